@@ -20,7 +20,8 @@ def is_leader() -> bool:
 def from_leader(numbers: tuple[int, int]) -> tuple[int, int]:
     if jax.process_count() == 1:
         return numbers
-    first, second = multihost_utils.broadcast_one_to_all(np.array(numbers, np.int32))
+    # In JAX 0.12, `broadcast_one_to_all` hangs unless all processes call it from the same line.
+    first, second = multihost_utils.process_allgather(np.array(numbers, np.int32))[0]
     return int(first), int(second)
 
 
