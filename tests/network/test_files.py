@@ -3,6 +3,7 @@
 import hashlib
 import os
 import pickle
+import struct
 import tracemalloc
 from pathlib import Path
 
@@ -299,6 +300,20 @@ def test_unusable_matlab_variables():
         assert f"MATLAB {kind}" in refusal("v5.mat", variable=kind)
         assert f"MATLAB {kind}" in refusal("v73.mat", variable=kind)
     assert "empty" in refusal("v73.mat", variable="nothing")
+
+
+def test_a_matlab_string_does_not_hide_the_channels():
+    def element(kind, content):
+        return struct.pack("=II", kind, len(content)) + content + bytes(-len(content) % 8)
+
+    # A string is an opaque object: flags, its name, its type system and its class, but no shape.
+    texts = b"".join(element(1, text) for text in (b"scenario", b"MCOS", b"string"))
+    opaque = element(14, element(6, struct.pack("=II", 17, 0)) + texts + element(14, b""))
+    h = random_channels(2, 3, 4, 5, 2)
+    content = Path(write(h, "v5.mat")).read_bytes()
+    for whole in (content + opaque, content[:128] + opaque + content[128:]):
+        Path("v5.mat").write_bytes(whole)
+        np.testing.assert_array_equal(load_channels("v5.mat"), h)
 
 
 @every_format

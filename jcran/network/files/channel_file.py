@@ -10,8 +10,9 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Complex, Float
 
-from jcran.network.files.formats import Reader, open_array, open_reader
+from jcran.network.files.formats import open_array, open_reader
 from jcran.network.files.layouts import LINK_AXES, Antennas, Selection, resolve_layout, select
+from jcran.network.files.stored import Reader
 
 CHUNK_BYTES = 32 * 2**20
 
@@ -185,8 +186,9 @@ def _strongest_gains(
     channels: Complex[np.ndarray, "drops L K N M"],
 ) -> Float[np.ndarray, "drops K"]:
     # Squares of small single-precision channels would underflow.
-    power = np.square(channels.real, dtype=np.float64) + np.square(channels.imag, dtype=np.float64)
-    return power.mean(axis=(3, 4)).max(axis=1)
+    with np.errstate(over="ignore"):
+        power = np.square(channels.real, dtype=float) + np.square(channels.imag, dtype=float)
+        return power.mean(axis=(3, 4)).max(axis=1)
 
 
 def _count(number: int, noun: str) -> str:
