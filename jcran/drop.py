@@ -9,8 +9,8 @@ from jaxtyping import Bool, Float
 
 from jcran import linalg
 from jcran.model import fronthaul
-from jcran.model.forwarding import forward
-from jcran.model.receivers import receive
+from jcran.model.forwarding import Forwarded, forward
+from jcran.model.receivers import Reception, receive, resolvable
 from jcran.model.whitened import Design, Mode, Whitened, membership
 from jcran.model.whitening import NATS_PER_BIT, Frame, Orders, whiten
 from jcran.options import Options
@@ -43,15 +43,17 @@ def solve_drop(problem: Problem, orders: Orders, settings: Settings, options: Op
         )
         design = design._replace(quantizers=jnp.zeros_like(frame.noise_root))
     else:
+        # Prices are read while dead links still carry their trace of signal; rates, without it.
         forwarded = forward(whitened, design)
-        reception = receive(whitened, mode, forwarded.signal, careful=True)
+        reception, live = _score(whitened, mode, forwarded)
         prices = surrogate.build_links(whitened, mode, forwarded, reception).prices
-        live = _in_bits(reception.rates_nats), _in_bits(fronthaul.loads(whitened, mode, design))
         design = design._replace(
             quantizers=jnp.where(frame.dead[:, None, None], 0, design.quantizers)
         )
         rates, loads = jax.lax.cond(
-            frame.dead.any(), lambda: _rates_and_loads(whitened, mode, design), lambda: live
+            frame.dead.any(),
+            lambda: _score(whitened, mode, forward(whitened, design))[1],
+            lambda: live,
         )
 
     sound = (
@@ -81,18 +83,23 @@ def solve_drop(problem: Problem, orders: Orders, settings: Settings, options: Op
 @jax.default_matmul_precision("highest")
 def evaluate_drop(problem: Problem, orders: Orders, design: Design, options: Options) -> Evaluation:
     mode = Mode(options.receiver, options.compression, design.beamformers.shape[-1])
-    whitened, frame = whiten(problem, mode, orders)
+    # The default orders are those of `solve`, which go by the power limits.
+    _, frame = whiten(problem, mode, orders)
     # A design may exceed its power limit, even a zero one, and is still scored as it stands.
     power = linalg.squared(design.beamformers).sum((1, 2))
     as_sent = problem.with_arrays(power=power)
     whitened, frame = whiten(as_sent, mode, Orders(frame.decoding_order, frame.decompression_order))
-    rates, loads = _rates_and_loads(whitened, mode, frame.to_whitened(design))
+    forwarded = forward(whitened, frame.to_whitened(design), careful=True)
+    _, (rates, loads) = _score(whitened, mode, forwarded)
     within_power = (power <= problem.power * (1 + linalg.by_precision(power, 1e-6, 1e-4))).all()
+    rates = jnp.where(_valid(problem, options), frame.by_user(rates), jnp.nan)
     return Evaluation(
-        rates=jnp.where(_valid(problem, options), frame.by_user(rates), jnp.nan),
+        rates=rates,
         fronthaul=frame.by_station(loads),
         power=power,
-        feasible=within_power & _within_links(problem, mode, frame, loads),
+        feasible=within_power
+        & _within_links(problem, mode, frame, loads)
+        & jnp.isfinite(rates).all(),
         decoding_order=frame.decoding_order,
         decompression_order=frame.decompression_order,
     )
@@ -108,11 +115,21 @@ def bound_drop(problem: Problem, stopping: Stopping) -> Float[Array, ""]:
     return bits if problem.total_capacity is None else jnp.minimum(bits, problem.total_capacity)
 
 
-def _rates_and_loads(
-    problem: Whitened, mode: Mode, design: Design
-) -> tuple[Float[Array, " K"], Float[Array, " L"]]:
-    rates = receive(problem, mode, forward(problem, design).signal, careful=True).rates_nats
-    return _in_bits(rates), _in_bits(fronthaul.loads(problem, mode, design))
+def _score(
+    problem: Whitened, mode: Mode, forwarded: Forwarded
+) -> tuple[Reception, tuple[Float[Array, " K"], Float[Array, " L"]]]:
+    """The receiver, and the rates and loads to report, in bits."""
+    reception, rates = _rates(problem, mode, forwarded)
+    return reception, (rates, _in_bits(fronthaul.loads(problem, mode, forwarded)))
+
+
+def _rates(
+    problem: Whitened, mode: Mode, forwarded: Forwarded
+) -> tuple[Reception, Float[Array, " K"]]:
+    """The rates are NaN, and so the drop fails, where rounding would falsify them."""
+    reception = receive(problem, mode, forwarded.signal, careful=True)
+    rates = _in_bits(reception.rates_nats)
+    return reception, jnp.where(resolvable(forwarded.signal), rates, jnp.nan)
 
 
 def _in_bits(nats: Float[Array, " n"]) -> Float[Array, " n"]:
@@ -153,7 +170,7 @@ def _decoded_locally(
     problem: Whitened, mode: Mode, design: Design, capacity: Float[Array, " L"]
 ) -> tuple[Float[Array, " K"], Float[Array, " L"], Float[Array, " L"]]:
     """Rates, loads and prices when links carry decoded bits. A full link slows its users alike."""
-    rates = _in_bits(receive(problem, mode, forward(problem, design).signal).rates_nats)
+    _, rates = _rates(problem, mode, forward(problem, design))
     served = membership(problem).astype(rates.dtype)
     offered = rates @ served
     full = offered > capacity

@@ -266,21 +266,23 @@ def orthonormal_rows(matrix: Complex[Array, "*batch n k"]) -> Complex[Array, "*b
 
 
 def covariance_root(
-    signal: Complex[Array, "*batch n k"], coupled: Bool[Array, "n n"] | None = None
+    signal: Complex[Array, "*batch n k"],
+    coupled: Bool[Array, "n n"] | None = None,
+    careful: bool = False,
 ) -> Complex[Array, "*batch n n"]:
-    """The Cholesky factor of I + X X^H.
+    """The Cholesky factor of I + X X^H. If `careful`, or in 32 bits, X X^H is never formed.
 
     `coupled` is an equivalence relation on the rows; entries between its classes count as zero.
     """
     size = signal.shape[-2]
     eye = jnp.broadcast_to(jnp.eye(size, dtype=signal.dtype), (*signal.shape[:-1], size))
-    if not is_single(signal):
+    if not (careful or is_single(signal)):
         product = gram(signal)
         return cholesky(eye + (product if coupled is None else jnp.where(coupled, product, 0)))
     if coupled is None:
         return triangular_root(jnp.concatenate([signal, eye], -1))
 
     def row(index: Array) -> Complex[Array, " n"]:
-        return covariance_root(jnp.where(coupled[index][:, None], signal, 0))[index]
+        return covariance_root(jnp.where(coupled[index][:, None], signal, 0), None, True)[index]
 
     return jax.lax.map(row, jnp.arange(size))

@@ -22,7 +22,7 @@ class Status(enum.IntEnum):
         return (
             "converged",
             "out of iterations: the design is feasible, but a larger max_iterations may improve it",
-            "failed numerically: check the input for NaN, and prefer float64",
+            "failed numerically: check for NaN or an SNR above 130 dB, and prefer float64",
         )[self]
 
 

@@ -1,5 +1,7 @@
 """Random problems, and the textbook formulas in NumPy. Nothing here shares code with jcran."""
 
+import dataclasses
+
 import numpy as np
 
 import jcran
@@ -89,6 +91,20 @@ def assert_sound(problem, solution, compression="single_user", receiver="sic", a
     excess = (loads - problem.capacity)[solution.decompression_order]
     assert (np.cumsum(excess) if compression == "wyner_ziv_pooled" else excess).max() <= atol
     assert problem.total_capacity is None or loads.sum() <= problem.total_capacity + atol
+
+
+def assert_sound_baseline(problem, solution, receiver, atol=1e-6):
+    """Each user has its rate at its own BS, cut in proportion where that BS's link is full."""
+    assert solution.status != jcran.Status.FAILED
+    assert ((abs(solution.beamformers) ** 2).sum((1, 2)) <= problem.power * (1 + atol)).all()
+    transparent = 1e6 * np.linalg.inv(np.linalg.cholesky(problem.noise))
+    unquantized = dataclasses.replace(solution, quantizers=transparent)
+    uncapped = np.maximum(score(problem, unquantized, receiver=receiver)[0], 1e-300)
+    offered = uncapped @ problem.clusters
+    carried = np.minimum(offered, problem.capacity)
+    shares = problem.clusters @ (carried / offered)
+    np.testing.assert_allclose(solution.rates, uncapped * shares, rtol=0, atol=atol)
+    np.testing.assert_allclose(solution.fronthaul, carried, rtol=0, atol=atol)
 
 
 def objective(problem, solution):

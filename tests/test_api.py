@@ -130,3 +130,15 @@ def test_evaluate_scores_any_design(compression, receiver):
         )
         assert not worse.feasible
         assert_allclose(worse.rates, rates)
+
+
+def test_evaluate_scores_a_nearly_noiseless_quantizer_of_rank_one():
+    problem, rng = oracle.problem(3, streams=2, capacity=99), np.random.default_rng(0)
+    quantizers = 1e13 * oracle.gaussian(rng, 3, 2, 1) * oracle.gaussian(rng, 3, 1, 2)
+    design = 0.03 * oracle.gaussian(rng, 4, 2, 2), quantizers
+    orders = {"decoding_order": [3, 1, 0, 2], "decompression_order": [2, 0, 1]}
+    scored = jcran.evaluate(problem, *design, receiver="mmse", **orders)
+    own = jcran.Solution(*design, None, None, None, *orders.values(), None, None)
+    rates, loads = oracle.score(problem, own, receiver="mmse")
+    assert_allclose(scored.rates, rates, atol=1e-6)
+    assert_allclose(scored.fronthaul, loads, atol=1e-6)

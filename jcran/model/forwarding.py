@@ -17,10 +17,11 @@ class Forwarded(NamedTuple):
     gain: Complex[Array, "L N N"] | None
 
 
-def forward(problem: Whitened, design: Design) -> Forwarded:
+def forward(problem: Whitened, design: Design, careful: bool = False) -> Forwarded:
+    """`careful` holds for any A. Otherwise its rows must be far from parallel, as if tightened."""
     signal = received(problem, design.beamformers)
     if design.quantizers is None:
         return Forwarded(signal, None, None)
-    whitener = linalg.invert_lower(linalg.covariance_root(design.quantizers))
+    whitener = linalg.invert_lower(linalg.covariance_root(design.quantizers, careful=careful))
     gain = linalg.matmul(whitener, design.quantizers)
     return Forwarded(linalg.contract("lpn,lnkd->lpkd", gain, signal), whitener, gain)

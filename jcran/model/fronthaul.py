@@ -35,8 +35,7 @@ def loads_from_root(forwarded: Forwarded, root: Array) -> Float[Array, " L"]:
     return 2 * jnp.log(linalg.diagonal(root).reshape(floor.shape) / floor).sum(-1)
 
 
-def loads(problem: Whitened, mode: Mode, design: Design) -> Float[Array, " L"]:
-    forwarded = forward(problem, design)
+def loads(problem: Whitened, mode: Mode, forwarded: Forwarded) -> Float[Array, " L"]:
     return loads_from_root(forwarded, link_root(problem, mode, forwarded.signal))
 
 
@@ -60,7 +59,7 @@ def allowance(problem: Whitened, mode: Mode, design: Design, fill: bool) -> Floa
     capacity, least = problem.capacity_nats, least_load(problem.capacity_nats)
     if fill and not mode.pooled and problem.total_nats is None:
         return capacity
-    now = jnp.maximum(loads(problem, mode, design), least)
+    now = jnp.maximum(loads(problem, mode, forward(problem, design)), least)
     if mode.pooled:
         excess = jnp.maximum(lax.cummax(jnp.cumsum(now - capacity)), 0)
         now = now - jnp.diff(excess, prepend=jnp.zeros(1, now.dtype))

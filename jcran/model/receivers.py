@@ -30,10 +30,15 @@ class Reception(NamedTuple):
 def receive(
     problem: Whitened, mode: Mode, signal: Complex[Array, "L N K d"], careful: bool = False
 ) -> Reception:
-    """`careful` spends one more product to keep six digits of the rates at 90 dB."""
+    """`careful` spends one more product to keep five digits of the rates at 90 dB."""
     if problem.members is not None:
         return _clustered(problem, mode, signal)
     return _successive(signal) if mode.receiver == "sic" else _linear(signal, careful)
+
+
+def resolvable(signal: Complex[Array, "L N a b"]) -> Bool[Array, ""]:
+    """False where rounding loses the noise beside the signal: past 130 dB, or 110 in float32."""
+    return ~(linalg.squared(signal).sum((2, 3)).max() > linalg.by_precision(signal, 1e13, 1e11))
 
 
 def disturbs(problem: Whitened, mode: Mode) -> Bool[Array, "K K"]:
@@ -116,8 +121,9 @@ def _successive(signal: Complex[Array, "L N K d"]) -> Reception:
 
     def downdate_factor(factor: Array, block: Array) -> tuple[Array, tuple[Array, Array]]:
         """The same step on a square root of P, as in a square-root Kalman filter."""
-        top = [jnp.eye(width, dtype=block.dtype), matmul(adjoint(block), factor)]
-        both = linalg.triangular_root(jnp.block([top, [jnp.zeros_like(block), factor]]))
+        # Householder reflections are more accurate with the large entries first.
+        top = [matmul(adjoint(block), factor), jnp.eye(width, dtype=block.dtype)]
+        both = linalg.triangular_root(jnp.block([top, [factor, jnp.zeros_like(block)]]))
         return both[width:, width:], (both[width:, :width], both[:width, :width])
 
     add_block: Callable = downdate_factor if linalg.is_single(signal) else downdate

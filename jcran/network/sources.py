@@ -79,7 +79,8 @@ class FileSource:
 
     def draw(self, start: int, stop: int) -> Drop:
         channel = self.file.read(start, stop).astype(complex)
-        strength = np.linalg.norm(channel, axis=(3, 4)).swapaxes(1, 2)
+        with np.errstate(over="ignore", invalid="ignore"):  # such a drop fails, and is counted
+            strength = np.linalg.norm(channel, axis=(3, 4)).swapaxes(1, 2)
         count = stop - start
         noise = np.full((count, self.shape[0]), self.noise_mw)
         return Drop(channel, np.full(count, self.power_mw), noise, strength.argmax(2), strength)
@@ -89,7 +90,7 @@ class FileSource:
 
     def describe(self) -> list[str]:
         """Reads the whole file, so this also finds any NaN before work starts."""
-        with np.errstate(divide="ignore"):
+        with np.errstate(divide="ignore", over="ignore"):
             low, high = 10 * np.log10(
                 np.array(self.file.gain_range()) * self.power_mw / self.noise_mw
             )

@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Complex, Float
 
 from jcran import linalg
+from jcran.model.receivers import resolvable
 from jcran.model.whitened import Whitened, received
 from jcran.solvers import mac
 from jcran.solvers.stopping import Stopping
@@ -33,7 +34,9 @@ def cut_set_bound(
         heard = problem._replace(channel=jnp.where(cut[:, None, None, None], 0, problem.channel))
         outcome = mac.solve(heard, stopping)
         assert outcome.gap_nats is not None
-        return jnp.where(cut, capacity_nats, 0).sum() + outcome.objective + outcome.gap_nats
+        value = jnp.where(cut, capacity_nats, 0).sum() + outcome.objective + outcome.gap_nats
+        # A cut that cannot be computed is left out, which can only loosen the bound.
+        return jnp.where(resolvable(heard.channel), value, jnp.inf)
 
     if stations <= EXHAUSTIVE_STATIONS:
         cuts = jnp.asarray((np.arange(2**stations)[:, None] >> np.arange(stations)) % 2 == 1)

@@ -165,8 +165,14 @@ def solve(problem: Whitened, mode: Mode, stopping: Stopping) -> Outcome:
         ~jnp.isfinite(loss) | (stopping.max_iterations == 0),
     )
     state = iterate(partial(_step, mode), (problem, stopping), state)
-    design, _ = fronthaul.tighten(
-        problem, mode, to_design(problem, mode, state.parameters), problem.capacity_nats
+    # The dimensions of an A can end 240 dB apart, and the first pass then lifts the weak one out of
+    # rounding error. The second meets the capacity exactly. Being a loop, it also keeps XLA from
+    # computing A anew, with other rounding, for the rates.
+    design = lax.fori_loop(
+        0,
+        2,
+        lambda _, design: fronthaul.tighten(problem, mode, design, problem.capacity_nats)[0],
+        to_design(problem, mode, state.parameters),
     )
     return Outcome(
         design, -state.loss, state.iteration, state.gain < stopping.tolerance / 10, state.history

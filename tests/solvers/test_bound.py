@@ -59,3 +59,8 @@ def test_the_search_finds_a_mixed_cut_among_many_stations():
 
 def test_a_shared_budget_caps_it():
     assert jcran.upper_bound(oracle.problem(0, capacity=np.inf, total_capacity=2.5)) == 2.5
+
+
+def test_it_stays_a_bound_where_rounding_hides_the_noise():
+    assert jcran.upper_bound(oracle.problem(0, snr_db=200, capacity=[1, 2, 3])) == pytest.approx(6)
+    assert jcran.upper_bound(oracle.problem(0, snr_db=200, capacity=np.inf)) == np.inf

@@ -1,5 +1,6 @@
 """Valid but extreme problems, drawn by Hypothesis from a fixed seed."""
 
+import jax
 import numpy as np
 import oracle
 import pytest
@@ -80,6 +81,50 @@ def test_float32_is_true_to_a_hundredth_of_a_bit(compression, receiver, values):
     solution = jcran.solve(problem, "sca", compression, receiver, max_iterations=60)
     assert solution.rates.dtype == np.float32
     oracle.assert_sound(problem, solution, compression, receiver, atol=1e-2)
+
+
+@pytest.mark.parametrize("receiver", ["mmse", "sic"])
+@settings(max_examples=40, deadline=None, derandomize=True, database=None)
+@given(values=hard_arguments((3, 4, 2, 2)))
+def test_the_baseline_is_finite_feasible_and_true(receiver, values):
+    problem = jcran.Problem(**values, clusters=np.eye(3, dtype=bool)[[0, 1, 2, 0]])
+    solution = jcran.solve(problem, "baseline", receiver=receiver, max_iterations=60)
+    oracle.assert_sound_baseline(problem, solution, receiver, atol=1e-4)
+    assert np.isfinite(solution.prices).all()
+
+
+@pytest.mark.parametrize(
+    ("method", "compression", "receiver", "dtype", "atol"),
+    [("lbfgs", "single_user", "mmse", "c16", 2e-5), ("sca", "wyner_ziv", "sic", "c8", 4e-3)],
+)
+def test_rates_belong_to_the_design_when_one_link_carries_90_db(
+    method, compression, receiver, dtype, atol
+):
+    """Here L-BFGS drives the dimensions of a quantizer far apart, and float32 is at its limit."""
+    for seed in range(200):
+        values = oracle.arguments(seed, snr_db=90) | {"capacity": [0.3, 0.01, 200]}
+        problem = jcran.Problem(**values | {"channel": values["channel"].astype(dtype)})
+        solution = jcran.solve(problem, method, compression, receiver, max_iterations=60)
+        oracle.assert_sound(problem, solution, compression, receiver, atol)
+
+
+@pytest.mark.parametrize(("dtype", "snr_db"), [("c16", 145), ("c8", 125)])
+def test_a_drop_fails_where_rounding_would_falsify_its_rates(dtype, snr_db):
+    values = oracle.arguments(0, snr_db=snr_db) | {"capacity": [[6.0] * 3, [200] * 3]}
+    problem = jcran.Problem(**values | {"channel": values["channel"].astype(dtype)})
+    solution = jcran.solve(problem, receiver="mmse", max_iterations=5)
+    assert solution.status[1] == jcran.Status.FAILED and np.isnan(solution.rates[1]).all()
+    # Narrow links forward little of that SNR, so the same channel is then no trouble.
+    first = jax.tree.map(lambda leaf: leaf[0], (problem, solution))
+    oracle.assert_sound(*first, receiver="mmse", atol=1e-3)
+
+
+def test_a_drop_that_overflows_leaves_the_rest_of_its_batch_alone():
+    values = oracle.arguments(0)
+    channel = values["channel"] * np.array([1, 1e200, 1]).reshape(3, 1, 1, 1, 1)
+    solution = jcran.solve(jcran.Problem(**values | {"channel": channel}))
+    assert solution.status.tolist() == [0, jcran.Status.FAILED, 0]
+    assert (solution.rates[::2] == jcran.solve(jcran.Problem(**values)).rates).all()
 
 
 def test_unlimited_pooled_links_do_not_overflow():

@@ -1,7 +1,5 @@
 """Clusters, the baseline, prices and the shared budget."""
 
-import dataclasses
-
 import jax
 import numpy as np
 import oracle
@@ -81,18 +79,8 @@ def test_the_baseline_decodes_at_one_station_within_its_link(receiver):
     serving = np.eye(3, dtype=bool)[[0, 1, 2, 0]]
     problem = oracle.problem(3, clusters=serving, capacity=[1, 50, 50], snr_db=25)
     solution = jcran.solve(problem, "baseline", receiver=receiver)
-    transparent = dataclasses.replace(
-        solution, quantizers=np.broadcast_to(1e12 * np.eye(2), (3, 2, 2))
-    )
-    uncapped, _ = oracle.score(problem, transparent, receiver=receiver)
-    offered = uncapped @ serving
-    assert offered[0] > 1
-    assert_allclose(
-        solution.rates,
-        uncapped * (serving @ (problem.capacity / np.maximum(offered, problem.capacity))),
-        atol=1e-6,
-    )
-    assert_allclose(solution.fronthaul, solution.rates @ serving)
+    oracle.assert_sound_baseline(problem, solution, receiver)
+    assert solution.fronthaul[0] == 1 and (solution.fronthaul[1:] < 50).all()
 
 
 @pytest.mark.parametrize("compression", ["single_user", "wyner_ziv"])
