@@ -14,8 +14,8 @@ lint: setup
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-check-install: setup
-	bash .ci/check-install $(ARGS)
+check-install:
+	PYTHON=$(PYTHON) bash .ci/check-install $(ARGS)
 
 benchmark: setup
 	$(BIN)/python -m benchmarks $(ARGS)
