@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from jaxtyping import Float, Int
 from matplotlib.axes import Axes
 
 from jcran.report import style
@@ -15,6 +16,7 @@ from jcran.report.summary import read_case
 from jcran.solution import Status
 
 CELL_RATE_LABEL = "Rate per cell (Mbps)"
+_LEAST_FOR_CDF_BAND = 5  # realisations; with fewer, the band is ragged and hides the curves
 
 
 def set_title(axes: Axes, title: str, rows: pd.DataFrame) -> None:
@@ -38,6 +40,8 @@ def rate_cdf(
 ) -> list[Path]:
     figure, panels = style.new_figure(len(capacities))
     styles = style.line_styles(results, schemes)
+    realisations = len(np.unique(results.realisation))
+    banded = realisations >= _LEAST_FOR_CDF_BAND
     for axes, fronthaul in zip(panels, capacities, strict=True):
         rows = summary[summary.scheme.isin(schemes) & (summary.fronthaul_mbps == fronthaul)]
         right = 1e-9
@@ -47,27 +51,34 @@ def rate_cdf(
                 continue
             rates = case.rate_mbps[solved]
             grid = np.unique(np.quantile(rates, np.linspace(0, 1, 201)))
-            # The band needs each drop's own CDF; a few thousand drops already make it invisible.
-            some = slice(0, 4096)
-            own = (
-                np.stack(
-                    [np.searchsorted(np.sort(drop), grid, side="right") for drop in rates[some]]
-                )
-                / rates.shape[1]
-            )
-            _, half = mean_band(own, case.realisation[solved][some])
             share = np.searchsorted(np.sort(rates, axis=None), grid, side="right") / rates.size
             # Staggered markers tell apart curves that coincide.
             spacing = 0.18 * position / len(rows), 0.18
             axes.plot([grid[0], *grid], [0, *share], **styles[scheme], markevery=spacing)
-            axes.fill_between(
-                grid, share - half, share + half, color=styles[scheme]["color"], alpha=0.15, lw=0
-            )
+            if banded:
+                half, colour = (
+                    _cdf_band(rates, case.realisation[solved], grid),
+                    styles[scheme]["color"],
+                )
+                axes.fill_between(grid, share - half, share + half, color=colour, alpha=0.15, lw=0)
             right = max(right, float(np.quantile(rates, 0.97)))
         axes.set(xlabel="User rate (Mbps)", xlim=(0, 1.05 * right), ylim=(0, 1))
         set_title(axes, f"{fronthaul:g} Mbps of fronthaul per cell", rows)
     panels[0].set_ylabel("Share of users at or below the rate")
+    if not banded:
+        figure.suptitle(f"Too few independent realisations ({realisations}) for bands", size=8)
     return style.save(figure, stem)
+
+
+def _cdf_band(
+    rates: Float[np.ndarray, "drops K"],
+    realisation: Int[np.ndarray, " drops"],
+    grid: Float[np.ndarray, " G"],
+) -> Float[np.ndarray, " G"]:
+    """The half-width, from each drop's own CDF. A few thousand drops already make it invisible."""
+    some = slice(0, 4096)
+    own = np.stack([np.searchsorted(drop, grid, side="right") for drop in np.sort(rates[some])])
+    return mean_band(own / rates.shape[1], realisation[some])[1]
 
 
 def draw_curve(

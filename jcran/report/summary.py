@@ -99,6 +99,8 @@ def as_text(summary: pd.DataFrame) -> str:
         summary.user_p50_mbps.round(2),
     )
     notes = ["Rates in Mbps, with 95 % intervals over drops. A cell is one BS: a sector or a pico."]
+    if (summary.cell_rate_mbps.notna() & summary.cell_rate_high_mbps.isna()).any():
+        notes.append("?: an interval needs at least two independent realisations.")
     if (compared := summary.scheme != summary.reference).any():
         table["gain"] = np.where(compared, with_interval("gain", "+"), "-")
         notes.append("gain: cell rate over the scheme marked -, paired by drop.")
