@@ -62,4 +62,4 @@ hydra:
       level: WARNING
   callbacks:
     sweep:
-      _target_: jcran.command.job.SweepHooks
+      _target_: jcran.command.multirun.SweepHooks

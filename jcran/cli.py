@@ -7,23 +7,25 @@ from pathlib import Path
 
 import hydra
 import jcran_conf
+from hydra._internal.utils import get_args_parser
 
 from jcran.command import config_files, job
-from jcran.command.errors import USER_ERRORS, explain
+from jcran.command.errors import exit_on_mistake
 
 
 def main() -> None:
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name that the terminal cannot show
-    debugging = os.environ.get("HYDRA_FULL_ERROR") == "1"
     os.environ["HYDRA_FULL_ERROR"] = "1"
+    sys.argv[1:] = _overrides_first(sys.argv[1:])
     config_files.install()
     application = hydra.main(str(Path(jcran_conf.__file__).parent), "config", version_base="1.3")(
         job.run
     )
     try:
-        application()
+        with exit_on_mistake():
+            application()
     except KeyboardInterrupt:
         print(
             "\njcran: interrupted. To go on, repeat the command "
@@ -31,7 +33,11 @@ def main() -> None:
             file=sys.stderr,
         )
         sys.exit(130)
-    except USER_ERRORS as error:
-        if debugging:
-            raise
-        sys.exit(f"jcran: {explain(error)}")
+
+
+def _overrides_first(arguments: list[str]) -> list[str]:
+    """Hydra refuses a flag that stands between two overrides, so gather them."""
+    overrides, flags = get_args_parser().parse_intermixed_args(arguments).overrides, list(arguments)
+    for override in overrides:
+        flags.remove(override)
+    return [*overrides, *flags]

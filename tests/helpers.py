@@ -1,10 +1,14 @@
 """A tiny network, and running the command as a user would."""
 
+import contextlib
+import io
 import os
 import subprocess
 import sys
+from unittest import mock
 
 import jcran
+from jcran import cli
 
 NETWORK = jcran.Network(sites=7, cooperating_sites=1, users_per_cell=2)
 TINY = [
@@ -17,8 +21,32 @@ TINY = [
 COMMAND = [sys.executable, "-m", "jcran"]
 
 
-def run(directory, *arguments, succeeds=True, env=None):
-    """Run in `directory`, which must exist."""
+def run(directory, *arguments, succeeds=True):
+    """Run in `directory`, within this process: its imports and kernels save seconds a call.
+
+    An exception that gets through, which a user would see as a traceback, fails the test.
+    """
+    stdout, stderr, status = io.StringIO(), io.StringIO(), 0
+    with (
+        contextlib.chdir(directory),
+        contextlib.redirect_stdout(stdout),
+        contextlib.redirect_stderr(stderr),
+        mock.patch.dict(os.environ),
+        mock.patch("logging.shutdown"),  # Hydra resets logging, which would close pytest's streams
+        mock.patch.object(sys, "argv", ["jcran", *map(str, arguments)]),
+    ):
+        try:
+            cli.main()
+        except SystemExit as stop:
+            status = stop.code or 0
+            if isinstance(status, str):
+                print(status, file=stderr)
+    done = subprocess.CompletedProcess(arguments, status, stdout.getvalue(), stderr.getvalue())
+    return _checked(done, succeeds)
+
+
+def spawn(directory, *arguments, succeeds=True, env=None):
+    """Run in `directory`, as a process of its own."""
     done = subprocess.run(
         [*COMMAND, *map(str, arguments)],
         cwd=directory,
@@ -27,6 +55,10 @@ def run(directory, *arguments, succeeds=True, env=None):
         text=True,
         timeout=280,
     )
+    return _checked(done, succeeds)
+
+
+def _checked(done, succeeds):
     assert (done.returncode == 0) == succeeds, done.stdout + done.stderr
     assert "Traceback" not in done.stderr, done.stderr
     return done

@@ -1,6 +1,10 @@
 """One clear message for each kind of mistake, in place of a traceback."""
 
+import contextlib
+import os
 import re
+import sys
+from collections.abc import Iterator
 
 from hydra.errors import HydraException, OverrideParseException
 from omegaconf.errors import OmegaConfBaseException
@@ -8,6 +12,28 @@ from omegaconf.errors import OmegaConfBaseException
 from jcran import schema
 
 USER_ERRORS = (ValueError, OSError, HydraException, OmegaConfBaseException)
+# Read on import: the command then sets the variable itself, to be handed Hydra's exceptions.
+_WANTS_TRACEBACK = os.environ.get("HYDRA_FULL_ERROR") == "1"
+# Keys that exist only once a group's choice brings them.
+_NEEDS = {
+    **{
+        f"scenario.{key}": "scenario=file"
+        for key in ("path", "layout", "variable", "symbols", "subcarriers", "noise_normalised")
+    },
+    "scheduler.slots": "scheduler=proportional_fair",
+    "scheduler.initial_rate_mbps": "scheduler=proportional_fair",
+    "scheduler.users_per_slot": "scheduler=round_robin",
+}
+
+
+@contextlib.contextmanager
+def exit_on_mistake() -> Iterator[None]:
+    try:
+        yield
+    except USER_ERRORS as error:
+        if _WANTS_TRACEBACK:
+            raise
+        sys.exit(f"jcran: {explain(error)}")
 
 
 def explain(error: BaseException) -> str:
@@ -22,6 +48,8 @@ def explain(error: BaseException) -> str:
     ):
         typed = re.search(r"Could not override '(.*?)'", str(error))
         key = typed[1] if typed else str(getattr(cause, "full_key", ""))
+        if key in _NEEDS:
+            return f"{key} needs {_NEEDS[key]}"
         groups = ["experiment"] if "hydra" in parent else []
         return str(schema.unknown_key(key, [*map(str, parent), *groups]))
     text = str(error).split("Config search path:")[0].split("\n    full_key")[0].strip()

@@ -3,25 +3,22 @@
 import contextlib
 import json
 import sys
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from hydra.core.hydra_config import HydraConfig
-from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.experimental.callback import Callback
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from jcran.command import resources
 from jcran.command.config import make_plans, read_settings
-from jcran.command.errors import USER_ERRORS, explain
+from jcran.command.errors import USER_ERRORS, exit_on_mistake, explain
+from jcran.command.multirun import read_overrides
 from jcran.simulation import processes, runner
 from jcran.simulation.results import FILE_NAME, JOB_FILE
 from jcran.storage import write_text
 
 _SHARING_LAUNCHERS = ("JoblibLauncher", "LocalLauncher")
-_RESUMABLE_KEYS = ("drops", "chunk_size", "memory_limit_gb", "progress", "cache", "export")
 
 
 def run(config: DictConfig) -> None:
@@ -31,7 +28,8 @@ def run(config: DictConfig) -> None:
         if hydra.mode == RunMode.MULTIRUN:
             _run_in_sweep(config, hydra, directory)
         else:
-            _run(config, hydra, directory)
+            with exit_on_mistake():  # before Hydra can add a message of its own
+                _run(config, hydra, directory)
     finally:
         # Hydra makes the directory before anything is checked. This removes it only if it is empty.
         with contextlib.suppress(OSError):
@@ -41,7 +39,7 @@ def run(config: DictConfig) -> None:
 def _run_in_sweep(config: DictConfig, hydra: Any, directory: Path) -> None:
     """A failure is noted for the merge, and does not stop the other jobs."""
     note: dict[str, Any] = {
-        "overrides": _overrides(hydra.overrides.task),
+        "overrides": read_overrides(hydra.overrides.task),
         "error": "it did not finish",
     }
     earlier_run = (directory / FILE_NAME).exists()
@@ -65,6 +63,8 @@ def _run(config: DictConfig, hydra: Any, directory: Path) -> None:
         return _outputs().report_sweep(Path(str(settings.merge)).expanduser())
     if settings.redraw is not None:
         stored = Path(str(settings.redraw)).expanduser()
+        if stored.is_file() and stored.name != FILE_NAME:
+            raise ValueError(f"redraw must name a run's directory or its {FILE_NAME}, not {stored}")
         return _outputs().report_run(stored.parent if stored.is_file() else stored, settings.export)
     plans = make_plans(values, settings)
     descriptions = [line for plan in plans.values() for line in plan.source.describe()]
@@ -96,39 +96,3 @@ def _record(config: DictConfig, hydra: Any, directory: Path) -> None:
         "overrides": hydra.overrides.task,
     }.items():
         write_text(directory / f"{name}.yaml", OmegaConf.to_yaml(part))
-
-
-def _overrides(lines: Sequence[str]) -> dict[str, Any]:
-    values = {}
-    for override in OverridesParser.create().parse_overrides(list(lines)):
-        value = override.input_line if override.is_sweep_override() else override.value()
-        values[override.key_or_group] = json.loads(json.dumps(value, default=str))
-    return values
-
-
-class SweepHooks(Callback):
-    """Hydra turns a callback's exception into a warning, so these exit instead."""
-
-    def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
-        """Hydra is about to overwrite multirun.yaml, so refuse a different sweep now."""
-        record = Path(config.hydra.sweep.dir) / "multirun.yaml"
-        if record.exists():
-            before, now = (
-                {
-                    key: value
-                    for key, value in _overrides(each.hydra.overrides.task).items()
-                    if key not in _RESUMABLE_KEYS
-                }
-                for each in (OmegaConf.load(record), config)
-            )
-            if list(before.items()) != list(now.items()):
-                sys.exit(
-                    f"jcran: {record.parent} holds a different sweep, with {before}: "
-                    "use another directory"
-                )
-
-    def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
-        try:
-            _outputs().report_sweep(Path(config.hydra.sweep.dir))
-        except USER_ERRORS as error:
-            sys.exit(f"jcran: {explain(error)}")

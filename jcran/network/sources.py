@@ -43,6 +43,14 @@ class GeneratedSource:
             generate_drop, None, np.arange(start, stop), (self.seed, self.network), self.double
         )
 
+    def check(self) -> None:
+        """Refuse a network that cannot be filled with users, since its every drop would fail."""
+        if np.isnan(self.draw(0, 1).channel).any():
+            raise ValueError(
+                "the scenario has a cell that hardly any user joins: check its antenna gains, "
+                "path losses and minimum distances"
+            )
+
     def fingerprint(self) -> str:
         return ""
 
@@ -84,6 +92,9 @@ class FileSource:
         count = stop - start
         noise = np.full((count, self.shape[0]), self.noise_mw)
         return Drop(channel, np.full(count, self.power_mw), noise, strength.argmax(2), strength)
+
+    def check(self) -> None:
+        """A file is checked as it is opened and read."""
 
     def fingerprint(self) -> str:
         return self.file.fingerprint()

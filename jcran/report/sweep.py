@@ -6,14 +6,13 @@ import os
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
 from jcran.report import figures, style
 from jcran.report.summary import summarise
 from jcran.simulation.engine import NOT_RUN
-from jcran.simulation.results import JOB_FILE, load_results
+from jcran.simulation.results import JOB_FILE, SWEEP_FILE, load_results
 
 
 class Sweep(NamedTuple):
@@ -25,7 +24,7 @@ class Sweep(NamedTuple):
 
 
 def merge(directory: str | os.PathLike[str]) -> Sweep:
-    """Where the jobs' sizes differ, the gaps are NaN, with status -1."""
+    """Where the jobs' sizes differ, the gaps are NaN, or -1 in statuses and indices."""
     jobs: dict[str, tuple[dict[str, Any], xr.Dataset | None]] = {}
     failed = {}
     directory = Path(directory)
@@ -42,6 +41,10 @@ def merge(directory: str | os.PathLike[str]) -> Sweep:
         except ValueError as error:
             failed[name] = str(error)
             jobs[name] = job["overrides"], None
+    if (directory / SWEEP_FILE).exists():
+        planned = json.loads((directory / SWEEP_FILE).read_text(encoding="utf-8"))["jobs"]
+        if planned > len(jobs):
+            failed["unstarted"] = f"{planned - len(jobs)} of the {planned} jobs never started"
     done = [(overrides, results) for overrides, results in jobs.values() if results is not None]
     if not done:
         raise ValueError(
@@ -112,7 +115,15 @@ def _join(datasets: list[xr.Dataset], points: list[dict[str, Any]]) -> xr.Datase
     merged = functools.reduce(
         lambda a, b: xr.merge([a, b], join="outer", compat="no_conflicts"), parts
     )
-    return merged.assign(status=merged.status.fillna(NOT_RUN).astype(np.int32))
+    whole = {
+        name: variable.dtype
+        for part in parts
+        for name, variable in part.data_vars.items()
+        if variable.dtype.kind == "i"
+    }
+    return merged.assign(
+        {name: merged[name].fillna(NOT_RUN).astype(dtype) for name, dtype in whole.items()}
+    )
 
 
 @style.styled()

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 FORMAT_VERSION = 1
 FILE_NAME = "results.nc"
 JOB_FILE = "job.json"  # beside the results of a multirun's job: its overrides, and any error
+SWEEP_FILE = "sweep.json"  # at the top of a multirun: how many jobs it is to have
 _CASE_AXES = ("scheme", "fronthaul_mbps", "drop")
 _OTHER_AXES = {
     "rate_mbps": ("user",),

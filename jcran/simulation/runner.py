@@ -33,6 +33,8 @@ def lead(directory: Path, plans: dict[str, Plan]) -> Iterator[dict[str, int]]:
     with contextlib.ExitStack() as stack:
         try:
             sizes = {name: choose_chunk_size(plan) for name, plan in plans.items()}
+            for plan in plans.values():
+                plan.source.check()
             stack.enter_context(claim(directory, plans))
         except (ValueError, OSError):
             processes.from_leader(_STOPPED)

@@ -47,10 +47,11 @@ def estimate_bytes(plan: Plan, chunk: int) -> dict[str, float]:
         solver += (
             16 * 3 * users**2 * max(user_antennas**2, 1 if plan.double else largest * antennas)
         )
+    held = "chunk_size" if chunk > 1 else "the number of capacities, or of slots with save_designs"
     return {
         "the scenario's users, cells or antennas": _lanes(plan, chunk)
         * max(solver, plan.source.working_bytes),
-        "chunk_size": chunk * (channel * (3 + 2 * len(study.fronthaul_mbps)) + 3 * row_bytes(plan)),
+        held: chunk * (channel * (3 + 2 * len(study.fronthaul_mbps)) + 3 * row_bytes(plan)),
         "drops (percentiles hold one scheme's user rates)": 3 * 8 * plan.drops * users,
     }
 

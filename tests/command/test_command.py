@@ -1,4 +1,4 @@
-"""Single runs of the command, each in a real subprocess."""
+"""Single runs of the command."""
 
 import json
 import signal
@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 import scipy.io
 import xarray as xr
-from helpers import COMMAND, NETWORK, TINY, run, snapshot
+from helpers import COMMAND, NETWORK, TINY, run, snapshot, spawn
 from numpy.testing import assert_allclose
 
 import jcran
@@ -25,7 +25,7 @@ def expected_rates(drops):
 
 
 def test_a_run_prints_a_table_and_writes_its_files(tmp_path):
-    done = run(
+    done = spawn(
         tmp_path,
         *TINY,
         "drops=6.0",
@@ -73,16 +73,30 @@ def test_a_run_prints_a_table_and_writes_its_files(tmp_path):
         (["scenario=file", "scenario.path=nan.npy"], "[1, 0, 0, 0, 0]"),
         (["hydra.run.dir=nan.npy/run"], "nan.npy/run: Not a directory"),
         (["redraw=nowhere"], "nowhere does not exist"),
+        (["redraw=nan.npy"], "must name a run's directory or its results.nc"),
+        (["scenario.path=nan.npy"], "scenario.path needs scenario=file"),
+        (
+            [*TINY, "scenario.picos_per_site=1", "scenario.pico_path_loss_at_1km_db=400"],
+            "a cell that hardly any user joins",
+        ),
     ],
 )
 def test_a_mistake_gets_one_message(tmp_path, arguments, message):
     np.save(tmp_path / "nan.npy", np.array([1, np.nan]).reshape(2, 1, 1, 1, 1))
-    assert message in run(tmp_path, *arguments, succeeds=False).stderr
+    printed = run(tmp_path, *arguments, succeeds=False).stderr
+    assert printed.startswith("jcran: ") and printed.count("jcran: ") == 1 and message in printed
     assert list(snapshot(tmp_path)) == [tmp_path / "nan.npy"]
 
 
+def test_a_mistake_shows_its_traceback_only_on_request(tmp_path):
+    done = spawn(tmp_path, "streams=3", succeeds=False)
+    assert done.stderr == "jcran: streams is 3, but a user has only 2 antenna(s)\n"
+    with pytest.raises(AssertionError, match="Traceback"):
+        spawn(tmp_path, "streams=3", succeeds=False, env={"HYDRA_FULL_ERROR": "1"})
+
+
 def test_help_has_examples(tmp_path):
-    text = run(tmp_path, "--help").stdout
+    text = spawn(tmp_path, "--help").stdout
     assert (
         "cloud radio access network" in text
         and "jcran experiment=paper" in text
@@ -96,7 +110,7 @@ def test_an_experiment_saved_on_windows_works(tmp_path, encoding):
     text += "scenario:\n  sites: 7.0\n  cooperating_sites: 1\n  users_per_cell: 2\n"
     (tmp_path / "mine/experiment").mkdir(parents=True)
     (tmp_path / "mine/experiment/own.yaml").write_text(text, encoding=encoding, newline="\r\n")
-    run(tmp_path, "--config-dir", "mine", "experiment=own", HERE)
+    run(tmp_path, HERE, "--config-dir", "mine", "experiment=own")
     assert_allclose(jcran.load_results(tmp_path / "run").rate_mbps, expected_rates(2), atol=1e-6)
 
 
@@ -119,6 +133,7 @@ def test_a_channel_file_is_described_and_its_subcarriers_are_not_independent(tmp
     run(tmp_path, *file, "scenario.subcarriers=0", "hydra.run.dir=one")
     every, one = (pd.read_csv(tmp_path / name / "summary.csv") for name in ("all", "one"))
     assert_allclose(every.cell_rate_high_mbps, one.cell_rate_high_mbps)
+    assert "an interval needs at least two" in run(tmp_path, *file, "drops=4").stdout
 
 
 def test_a_run_survives_interruption_and_kill_and_guards_its_directory(tmp_path):
@@ -159,7 +174,7 @@ def test_a_run_survives_interruption_and_kill_and_guards_its_directory(tmp_path)
 
 
 def test_drops_are_sharded_over_devices_that_do_not_divide_them(tmp_path):
-    run(tmp_path, *TINY, "drops=7", HERE, env={"JAX_NUM_CPU_DEVICES": "3"})
+    spawn(tmp_path, *TINY, "drops=7", HERE, env={"JAX_NUM_CPU_DEVICES": "3"})
     results = jcran.load_results(tmp_path / "run")
     assert results.attrs["devices"] == 3
     assert_allclose(results.rate_mbps, expected_rates(7), atol=1e-6)

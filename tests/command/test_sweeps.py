@@ -1,11 +1,12 @@
 import json
 import os
+import shutil
 import threading
 
 import pandas as pd
 import pytest
 import xarray as xr
-from helpers import NETWORK, TINY, run, snapshot
+from helpers import NETWORK, TINY, run, snapshot, spawn
 from numpy.testing import assert_allclose
 
 import jcran
@@ -16,7 +17,7 @@ HERE = "hydra.sweep.dir=sweep"
 
 @pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
 def test_parallel_launchers_give_one_dataset(tmp_path, launcher):
-    run(tmp_path, "-m", f"hydra/launcher={launcher}", *TINY, "seed=0,1", HERE)
+    spawn(tmp_path, "-m", f"hydra/launcher={launcher}", *TINY, "seed=0,1", HERE)
     assert list((tmp_path / "sweep/.seats").iterdir())
     with xr.open_dataset(tmp_path / "sweep/sweep.nc") as merged:
         for seed in (0, 1):
@@ -69,8 +70,24 @@ def test_a_failed_job_is_named_and_the_rest_are_kept(tmp_path):
     )
 
 
+def test_a_job_that_never_started_is_counted(tmp_path):
+    run(tmp_path, "-m", *TINY, "seed=range(3)", HERE)
+    assert jcran.merge_sweep(tmp_path / "sweep").failed == {}
+    shutil.rmtree(tmp_path / "sweep/2")
+    assert "1 of the 3 jobs never started" in run(tmp_path, "merge=sweep", succeeds=False).stderr
+
+
+def test_jobs_of_different_sizes_leave_marked_gaps(tmp_path):
+    run(tmp_path, "-m", *TINY[:-1], "drops=1,2", "save_designs=true", HERE)
+    with xr.open_dataset(tmp_path / "sweep/sweep.nc") as merged:
+        gap, filled = (merged.sel({"drops": drops, "drop": 1}) for drops in (1, 2))
+        assert gap.rate_mbps.isnull().all() and filled.rate_mbps.notnull().all()
+        for name in ("status", "realisation", "scheduled", "decoding_order"):
+            assert (gap[name] == -1).all() and (filled[name] >= 0).all()
+
+
 def test_the_slurm_config_composes(tmp_path):
-    text = run(tmp_path, "hydra/launcher=slurm", "--cfg", "hydra", "-p", "hydra.launcher").stdout
+    text = spawn(tmp_path, "hydra/launcher=slurm", "--cfg", "hydra", "-p", "hydra.launcher").stdout
     assert "SlurmLauncher" in text and "cpus_per_task: 4" in text
 
 
