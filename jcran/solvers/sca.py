@@ -158,45 +158,57 @@ def _propose(mode: Mode, accelerated: bool, data: Data, state: State) -> Proposa
     problem, best, links = data.problem, state.best, state.model.links
     bold = (state.streak > 0) & accelerated
     curvature, target = surrogate.quadratic(state.model, problem.weights, bold)
-    size = jnp.abs(state.objective) + jnp.finfo(state.objective.dtype).eps
-    share = size / (len(problem.weights) + len(problem.capacity_nats))
-    final_barrier = linalg.by_precision(size, 1e-10, 1e-6) * share
-    warm_start = state.proposal.warm_start
+    effort, warm_start = _effort(problem, state, accelerated), state.proposal.warm_start
     if links is None:
-        stepped = Design(best_beamformers(curvature, target, 1e-5 * final_barrier).point, None)
+        stepped = Design(best_beamformers(curvature, target, 1e-5 * effort.floor).point, None)
     else:
         assert best.quantizers is not None
         proximal = None if data.rho is None else Proximal(data.rho, best.quantizers)
         convex = barrier.ConvexStep(
             curvature, target, links, *fronthaul.limits(problem, mode), proximal
         )
-        accuracy = linalg.by_precision(size, 1e-15, 1e-8) * size
-        if accelerated:
-            # Tightening repairs first-order errors, so the step need only match recent progress.
-            accuracy += 0.05 * state.gain * size
-            final_barrier += 1e-3 * state.gain * share
-        first = final_barrier if accelerated else 1e-3 * share
-        warm_start = warm_start._replace(
-            barrier=jnp.where(state.iteration == 0, first, final_barrier)
-        )
-        result = barrier.solve(
-            convex, warm_start, final_barrier, accuracy, 12 if accelerated else 60
-        )
+        start = warm_start._replace(barrier=effort.first)
+        result = barrier.solve(convex, start, effort.final, effort.accuracy, effort.max_steps)
         change, warm_start = result.quantizer_change, result.warm_start
         if accelerated:
             change = jnp.where(bold, matmul(change, _steering(links, change)), change)
         stepped = Design(result.beamformers, matmul(change, best.quantizers))
+    return Proposal(_extrapolate(state, stepped) if accelerated else stepped, stepped, warm_start)
+
+
+class _Effort(NamedTuple):
+    """How hard to solve a convex step. The first three are weights of the barrier."""
+
+    floor: Float[Array, ""]
+    first: Float[Array, ""]
+    final: Float[Array, ""]
+    accuracy: Float[Array, ""]
+    max_steps: int
+
+
+def _effort(problem: Whitened, state: State, accelerated: bool) -> _Effort:
+    size = jnp.abs(state.objective) + jnp.finfo(state.objective.dtype).eps
+    share = size / (len(problem.weights) + len(problem.capacity_nats))
+    floor = linalg.by_precision(size, 1e-10, 1e-6) * share
+    accuracy = linalg.by_precision(size, 1e-15, 1e-8) * size
     if not accelerated:
-        return Proposal(stepped, stepped, warm_start)
-    streak = jnp.maximum(state.streak - 1, 0).astype(size.dtype)
+        first = jnp.where(state.iteration == 0, 1e-3 * share, floor)
+        return _Effort(floor, first, floor, accuracy, 60)
+    # Tightening repairs first-order errors, so the step need only match recent progress.
+    rough = floor + 1e-3 * state.gain * share
+    return _Effort(floor, rough, rough, accuracy + 0.05 * state.gain * size, 12)
+
+
+def _extrapolate(state: State, stepped: Design) -> Design:
+    """Go on past the step, by more of it the longer candidates have been kept."""
+    streak = jnp.maximum(state.streak - 1, 0).astype(state.objective.dtype)
     momentum = streak / (streak + 1.5)
     ahead = jax.tree.map(
         lambda new, old: new + momentum * (new - old), stepped, state.proposal.stepped
     )
     ahead = select(streak > 0, ahead, stepped)
     power = linalg.squared(ahead.beamformers).sum((1, 2), keepdims=True)
-    ahead = ahead._replace(beamformers=ahead.beamformers * lax.rsqrt(jnp.maximum(power, 1)))
-    return Proposal(ahead, stepped, warm_start)
+    return ahead._replace(beamformers=ahead.beamformers * lax.rsqrt(jnp.maximum(power, 1)))
 
 
 def _steering(links: surrogate.Links, change: Complex[Array, "L N N"]) -> Complex[Array, "L N N"]:
