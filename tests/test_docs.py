@@ -7,6 +7,8 @@ import shlex
 from pathlib import Path
 
 import hydra
+import numpy as np
+import oracle
 import pytest
 from helpers import run
 from omegaconf import OmegaConf
@@ -38,29 +40,41 @@ def test_docstring_examples_run():
     assert outcome.attempted and not outcome.failed
 
 
-def commands():
+def commands(pages, skipped):
     lines = [
         line
-        for page in PAGES
+        for page in pages
         for block in blocks(page, "bash")
         for line in block.replace("\\\n", "").splitlines()
     ]
     return sorted(
-        {
-            line
-            for line in lines
-            if line.startswith("jcran ") and not re.search(r" -m| --|scenario=file", line)
-        }
+        {line for line in lines if line.startswith("jcran ") and not re.search(skipped, line)}
     )
 
 
-@pytest.mark.parametrize("command", commands())
+@pytest.mark.parametrize("command", commands(PAGES, r" -m| --|scenario=file"))
 def test_documented_commands_make_valid_plans(command):
     with hydra.initialize_config_dir(str(ROOT / "conf"), version_base="1.3"):
         values = OmegaConf.to_container(
             hydra.compose("config", shlex.split(command, comments=True)[1:])
         )
     assert config.make_plans(values, config.read_settings(values))
+
+
+GUIDES = [ROOT / "docs/configuration.md", ROOT / "docs/channel-files.md"]
+
+
+@pytest.mark.parametrize("command", commands(GUIDES, r" --"))
+def test_the_commands_of_the_guides_run_at_a_small_size(command, tmp_path):
+    np.save(tmp_path / "h.npy", 1e-5 * oracle.gaussian(np.random.default_rng(0), 3, 2, 6, 2, 1, 2))
+    small = ["drops=2", "hydra.run.dir=run"]
+    if "scenario=file" not in command:
+        sites = 7 if "multi_cluster" in command else 1
+        small += ["scenario.sites=7", f"scenario.cooperating_sites={sites}"]
+        small += ["scenario.users_per_cell=2"]
+    run(tmp_path, *shlex.split(command, comments=True)[1:], *small)
+    results = jcran.load_results(tmp_path / "run")
+    assert (results.rate_mbps.sum("user") > 0).all() and (tmp_path / "run/cdf.png").exists()
 
 
 def test_the_example_experiment_runs(tmp_path):
