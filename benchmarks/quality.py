@@ -1,4 +1,4 @@
-"""How good the designs are: the decompression order, the gap to the bound, and float32."""
+"""How good the designs are: the decompression order, the gap to the bound, optima, float32."""
 
 import dataclasses
 import itertools
@@ -14,7 +14,7 @@ from benchmarks.common import SIZES, draw
 
 
 def run(directory: Path, sizes: list[str]) -> dict[str, pd.DataFrame]:
-    return {"orders": _orders(), "bound": _bound(), "float32": _float32()}
+    return {"orders": _orders(), "bound": _bound(), "optima": _optima(), "float32": _float32()}
 
 
 def _orders(drops: int = 100) -> pd.DataFrame:
@@ -50,6 +50,24 @@ def _bound(drops: int = 16) -> pd.DataFrame:
                 dataclasses.replace(problem, streams=streams), compression=compression
             )
             row[f"{compression}_d{streams}"] = solution.rates.sum(-1).mean() / bound
+        rows.append(row)
+    return pd.DataFrame(rows)
+
+
+def _optima(drops: int = 200) -> pd.DataFrame:
+    """Each method's sum rate as a share of the better one's, with one wide link and two narrow."""
+    channel = np.random.default_rng(0).standard_normal((drops, 3, 4, 2, 2, 2)) @ [1, 1j] / 2**0.5
+    rows = []
+    for snr_db, receiver in itertools.product((20, 60, 90), ("mmse", "sic")):
+        problem = jcran.Problem(channel, 10 ** (snr_db / 10), 1, [200, 4, 4])
+        rates = {
+            method: jcran.solve(problem, method, receiver=receiver).rates.sum(-1)
+            for method in ("sca", "lbfgs")
+        }
+        row: dict[str, Any] = {"snr_db": snr_db, "receiver": receiver}
+        for method, own in rates.items():
+            share = own / np.maximum(rates["sca"], rates["lbfgs"])
+            row |= {f"{method}_mean": share.mean(), f"{method}_worst": share.min()}
         rows.append(row)
     return pd.DataFrame(rows)
 

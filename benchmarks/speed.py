@@ -2,7 +2,6 @@
 
 import itertools
 import time
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -57,14 +56,8 @@ def _measure(
     drops = len(problem.channel)
     points: list[dict[str, Any]] = []
 
-    def compile_seconds(method: str) -> float:
-        return timed(partial(solve, method, max_iterations=0), 1)[0]
-
-    # Each is an upper bound: it includes a start, and all but `sca` share the machine.
-    with ThreadPoolExecutor(2) as pool:
-        others = ("lbfgs", "sca_plain", "separate")
-        compile_s = dict(zip(others, pool.map(compile_seconds, others), strict=True))
-    compile_s["sca"] = compile_seconds("sca")
+    # Each is an upper bound, since it includes every drop's start.
+    compile_s = {name: timed(partial(solve, name, max_iterations=0), 1)[0] for name in METHODS}
     for method in METHODS:
         for limit in ITERATION_LIMITS:
             seconds, solution = timed(partial(solve, method, max_iterations=limit, tolerance=0), 1)
