@@ -110,7 +110,7 @@ class Chunks:
     def save(self, span: Span, rows: Rows) -> None:
         self.directory.mkdir(parents=True, exist_ok=True)
         with replacing(self._path(span)) as scratch, scratch.open("wb") as stream:
-            np.savez(stream, allow_pickle=False, **rows)
+            np.savez(stream, **rows)  # type: ignore[arg-type]
 
     def load(self, span: Span) -> Rows:
         try:

@@ -139,7 +139,9 @@ def test_a_bad_study_is_refused_before_it_starts(tmp_path, computed, changes, me
 
 
 def test_a_future_format_is_refused(tmp_path):
-    xr.Dataset(attrs={"format_version": 2, "study": "main"}).to_netcdf(tmp_path / "results.nc")
+    xr.Dataset(attrs={"format_version": 2, "study": "main"}).to_netcdf(
+        tmp_path / "results.nc", engine="h5netcdf"
+    )
     with pytest.raises(ValueError, match="format_version is 2"):
         jcran.load_results(tmp_path)
 
