@@ -39,6 +39,8 @@ def estimate_bytes(plan: Plan, chunk: int) -> dict[str, float]:
     channel, rows = 16 * math.prod(plan.source.shape), stations * antennas
     solver = 16 * channel + 16 * (16 * rows**2 + 3 * user_antennas**3 * study.streams * users)
     solver += 24 * stations * users * user_antennas**2
+    if any(s.method == "lbfgs" and s.compression == "wyner_ziv" for s in study.schemes):
+        solver += 16 * 3 * stations * rows**2  # the gradient keeps each step of the decompression
     largest = max(scheme.cluster_size for scheme in study.schemes)
     solver += 16 * 6 * users * (largest * antennas) ** 2
     if not plan.double or any(

@@ -103,6 +103,14 @@ def test_chunks_shrink_as_the_problem_grows_and_stay_bounded():
     assert sum(estimate_bytes(plans[0], small).values()) < 1e9
 
 
+def test_the_memory_estimate_covers_the_gradient_of_wyner_ziv(monkeypatch):
+    monkeypatch.setenv("JCRAN_THREADS", "2")
+    network = jcran.Network(users_per_cell=2, bs_antennas=32)
+    study = Study(network, [Scheme("lbfgs", "wyner_ziv")], drops=2, memory_limit_gb=1.4)
+    with pytest.raises(ValueError, match="memory_limit_gb"):  # its measured peak is 1.43 GB
+        choose_chunk_size(make_plan(study))
+
+
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
