@@ -1,9 +1,7 @@
 """How time depends on cores, users, cells and antennas, and how well the hardware is used."""
 
 import dataclasses
-import multiprocessing
 import os
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 
@@ -14,6 +12,7 @@ import pandas as pd
 
 import jcran
 from benchmarks.common import EQUAL_QUALITY, SIZES, Size, draw, timed
+from benchmarks.machine import fresh_process
 from jcran.execution import available_cores
 from jcran.model.whitened import Mode
 from jcran.model.whitening import Orders, whiten
@@ -98,21 +97,27 @@ def _lanes() -> pd.DataFrame:
 
 
 def _throughput(name: str) -> float:
+    """The median leaves out the call that compiles."""
     problem = draw(SIZES[name]._replace(drops=2 * SIZES[name].drops))
     solve = partial(jcran.solve, problem, receiver="mmse", **EQUAL_QUALITY)
-    solve()
-    return len(problem.channel) / timed(solve, 7)[0]
+    return len(problem.channel) / timed(solve)[0]
 
 
-def _cores(sizes: list[str]) -> pd.DataFrame:
-    """Each count runs in a fresh process, confined before JAX starts its threads."""
-    everywhere, table = os.sched_getaffinity(0), pd.DataFrame({"size": sizes})
-    for column, cores in (
-        ("one_core_drops_per_s", {min(everywhere)}),
-        ("all_cores_drops_per_s", everywhere),
-    ):
-        with ProcessPoolExecutor(
-            1, multiprocessing.get_context("spawn"), os.sched_setaffinity, (0, cores)
-        ) as pool:
-            table[column] = list(pool.map(_throughput, sizes))
-    return table.assign(ratio=table.all_cores_drops_per_s / table.one_core_drops_per_s)
+def _cores(sizes: list[str], rounds: int = 7) -> pd.DataFrame:
+    """Two processes, confined before JAX starts its threads, take turns so that drift cancels."""
+    everywhere, rows = os.sched_getaffinity(0), []
+    with fresh_process({min(everywhere)}) as one, fresh_process(everywhere) as every:
+        for name in sizes:
+            turns = [
+                process.submit(_throughput, name).result() for process in (one, every) * rounds
+            ]
+            alone, together = np.array(turns[::2]), np.array(turns[1::2])
+            rows.append(
+                {
+                    "size": name,
+                    "one_core_drops_per_s": np.median(alone),
+                    "all_cores_drops_per_s": np.median(together),
+                    "ratio": np.median(together / alone),
+                }
+            )
+    return pd.DataFrame(rows)
