@@ -1,6 +1,8 @@
 import os
 import tempfile
 
+import pytest
+
 # The suite compiles about a hundred small kernels and hardly runs them, so skip LLVM's optimiser.
 os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
 os.environ["JAX_NUMPY_RANK_PROMOTION"] = "raise"
@@ -10,6 +12,11 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"
 if "PYTEST_XDIST_WORKER" not in os.environ:
     _cache = tempfile.TemporaryDirectory(prefix="jcran-tests-")
     os.environ["JAX_COMPILATION_CACHE_DIR"] = _cache.name
+
+
+@pytest.fixture
+def in_tmp_path(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
 
 
 def pytest_unconfigure():

@@ -1,5 +1,6 @@
 """Channel files: every format and layout gives the same channels, and bad ones are explained."""
 
+import contextlib
 import hashlib
 import os
 import pickle
@@ -12,76 +13,29 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse
+from channel_writers import (
+    NATIVE,
+    SIONNA,
+    both_matlabs,
+    every_format,
+    random_channels,
+    refusal,
+    save_hdf5,
+    save_v5,
+    save_v73,
+    write,
+)
 
+from jcran import InputWarning
 from jcran.network.files import ChannelFile, channel_file, load_channels, slicing
 
-NATIVE = ["drop", "bs", "user", "bs_antenna", "user_antenna"]
-SIONNA = ["drop", "bs", "bs_antenna", "user", "user_antenna", "symbol", "subcarrier"]
-
-
-def random_channels(*shape):
-    rng = np.random.default_rng(0)
-    return rng.standard_normal(shape) + 1j * rng.standard_normal(shape)
-
-
-def as_matlab(array):
-    while array.ndim > 2 and array.shape[-1] == 1:
-        array = array[..., 0]
-    return array
-
-
-def save_v73(path, **arrays):
-    with h5py.File(path, "w", userblock_size=512) as file:
-        file.create_group("#refs#")
-        for name, array in arrays.items():
-            stored = as_matlab(array).T
-            real = stored.real.dtype
-            if np.iscomplexobj(stored):
-                stored = np.rec.fromarrays([stored.real, stored.imag], names="real,imag")
-            kind = {"float64": "double", "float32": "single"}.get(real.name, real.name)
-            file.create_dataset(name, data=stored).attrs["MATLAB_class"] = np.bytes_(kind)
-    with open(path, "r+b") as stream:
-        stream.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
-
-
-WRITERS = {
-    "c.npy": np.save,
-    "fortran.npy": lambda path, h: np.save(path, np.asfortranarray(h)),
-    "big_endian.npy": lambda path, h: np.save(path, h.astype(h.dtype.newbyteorder(">"))),
-    "stored.npz": lambda path, h: np.savez(path, H=h),
-    "compressed.npz": lambda path, h: np.savez_compressed(path, H=h),
-    "fortran.npz": lambda path, h: np.savez_compressed(path, H=np.asfortranarray(h)),
-    "v5.mat": lambda path, h: scipy.io.savemat(path, {"H": as_matlab(h)}),
-    "v7.mat": lambda path, h: scipy.io.savemat(path, {"H": as_matlab(h)}, do_compression=True),
-    "v73.mat": lambda path, h: save_v73(path, H=h),
-}
-every_format = pytest.mark.parametrize("name", WRITERS)
-both_matlabs = pytest.mark.parametrize("name", ["v5.mat", "v73.mat"])
-
-
-@pytest.fixture(autouse=True)
-def _in_a_fresh_directory(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+pytestmark = pytest.mark.usefixtures("in_tmp_path")
 
 
 @pytest.fixture
 def small_chunks(monkeypatch):
     monkeypatch.setattr(channel_file, "CHUNK_BYTES", 2**12)
     monkeypatch.setattr(slicing, "STREAM_BYTES", 2**11)
-
-
-def write(h, name="c.npy"):
-    WRITERS[name](name, h)
-    return name
-
-
-def refusal(path, *args, **kwargs):
-    """The message with which a file is refused, after the file's name."""
-    with pytest.raises(ValueError) as caught:
-        load_channels(path, *args, **kwargs)
-    named, _, cause = str(caught.value).partition(": ")
-    assert named == path
-    return cause
 
 
 def sionna_drops(h, symbols, subcarriers):
@@ -97,7 +51,9 @@ def sionna_drops(h, symbols, subcarriers):
 def test_values_and_precision_survive(name, stored, loaded):
     h = 100 * random_channels(2, 3, 4, 5, 6)
     h = (h if stored.startswith("c") else h.real).astype(stored)
-    channels = load_channels(write(h, name))
+    real = pytest.warns(InputWarning, match="real-valued")
+    with contextlib.nullcontext() if stored.startswith("c") else real:
+        channels = load_channels(write(h, name))
     np.testing.assert_array_equal(channels, h.astype(loaded), strict=True)
     assert type(channels) is np.ndarray and channels.flags.owndata
 
@@ -133,7 +89,7 @@ def test_sionna_ray_tracer_has_no_batch_axis():
 
 def test_deepmimo_is_transposed_not_conjugated():
     h = random_channels(2, 3, 4, 5, 6)
-    channels = load_channels(write(h), "deepmimo")
+    channels = load_channels(write(h), "deepmimo", total_subcarriers=1)
     assert channels.shape == (6, 2, 3, 5, 4)
     np.testing.assert_array_equal(channels[5, 1, 2], h[1, 2, :, :, 5].T)
 
@@ -159,7 +115,7 @@ def test_axes_left_out_have_size_one():
 @both_matlabs
 def test_matlab_trailing_ones(name):
     h = random_channels(2, 3, 4, 1, 1)
-    np.testing.assert_array_equal(load_channels(write(h, name)), h)
+    np.testing.assert_array_equal(load_channels(write(h, name), "native"), h)
     column = random_channels(4, 1)
     channels = load_channels(write(column, name), ["user"])
     np.testing.assert_array_equal(channels, column.reshape(1, 1, 4, 1, 1))
@@ -182,7 +138,7 @@ def test_short_sionna_array_from_matlab_is_ambiguous(name):
         ("sionna", {}, "has 4 axes, shape (2, 3, 4, 5)"),
         ([], {}, "has 4 axes"),
         ("quadriga", {}, "native, sionna, deepmimo"),
-        (None, {}, "unknown layout"),
+        (5, {}, "unknown layout"),
         (["drop", "cell", "user", "symbol"], {}, "unknown axis 'cell'"),
         (["drop", "bs*user", "symbol", "subcarrier"], {}, "bs*bs_antenna"),
         (["drop", "bs", "bs*bs_antenna", "user"], {}, "'bs' more than once"),
@@ -199,6 +155,11 @@ def test_short_sionna_array_from_matlab_is_ambiguous(name):
         (NATIVE[:4], {"subcarriers": 0.5}, "whole numbers"),
         (NATIVE[:4], {"subcarriers": "all"}, "whole numbers"),
         (NATIVE[:4], {"variable": "H"}, "unnamed"),
+        (NATIVE[:4], {"total_subcarriers": 0}, "`total_subcarriers` must be a whole number"),
+        (NATIVE[:4], {"gain_db": np.nan}, "`gain_db` must be a number"),
+        (NATIVE[:4], {"gain_db": "3"}, "`gain_db` must be a number"),
+        (["real_imag", *NATIVE[:3]], {}, "must be of size 2 in a real array"),
+        ("deepmimo", {}, "set `total_subcarriers` too"),
     ],
 )
 def test_bad_arguments_are_explained(layout, options, expected):
@@ -210,7 +171,8 @@ def test_bad_arguments_are_explained(layout, options, expected):
     [
         ("h.npz", np.savez),
         ("h.npz", np.savez_compressed),
-        ("h.mat", lambda path, **arrays: scipy.io.savemat(path, arrays)),
+        ("h.mat", save_v5),
+        ("h.hdf5", save_hdf5),
         ("h.mat", save_v73),
     ],
 )
@@ -253,7 +215,7 @@ def test_damage_inside_a_compressed_member():
     assert "damaged" in refusal(path.name)
 
 
-@pytest.mark.parametrize("path", ["h.npy", "h.npz", "h.mat"])
+@pytest.mark.parametrize("path", ["h.npy", "h.npz", "h.mat", "h.h5"])
 def test_things_that_are_not_array_files(path):
     assert refusal(path) == "no such file"
     Path(path).write_bytes(pickle.dumps(np.ones(3)))
@@ -284,14 +246,13 @@ def test_unusable_numpy_arrays(name, array, expected):
 def test_unusable_matlab_variables():
     values = {
         "cell": np.array([np.ones(2), np.ones(3)], dtype=object),
-        "struct": {"h": np.ones(2)},
         "char": "text",
         "logical": np.array([True]),
         "sparse": scipy.sparse.csc_matrix(np.eye(2)),
     }
     scipy.io.savemat("v5.mat", values)
-    with h5py.File("v73.mat", "w", userblock_size=512) as file:
-        file.create_group("struct")
+    save_v73("v73.mat")
+    with h5py.File("v73.mat", "a") as file:
         file.create_group("sparse").attrs["MATLAB_sparse"] = 2
         for kind, dtype in [("cell", h5py.ref_dtype), ("char", "u2"), ("logical", "u1")]:
             file.create_dataset(kind, (2, 1), dtype).attrs["MATLAB_class"] = np.bytes_(kind)
@@ -321,11 +282,11 @@ def test_gain_range_takes_each_users_strongest_link(name, small_chunks):
     h = np.full((200, 2, 3, 2, 1), 1e-25, np.complex64)
     h[7, :, 1] = [[[1e-27], [1e-27]], [[0], [2e-26j]]]
     h[190, 0, 2] = [[3e-24], [4e-24j]]
-    gains = ChannelFile(write(h, name)).gain_range()
+    gains = ChannelFile(write(h, name), NATIVE).gain_range()
     np.testing.assert_allclose(gains, (2e-52, 12.5e-48), rtol=1e-6)
 
 
-@pytest.mark.parametrize("name", ["c.npy", "stored.npz", "compressed.npz", "v73.mat"])
+@pytest.mark.parametrize("name", ["c.npy", "stored.npz", "compressed.npz", "v73.mat", "plain.h5"])
 def test_large_files_are_not_loaded_whole(name, monkeypatch):
     monkeypatch.setattr(channel_file, "CHUNK_BYTES", 2**16)
     monkeypatch.setattr(slicing, "STREAM_BYTES", 2**16)

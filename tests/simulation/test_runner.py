@@ -77,10 +77,10 @@ def test_another_study_is_refused_and_nothing_is_touched(tmp_path, changes, mess
 
 def test_a_changed_channel_file_is_refused(tmp_path):
     study = Study(jcran.FileScenario(path=tmp_path / "h.npy", noise_normalised=True))
-    np.save(tmp_path / "h.npy", np.full((2, 1, 1, 1, 1), 3.0))
+    np.save(tmp_path / "h.npy", np.full((2, 1, 1, 1, 1), 3j))
     rates = jcran.simulate(study, tmp_path / "run").rate_mbps
     np.testing.assert_allclose(rates.values.ravel(), [10 * np.log2(10 / (1 + 9 / 2**12))] * 2)
-    np.save(tmp_path / "h.npy", np.full((2, 1, 1, 1, 1), 4.0))
+    np.save(tmp_path / "h.npy", np.full((2, 1, 1, 1, 1), 4j))
     with pytest.raises(ValueError, match="file_sha256"):
         jcran.simulate(study, tmp_path / "run")
 

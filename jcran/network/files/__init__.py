@@ -1,4 +1,4 @@
-"""Channels from a user's own ``.npy``, ``.npz`` or MATLAB ``.mat`` file."""
+"""Channels from a user's own NumPy, MATLAB or HDF5 file."""
 
 from jcran.network.files.channel_file import ChannelFile, load_channels
 

@@ -5,68 +5,101 @@ import math
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from numbers import Real
 from pathlib import Path
 
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Complex
 
+from jcran import checks, input_warnings
+from jcran.network.files import gains
 from jcran.network.files.formats import open_array, open_reader
-from jcran.network.files.layouts import LINK_AXES, Antennas, Selection, resolve_layout, select
-from jcran.network.files.stored import Reader
+from jcran.network.files.layouts import (
+    LINK_AXES,
+    Antennas,
+    Selection,
+    find_preset,
+    resolve_layout,
+    select,
+)
+from jcran.network.files.stored import Reader, complex_type
+from jcran.network.files.variables import Variable
 
 CHUNK_BYTES = 32 * 2**20
+MOST_GAIN_DB = 300
 
 
 class ChannelFile:
-    """Uplink channels in a ``.npy``, ``.npz`` or ``.mat`` file, read on demand.
+    """Uplink channels in a NumPy, MATLAB or HDF5 file, read on demand.
 
     The selected symbols and subcarriers become further drops, the subcarrier varying fastest.
-    No file handle stays open between calls. Bad input raises a ValueError that names the file.
+    No file handle stays open between calls. Bad input raises a ValueError that names the file,
+    and ambiguous input gives an `InputWarning`.
 
     Args:
         path: The file.
         layout: ``"native"``, ``"sionna"``, ``"deepmimo"``, or one name for each stored axis.
-        variable: The array to read, if the file holds several.
+            None assumes ``"native"``.
+        variable: The array to read, if the file holds several: ``"H"``, a field ``"data.H"``, or
+            the names of the real and the imaginary part.
         antennas: ``(N, M)``, either of which may be None. Stacked axes need it.
         symbols: The index or indices to keep; None keeps all.
         subcarriers: The index or indices to keep; None keeps all.
+        total_subcarriers: The channels are multiplied by its root, which DeepMIMO divides them
+            by. None assumes DeepMIMO's default for that layout, and 1 for any other.
+        gain_db: A further gain in power, on every link.
 
     Attributes:
         shape: ``(drops, L, K, N, M)``.
         dtype: complex64 for single-precision data, else complex128.
         samples_per_realisation: Drop ``i`` is part of the independent realisation
             ``i // samples_per_realisation``.
+        warnings: The text of each warning that opening the file gave.
     """
 
     def __init__(
         self,
         path: str | os.PathLike[str],
-        layout: str | Sequence[str] = "native",
+        layout: str | Sequence[str] | None = None,
         *,
-        variable: str | None = None,
+        variable: Variable = None,
         antennas: Antennas = None,
         symbols: Selection = None,
         subcarriers: Selection = None,
+        total_subcarriers: int | None = None,
+        gain_db: float = 0.0,
     ) -> None:
         if not isinstance(path, str | os.PathLike):
             raise ValueError(f"the path of a channel file must be a string or a Path; got {path!r}")
         self._name = os.fspath(path)
         self.path = Path(os.path.expanduser(path)).absolute()
+        if isinstance(layout, Iterator):
+            layout = list(layout)
         with self._naming_the_file():
-            self._array = open_array(self.path, variable)
-            self._layout = resolve_layout(
-                layout, self._array.shape, antennas, matlab=self._array.drops_trailing_ones
-            )
+            self._variable, self._array = open_array(self.path, variable)
+            self._layout = resolve_layout(layout, self._array, antennas)
             sizes = self._layout.sizes
             self._samples = (
                 range(sizes["drop"]),
                 select(symbols, "symbol", sizes["symbol"]),
                 select(subcarriers, "subcarrier", sizes["subcarrier"]),
             )
+            doubts = [*self._array.warnings, *self._layout.warnings]
+            if total_subcarriers is None and (usual := find_preset(layout).total_subcarriers):
+                total_subcarriers = max(usual, sizes["subcarrier"])
+                doubts.append(
+                    f"layout {layout} is stored over the root of the total number of subcarriers, "
+                    f"which the file does not give. Assuming {total_subcarriers} adds "
+                    f"{10 * math.log10(total_subcarriers):.1f} dB. Set `total_subcarriers` to the "
+                    "true number, or to 1 if you have scaled the channels yourself"
+                )
+            self._gain_db = _total_gain_db(total_subcarriers, gain_db)
         self._grid = tuple(map(len, self._samples))
         self.samples_per_realisation = math.prod(self._grid[1:])
         self.shape = (math.prod(self._grid), *(sizes[axis] for axis in LINK_AXES))
-        self.dtype = np.dtype(np.complex64 if self._array.single_precision else np.complex128)
+        self.dtype = complex_type(self._array.dtype)
+        self.warnings = [f"{self._name}: {doubt}" for doubt in doubts]
+        input_warnings.warn(self.warnings)
 
     def read(self, start: int, stop: int) -> Complex[np.ndarray, "drops L K N M"]:
         """The channels of drops ``start`` to ``stop - 1``, checked to be finite."""
@@ -81,17 +114,18 @@ class ChannelFile:
 
         Every drop is read, a chunk at a time, so this also finds any NaN or infinity.
         """
-        low, high = math.inf, 0.0
+        survey = self.survey(self.shape[0])
+        return survey.least, survey.greatest
+
+    def survey(self, drops: int) -> gains.Survey:
+        """How strong the first ``drops`` drops are, and who has no channel in them."""
         with self._naming_the_file(), open_reader(self._array) as reader:
-            for start, stop in self._chunks():
-                gains = _strongest_gains(self._read(reader, start, stop))
-                low, high = min(low, float(gains.min())), max(high, float(gains.max()))
-        return low, high
+            return gains.survey(self._read(reader, *span) for span in self._chunks(drops))
 
     def describe(self) -> str:
         """One line that gives the stored shape and how it was understood."""
         drops, stations, users, bs_antennas, user_antennas = self.shape
-        source = f"{self._name}:{self._array.variable}" if self._array.variable else self._name
+        source = f"{self._name}:{self._variable}" if self._variable else self._name
         samples = _count(drops, "drop")
         if self.samples_per_realisation > 1:
             factors = map(_count, self._grid, ("realisation", "symbol", "subcarrier"))
@@ -100,7 +134,7 @@ class ChannelFile:
             f"{source}: {self._array.shape} as [{', '.join(self._layout.names)}] -> {samples}, "
             f"{_count(stations, 'base station')} of {_count(bs_antennas, 'antenna')}, "
             f"{_count(users, 'user')} of {_count(user_antennas, 'antenna')}, {self.dtype}"
-        )
+        ) + f", scaled by {self._gain_db:+.1f} dB" * bool(self._gain_db)
 
     def fingerprint(self) -> str:
         """The SHA-256 of the file's bytes, in hexadecimal. The arguments do not enter it."""
@@ -117,13 +151,13 @@ class ChannelFile:
         except (ValueError, OSError) as error:
             raise ValueError(f"{self._name}: {error}") from error
 
-    def _chunks(self) -> Iterator[tuple[int, int]]:
+    def _chunks(self, drops: int) -> Iterator[tuple[int, int]]:
         """Ranges of drops of about ``CHUNK_BYTES``, in whole realisations if one fits."""
         step = max(1, CHUNK_BYTES // (math.prod(self.shape[1:]) * self.dtype.itemsize))
         if step > self.samples_per_realisation:
             step -= step % self.samples_per_realisation
-        for start in range(0, self.shape[0], step):
-            yield start, min(start + step, self.shape[0])
+        for start in range(0, drops, step):
+            yield start, min(start + step, drops)
 
     def _read(self, reader: Reader, start: int, stop: int) -> Complex[np.ndarray, "drops L K N M"]:
         channels = np.empty((stop - start, *self.shape[1:]), self.dtype)
@@ -136,26 +170,54 @@ class ChannelFile:
             channels[done : done + count].reshape(block.shape)[...] = block
             done += count
         _check_finite(channels, start)
+        if self._gain_db:
+            with np.errstate(over="ignore"):
+                channels *= 10 ** (self._gain_db / 20)
+            _check_finite(channels, start)
         return channels
 
 
 def load_channels(
     path: str | os.PathLike[str],
-    layout: str | Sequence[str] = "native",
+    layout: str | Sequence[str] | None = None,
     *,
-    variable: str | None = None,
+    variable: Variable = None,
     antennas: Antennas = None,
     symbols: Selection = None,
     subcarriers: Selection = None,
+    total_subcarriers: int | None = None,
+    gain_db: float = 0.0,
 ) -> Complex[np.ndarray, "drops L K N M"]:
     """Load the channels from K users of M antennas to L base stations of N antennas.
 
     The arguments are those of :class:`ChannelFile`, which reads a large file a part at a time.
     """
-    file = ChannelFile(
-        path, layout, variable=variable, antennas=antennas, symbols=symbols, subcarriers=subcarriers
-    )
-    return file.read(0, file.shape[0])
+    with input_warnings.silenced():
+        file = ChannelFile(
+            path,
+            layout,
+            variable=variable,
+            antennas=antennas,
+            symbols=symbols,
+            subcarriers=subcarriers,
+            total_subcarriers=total_subcarriers,
+            gain_db=gain_db,
+        )
+    channels = file.read(0, file.shape[0])
+    survey = gains.survey(channels[start:stop] for start, stop in file._chunks(len(channels)))
+    input_warnings.warn([*file.warnings, *(f"{path}: {text}" for text in survey.warnings())])
+    return channels
+
+
+def _total_gain_db(total_subcarriers: int | None, gain_db: float) -> float:
+    count = 1 if total_subcarriers is None else total_subcarriers
+    if (
+        isinstance(gain_db, bool)
+        or not isinstance(gain_db, Real)
+        or not abs(gain_db) <= MOST_GAIN_DB
+    ):
+        raise ValueError(f"`gain_db` must be a number within +-{MOST_GAIN_DB}, not {gain_db!r}")
+    return float(gain_db) + 10 * math.log10(checks.whole_number("`total_subcarriers`", count, 1))
 
 
 def _boxes(start: int, stop: int, grid: tuple[int, ...]) -> Iterator[list[slice]]:
@@ -180,15 +242,6 @@ def _check_finite(channels: Complex[np.ndarray, "drops L K N M"], first_drop: in
     kind = "NaN" if np.isnan(channels[position]) else "infinite"
     index = [int(first_drop + position[0]), *map(int, position[1:])]
     raise ValueError(f"the channel is {kind} at [drop, {', '.join(LINK_AXES)}] = {index}")
-
-
-def _strongest_gains(
-    channels: Complex[np.ndarray, "drops L K N M"],
-) -> Float[np.ndarray, "drops K"]:
-    # Squares of small single-precision channels would underflow.
-    with np.errstate(over="ignore"):
-        power = np.square(channels.real, dtype=float) + np.square(channels.imag, dtype=float)
-        return power.mean(axis=(3, 4)).max(axis=1)
 
 
 def _count(number: int, noun: str) -> str:

@@ -1,5 +1,6 @@
 """Open one numeric array by its file's suffix, with every failure turned into a ValueError."""
 
+import gzip
 import struct
 import zipfile
 import zlib
@@ -7,12 +8,17 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
+import h5py
 import scipy.io
 
-from jcran.network.files.matlab_files import open_mat
-from jcran.network.files.numpy_files import open_npy, open_npz
-from jcran.network.files.stored import Reader, Refusal, StoredArray
+from jcran.network.files.hdf5_files import OCTAVE_ADVICE, hdf5_variables
+from jcran.network.files.matlab_files import matlab5_variables
+from jcran.network.files.numpy_files import npz_variables, open_npy
+from jcran.network.files.stored import Reader, Refusal, StoredArray, refuse_pickle
+from jcran.network.files.variables import Group, Variable, find
 
+_OCTAVE_MARKS = (b"# Created by Octave", b"# name: ", b"Octave-1-")
+_GZIP_MARK = b"\x1f\x8b"
 _DECODER_ERRORS = (
     ValueError,
     TypeError,
@@ -42,23 +48,59 @@ def _decoding() -> Iterator[None]:
         raise Refusal(f"truncated, damaged or not in its suffix's format ({error})") from error
 
 
-def open_array(path: Path, variable: str | None) -> StoredArray:
-    """Describe the array ``variable`` of a file, or raise a ValueError that gives the cause."""
-    openers = {".npy": open_npy, ".npz": open_npz, ".mat": open_mat}
+@contextmanager
+def _mat_variables(path: Path) -> Iterator[Group]:
+    if h5py.is_hdf5(path):
+        with hdf5_variables(path) as variables:
+            yield variables
+    else:
+        with path.open("rb") as stream:
+            yield matlab5_variables(stream)
+
+
+_CONTAINERS = {
+    ".npz": npz_variables,
+    ".mat": _mat_variables,
+    ".h5": hdf5_variables,
+    ".hdf5": hdf5_variables,
+}
+SUFFIXES = (".npy", *_CONTAINERS)
+
+
+def _refuse_octave(path: Path) -> None:
+    """Octave's `save` writes text unless told otherwise, under any suffix."""
+    with path.open("rb") as stream:
+        zipped = stream.read(2) == _GZIP_MARK
+    with gzip.open(path) if zipped else path.open("rb") as stream:
+        if stream.read(32).startswith(_OCTAVE_MARKS):
+            raise Refusal(f"this is Octave's own text or binary format; {OCTAVE_ADVICE}")
+
+
+def open_array(path: Path, variable: Variable) -> tuple[str, StoredArray]:
+    """The array ``variable`` of a file with its full name, or a ValueError that gives the cause."""
+    suffix = path.suffix.lower()
     with _decoding():
         if path.is_dir():
             raise Refusal("this is a directory, not a file")
         size = path.stat().st_size
-        if path.suffix.lower() not in openers:
-            raise Refusal(f"unknown suffix {path.suffix!r}; use one of {', '.join(openers)}")
+        _refuse_octave(path)
+        if suffix not in SUFFIXES:
+            raise Refusal(f"unknown suffix {path.suffix!r}; use one of {', '.join(SUFFIXES)}")
         if size == 0:
             raise Refusal("the file is empty")
-        array = openers[path.suffix.lower()](path, variable)
+        refuse_pickle(path)
+        if suffix in _CONTAINERS:
+            with _CONTAINERS[suffix](path) as variables:
+                name, array = find(variables, variable)
+        elif variable is None:
+            name, array = "", open_npy(path)
+        else:
+            raise Refusal(f"a .npy file holds one unnamed array; leave out `variable`={variable!r}")
     if 0 in array.shape:
         raise Refusal(f"the array is empty: its shape is {array.shape}")
     if not array.shape:
         raise Refusal("the array is a single number, with no axes")
-    return array
+    return name, array
 
 
 @contextmanager

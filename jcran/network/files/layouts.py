@@ -3,43 +3,74 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Shaped
+
+from jcran.network.files.stored import StoredArray, join_parts
 
 SAMPLE_AXES = ("drop", "symbol", "subcarrier")
 LINK_AXES = ("bs", "user", "bs_antenna", "user_antenna")
 AXES = SAMPLE_AXES + LINK_AXES
 STACKED_AXES = ("bs*bs_antenna", "bs_antenna*bs", "user*user_antenna", "user_antenna*user")
+PARTS = "real_imag"
+_NAMES = (*AXES, PARTS, *STACKED_AXES)
 
 Names = tuple[str, ...]
 Antennas = Sequence[int | None] | None
 Selection = int | Sequence[int] | None
 
-_SIONNA = ("drop", "bs", "bs_antenna", "user", "user_antenna", "symbol", "subcarrier")
-PRESETS: dict[str, tuple[Names, ...]] = {
-    "native": (("drop", *LINK_AXES),),
-    "sionna": (_SIONNA, _SIONNA[1:]),
+
+class Preset(NamedTuple):
+    """The ways in which one program stores channels.
+
+    Attributes:
+        forms: The axes of each kind of array that it gives.
+        split_forms: The same, where it gives the real and imaginary parts as a pair.
+        total_subcarriers: Its default count, if it divides the channels by that count's root.
+    """
+
+    forms: tuple[Names, ...]
+    split_forms: tuple[Names, ...] = ()
+    total_subcarriers: int | None = None
+
+
+_RAY_TRACER = ("bs", "bs_antenna", "user", "user_antenna", "symbol", "subcarrier")
+PRESETS = {
+    "native": Preset((("drop", *LINK_AXES),)),
+    "sionna": Preset(
+        (("drop", *_RAY_TRACER), _RAY_TRACER),
+        ((PARTS, *_RAY_TRACER), ("drop", PARTS, *_RAY_TRACER), (PARTS, "drop", *_RAY_TRACER)),
+    ),
     # Naming the axes by device, not by direction, is what transposes the downlink channel.
-    "deepmimo": (("bs", "user", "user_antenna", "bs_antenna", "subcarrier"),),
+    "deepmimo": Preset(
+        (("bs", "user", "user_antenna", "bs_antenna", "subcarrier"),), total_subcarriers=512
+    ),
 }
 
 
 @dataclass(frozen=True)
 class Layout:
-    """The names of an array's axes, and the size of every one of ``AXES``."""
+    """The names of an array's axes, and the size of every one of ``AXES``.
+
+    ``skipped`` lists the stored axes of size 1 that have no name.
+    """
 
     names: Names
     sizes: dict[str, int]
+    skipped: tuple[int, ...] = ()
+    warnings: tuple[str, ...] = ()
 
     def index(
         self, shape: tuple[int, ...], samples: Sequence[Sequence[int]]
     ) -> list[Sequence[int]]:
         """Per stored axis, the indices that hold the given drops, symbols and subcarriers."""
-        wanted = dict(zip(SAMPLE_AXES, samples, strict=True))
-        names = (*self.names, *[""] * len(shape))  # MATLAB has two axes even for a vector.
-        return [wanted.get(name, range(size)) for name, size in zip(names, shape, strict=False)]
+        wanted, names = dict(zip(SAMPLE_AXES, samples, strict=True)), iter(self.names)
+        return [  # MATLAB has two axes even for a vector, so the names may run out.
+            wanted.get("" if axis in self.skipped else next(names, ""), range(size))
+            for axis, size in enumerate(shape)
+        ]
 
     def arrange(
         self, block: Shaped[np.ndarray, "..."], samples: Sequence[Sequence[int]]
@@ -49,24 +80,79 @@ class Layout:
         order = _unstacked(self.names)
         order += [axis for axis in AXES if axis not in order]
         block = block.reshape([sizes[axis] for axis in order])
+        if PARTS in order:
+            block = join_parts(*np.moveaxis(block, order.index(PARTS), 0))
+            order.remove(PARTS)
         return block.transpose([order.index(axis) for axis in AXES])
 
 
-def resolve_layout(
-    layout: str | Sequence[str], shape: tuple[int, ...], antennas: Antennas, *, matlab: bool
-) -> Layout:
-    """Match a preset or a list of axis names to ``shape``, or raise a ValueError."""
-    candidates = _candidates(layout)
-    fits = {names: fit for names in candidates if (fit := _fit(shape, len(names), matlab))}
-    if not fits:
-        raise ValueError(_mismatch_message(candidates, shape))
-    if len(fits) > 1 and max(shape) > 1:
+def find_preset(layout: str | Sequence[str] | None) -> Preset:
+    """A list of names is a preset of one form."""
+    if layout is None or (isinstance(layout, str) and layout in PRESETS):
+        return PRESETS[layout or "native"]
+    valid = ", ".join(_NAMES)
+    if isinstance(layout, str) or not isinstance(layout, Iterable):
         raise ValueError(
-            f"layout {layout!r} is ambiguous for shape {shape}, because MATLAB drops trailing axes "
-            f"of size 1; set layout to {' or '.join(map(_show, fits))}"
+            f"unknown layout {layout!r}; use one of {', '.join(PRESETS)}, or a list of: {valid}"
+        )
+    names = tuple(str(name).replace(" ", "") for name in layout)
+    for name in names:
+        if name not in _NAMES:
+            raise ValueError(f"unknown axis {name!r} in the layout; the valid ones are: {valid}")
+    axes = _unstacked(names)
+    for axis in axes:
+        if axes.count(axis) > 1:
+            raise ValueError(f"layout {_show(names)} names the axis {axis!r} more than once")
+    return Preset((names,))
+
+
+def resolve_layout(
+    layout: str | Sequence[str] | None, array: StoredArray, antennas: Antennas
+) -> Layout:
+    """Match a preset or a list of axis names to the array, or raise a ValueError."""
+    preset = find_preset(layout)
+    readings = {
+        skipped: (shape, fits)
+        for skipped in (array.spare_axes, ())
+        for shape in [tuple(n for axis, n in enumerate(array.shape) if axis not in skipped)]
+        if (fits := _fits(preset, shape, array))
+    }
+    if not readings:
+        raise ValueError(_mismatch_message(preset, array))
+    # A reading that needs no axis restored or ignored comes first.
+    skipped, (shape, fits) = min(readings.items(), key=lambda r: r[1][0] not in r[1][1].values())
+    if len(fits) > 1 and max(shape) > 1:
+        cause = ", because MATLAB drops trailing axes of size 1" * array.drops_trailing_ones
+        raise ValueError(
+            f"layout {layout!r} is ambiguous for shape {shape}{cause}; "
+            f"set `layout` to {' or '.join(map(_show, fits))}"
         )
     names, full_shape = next(iter(fits.items()))
-    return Layout(names, _sizes(names, full_shape, _antenna_counts(antennas)))
+    if PARTS in names and not _holds_parts(names, full_shape, array):
+        raise ValueError(
+            f"the axis {PARTS!r} must be of size 2 in a real array, "
+            f"but is of size {full_shape[names.index(PARTS)]} in a {array.dtype} one"
+        )
+    reading = f"{full_shape} as {_show(names)}"
+    warnings = []
+    if len(shape) < len(names) and (
+        layout is None or (isinstance(layout, str) and layout != "native")
+    ):
+        warnings.append(
+            f"the array has {len(shape)} axes, and is read as if MATLAB had dropped the last ones: "
+            f"{reading}. Set `layout` to a list with one name for each axis of the array"
+        )
+    elif len({tuple(fits.values()) for _, fits in readings.values()}) > 1:
+        warnings.append(
+            f"a cell of one row or column may count as one axis or two, and is read {reading}. "
+            "To settle that, name no axis of size 1 in `layout`"
+        )
+    if array.dtype.kind != "c" and PARTS not in names:
+        warnings.append(
+            f"the data is real-valued, but channels are complex. {_parts_advice(shape)}"
+        )
+    sizes = _sizes(names, full_shape, _antenna_counts(antennas))
+    return Layout(names, sizes, skipped, tuple(warnings))
 
 
 def select(selection: Selection, axis: str, size: int) -> Sequence[int]:
@@ -82,23 +168,28 @@ def select(selection: Selection, axis: str, size: int) -> Sequence[int]:
     return chosen
 
 
-def _candidates(layout: str | Sequence[str]) -> tuple[Names, ...]:
-    if isinstance(layout, str) and layout in PRESETS:
-        return PRESETS[layout]
-    valid = ", ".join(AXES + STACKED_AXES)
-    if isinstance(layout, str) or not isinstance(layout, Iterable):
-        raise ValueError(
-            f"unknown layout {layout!r}; use one of {', '.join(PRESETS)}, or a list of: {valid}"
+def _fits(
+    preset: Preset, shape: tuple[int, ...], array: StoredArray
+) -> dict[Names, tuple[int, ...]]:
+    """The forms that the shape can have, each with its shape in full."""
+    split = [names for names in preset.split_forms if _holds_parts(names, shape, array)]
+    return {
+        names: fit
+        for names in split or preset.forms
+        if (fit := _fit(shape, len(names), array.drops_trailing_ones))
+    }
+
+
+def _holds_parts(names: Names, shape: tuple[int, ...], array: StoredArray) -> bool:
+    return array.dtype.kind != "c" and len(names) == len(shape) and shape[names.index(PARTS)] == 2
+
+
+def _parts_advice(shape: tuple[int, ...]) -> str:
+    if 2 in shape:
+        return (
+            f"If an axis of size 2 holds the real and imaginary parts, call it {PARTS} in `layout`"
         )
-    names = tuple(str(name).replace(" ", "") for name in layout)
-    for name in names:
-        if name not in AXES + STACKED_AXES:
-            raise ValueError(f"unknown axis {name!r} in the layout; the valid ones are: {valid}")
-    axes = _unstacked(names)
-    for axis in axes:
-        if axes.count(axis) > 1:
-            raise ValueError(f"layout {_show(names)} names the axis {axis!r} more than once")
-    return (names,)
+    return "If the imaginary part is a second array, set `variable` to both names, as [re, im]"
 
 
 def _fit(shape: tuple[int, ...], rank: int, matlab: bool) -> tuple[int, ...] | None:
@@ -108,20 +199,26 @@ def _fit(shape: tuple[int, ...], rank: int, matlab: bool) -> tuple[int, ...] | N
     return shape if len(shape) == rank else None
 
 
-def _mismatch_message(candidates: tuple[Names, ...], shape: tuple[int, ...]) -> str:
-    expected = " or ".join(f"{len(names)}, {_show(names)}" for names in candidates)
+def _mismatch_message(preset: Preset, array: StoredArray) -> str:
+    shape, names = array.shape, preset.forms[-1]
+    expected = " or ".join(f"{len(form)}, {_show(form)}" for form in preset.forms)
     message = (
         f"the array has {len(shape)} axes, shape {shape}, but the layout has {expected}; "
-        "set layout to a list with one name for each axis of the array"
+        "set `layout` to a list with one name for each axis of the array"
     )
-    names = candidates[-1]
     if len(names) == len(shape) + 1 and "user_antenna" in names:
         single_antenna = _show([name for name in names if name != "user_antenna"])
-        return (
-            f"{message}, such as {_show(names[1:])} for one {names[0]} "
+        message += (
+            f", such as {_show(names[1:])} for one {names[0]} "
             f"or {single_antenna} for single-antenna users"
         )
-    return f"{message}, from: {', '.join(AXES + STACKED_AXES)}; or to one of {', '.join(PRESETS)}"
+    else:
+        message += f", from: {', '.join(_NAMES)}; or to one of {', '.join(PRESETS)}"
+    if preset.total_subcarriers:
+        message += ". With a list, set `total_subcarriers` too, or the channels are read too weak"
+    if array.dtype.kind != "c" and 2 in shape:
+        message += f". The data is real-valued. {_parts_advice(shape)}"
+    return message
 
 
 def _antenna_counts(antennas: Antennas) -> dict[str, int]:

@@ -1,49 +1,33 @@
-"""Arrays in MATLAB's .mat files, of any version."""
+"""Variables of MATLAB's .mat files up to v7, which SciPy can only load whole."""
 
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from contextlib import suppress
 from functools import partial
-from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
-import h5py
 import numpy as np
 import scipy.io
+import scipy.sparse
 
-from jcran.network.files.slicing import Block, Index, take
-from jcran.network.files.stored import (
-    Reader,
-    Refusal,
-    StoredArray,
-    check_numeric,
-    choose_variable,
-    is_single,
-    refuse_pickle,
-)
+from jcran.network.files.stored import LoadedArray, Refusal, complex_type
+from jcran.network.files.variables import Group, Member, Node, stack
 
-_MATLAB_NUMBERS = {"double", "single"} | {
+CONTAINERS = ("struct", "cell")
+_NUMBERS = {"double", "single"} | {
     f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
 }
 
 
-class _Matlab5Array(StoredArray):
-    """A variable of a MATLAB file older than v7.3, which SciPy can only load whole."""
+def check_class(kind: str) -> None:
+    if kind not in _NUMBERS and kind not in CONTAINERS:
+        raise Refusal(f"this is a MATLAB {kind} array; save the channels as full numeric arrays")
 
-    drops_trailing_ones = True
 
-    def __init__(self, path: Path, variable: str | None) -> None:
-        with path.open("rb") as stream:
-            classes = _classes(stream)
-            name = choose_variable(
-                [name for name in classes if not name.startswith("__")], variable
-            )
-            _check_matlab_class(name, classes[name])
-            self._values = scipy.io.loadmat(stream, variable_names=[name])[name]
-        self.shape, self.variable = self._values.shape, name
-        self.single_precision = classes[name] == "single"
-
-    def reader(self) -> AbstractContextManager[Reader]:
-        return nullcontext(partial(take, self._values))
+def matlab5_variables(stream: IO[bytes]) -> Group:
+    return {
+        name: Member(partial(_load, stream, name, kind), kind in CONTAINERS)
+        for name, kind in _classes(stream).items()
+        if not name.startswith("__")
+    }
 
 
 def _classes(stream: IO[bytes]) -> dict[str, str]:
@@ -58,56 +42,30 @@ def _classes(stream: IO[bytes]) -> dict[str, str]:
     return {name: kind for name, _, kind in listed}
 
 
-class _Matlab73Array(StoredArray):
-    """A variable of a v7.3 file: HDF5, with reversed axes and complex numbers as records."""
-
-    drops_trailing_ones = True
-
-    def __init__(self, path: Path, variable: str | None) -> None:
-        with h5py.File(path, "r") as file:
-            name = choose_variable([name for name in file if not name.startswith("#")], variable)
-            node = file[name]
-            _check_matlab_class(name, _matlab_class(node))
-            if node.attrs.get("MATLAB_empty"):
-                raise Refusal(f"the array {name!r} is empty")
-            dtype = node.dtype["real"] if _is_complex_record(node.dtype) else node.dtype
-            check_numeric(dtype)
-            self.shape, self.variable = node.shape[::-1], name
-        self.single_precision = is_single(dtype)
-        self._path = path
-
-    @contextmanager
-    def reader(self) -> Iterator[Reader]:
-        with h5py.File(self._path, "r") as file:
-            yield partial(self._take, file[self.variable])
-
-    def _take(self, dataset: h5py.Dataset, index: Index) -> Block:
-        stored = take(dataset, index[::-1])
-        if not _is_complex_record(stored.dtype):
-            return stored.T
-        values = np.empty(stored.shape, np.complex64 if self.single_precision else np.complex128)
-        values.real, values.imag = stored["real"], stored["imag"]
-        return values.T
+def _load(stream: IO[bytes], name: str, kind: str) -> Node:
+    check_class(kind)
+    value = scipy.io.loadmat(stream, variable_names=[name])[name]
+    if kind in ("single", "double"):  # Whole numbers are stored in the least type that holds them.
+        real = np.dtype(kind)
+        value = value.astype(complex_type(real) if value.dtype.kind == "c" else real, copy=False)
+    return _node(value)
 
 
-def open_mat(path: Path, variable: str | None) -> StoredArray:
-    refuse_pickle(path)
-    return (_Matlab73Array if h5py.is_hdf5(path) else _Matlab5Array)(path, variable)
+def _node(value: Any) -> Node:
+    if type(value) is not np.ndarray:
+        check_class("sparse" if scipy.sparse.issparse(value) else "object")
+    if value.dtype.names:
+        records = [_fields(record) for record in value.flat]
+        return records[0] if len(records) == 1 else stack(value.shape, records)
+    if value.dtype.hasobject:
+        return stack(value.shape, [_node(element) for element in value.flat])
+    if value.dtype.kind not in "iufc":
+        check_class("char")
+    return LoadedArray(value)
 
 
-def _is_complex_record(dtype: np.dtype) -> bool:
-    return set(dtype.names or ()) == {"real", "imag"}
-
-
-def _matlab_class(node: h5py.Dataset | h5py.Group) -> str:
-    if isinstance(node, h5py.Group):
-        return "sparse" if "MATLAB_sparse" in node.attrs else "struct"
-    kind = node.attrs.get("MATLAB_class", "double")
-    return kind.decode() if isinstance(kind, bytes) else str(kind)
-
-
-def _check_matlab_class(name: str, kind: str) -> None:
-    if kind not in _MATLAB_NUMBERS:
-        raise Refusal(
-            f"{name!r} is a MATLAB {kind} array; save the channels as one full numeric array"
-        )
+def _fields(record: np.void) -> Group:
+    return {
+        name: Member(partial(_node, record[name]), record[name].dtype.hasobject)
+        for name in record.dtype.names or ()
+    }

@@ -16,11 +16,10 @@ from jcran.network.files.stored import (
     Reader,
     Refusal,
     StoredArray,
-    check_numeric,
-    choose_variable,
-    is_single,
-    refuse_pickle,
+    as_numbers,
+    number_type,
 )
+from jcran.network.files.variables import Group, Member
 
 _ZIP_ENTRY = struct.Struct("<26xHH")  # Ends with the lengths of the two fields that follow it.
 
@@ -39,7 +38,7 @@ def _read_npy_header(stream: IO[bytes], size: int) -> _NpyHeader:
         npy.read_array_header_1_0 if npy.read_magic(stream)[0] == 1 else npy.read_array_header_2_0
     )
     shape, column_major, dtype = parse(stream)
-    check_numeric(dtype)
+    number_type(dtype)
     needed = stream.tell() + math.prod(shape) * dtype.itemsize
     if size < needed:
         raise Refusal(f"truncated: shape {shape} needs {needed} bytes, but there are {size}")
@@ -49,9 +48,8 @@ def _read_npy_header(stream: IO[bytes], size: int) -> _NpyHeader:
 class _MappedArray(StoredArray):
     """Uncompressed .npy data that begins ``start`` bytes into a file."""
 
-    def __init__(self, path: Path, variable: str | None, header: _NpyHeader, start: int) -> None:
-        self.shape, self.variable = header.shape, variable
-        self.single_precision = is_single(header.dtype)
+    def __init__(self, path: Path, header: _NpyHeader, start: int) -> None:
+        self.shape, self.dtype = header.shape, number_type(header.dtype)
         self._path, self._header, self._offset = path, header, start + header.length
 
     @contextmanager
@@ -62,47 +60,49 @@ class _MappedArray(StoredArray):
         # One map per block: the pages of a longer-lived one would pile up in resident memory.
         order: Any = "F" if self._header.column_major else "C"
         mapped = np.memmap(self._path, self._header.dtype, "r", self._offset, self.shape, order)
-        return np.array(take(mapped, index))
+        return as_numbers(np.array(take(mapped, index)))
 
 
 class _CompressedArray(StoredArray):
     """A compressed member of an .npz archive."""
 
-    def __init__(self, path: Path, variable: str, header: _NpyHeader) -> None:
-        self.shape, self.variable = header.shape, variable
-        self.single_precision = is_single(header.dtype)
-        self._path, self._header = path, header
+    def __init__(self, path: Path, name: str, header: _NpyHeader) -> None:
+        self.shape, self.dtype = header.shape, number_type(header.dtype)
+        self._path, self._name, self._header = path, name, header
 
     @contextmanager
     def reader(self) -> Iterator[Reader]:
-        with zipfile.ZipFile(self._path) as archive, archive.open(f"{self.variable}.npy") as stream:
+        with zipfile.ZipFile(self._path) as archive, archive.open(self._name) as stream:
             yield partial(self._take, stream)
 
     def _take(self, stream: IO[bytes], index: Index) -> Block:
         shape, column_major, dtype, offset = self._header
         if column_major:
-            return take_from_stream(stream, offset, shape[::-1], dtype, index[::-1]).T
-        return take_from_stream(stream, offset, shape, dtype, index)
+            return as_numbers(take_from_stream(stream, offset, shape[::-1], dtype, index[::-1])).T
+        return as_numbers(take_from_stream(stream, offset, shape, dtype, index))
 
 
-def open_npy(path: Path, variable: str | None) -> StoredArray:
-    if variable is not None:
-        raise Refusal(f"a .npy file holds one unnamed array; leave out variable={variable!r}")
-    refuse_pickle(path)
+def open_npy(path: Path) -> StoredArray:
     with path.open("rb") as stream:
-        return _MappedArray(path, None, _read_npy_header(stream, path.stat().st_size), 0)
+        return _MappedArray(path, _read_npy_header(stream, path.stat().st_size), 0)
 
 
-def open_npz(path: Path, variable: str | None) -> StoredArray:
-    refuse_pickle(path)
+@contextmanager
+def npz_variables(path: Path) -> Iterator[Group]:
     with zipfile.ZipFile(path) as archive:
-        names = [name.removesuffix(".npy") for name in archive.namelist() if name.endswith(".npy")]
-        name = choose_variable(names, variable)
-        member = archive.getinfo(f"{name}.npy")
-        with archive.open(member) as stream:
-            header = _read_npy_header(stream, member.file_size)
+        yield {
+            name.removesuffix(".npy"): Member(partial(_open_member, path, archive, name))
+            for name in archive.namelist()
+            if name.endswith(".npy")
+        }
+
+
+def _open_member(path: Path, archive: zipfile.ZipFile, name: str) -> StoredArray:
+    member = archive.getinfo(name)
+    with archive.open(member) as stream:
+        header = _read_npy_header(stream, member.file_size)
     if member.compress_type == zipfile.ZIP_STORED:
-        return _MappedArray(path, name, header, _member_start(path, member))
+        return _MappedArray(path, header, _member_start(path, member))
     return _CompressedArray(path, name, header)
 
 

@@ -1,0 +1,20 @@
+"""Warnings about input that can be used, but may not mean what its author intended."""
+
+import warnings
+from collections.abc import Iterable
+from contextlib import AbstractContextManager
+
+
+class InputWarning(UserWarning):
+    """The work goes on. The text names the argument or key that settles the doubt."""
+
+
+def warn(messages: Iterable[str], stacklevel: int = 2) -> None:
+    """`stacklevel` counts from the caller, as it does for `warnings.warn`."""
+    for message in messages:
+        warnings.warn(message, InputWarning, stacklevel=stacklevel + 1)
+
+
+def silenced() -> AbstractContextManager[None]:
+    """For a caller that passes the same warnings on in its own way."""
+    return warnings.catch_warnings(action="ignore", category=InputWarning)
