@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jcran import checks, drop
-from jcran.execution import Kernel, cast, map_drops, on_cpu, run_batch
+from jcran.execution import Kernel, cast, check_precision, map_drops, on_cpu, run_batch
 from jcran.model.whitened import Design
 from jcran.model.whitening import Orders
 from jcran.options import MAX_ITERATIONS, TOLERANCE, Options
@@ -173,6 +173,7 @@ def _run(
 ) -> Any:
     """Call `kernel` on every drop, in the channel's precision."""
     double = problem.channel.dtype not in (np.float16, np.float32, np.complex64)
+    check_precision(double)
     nested = checks.is_traced(problem, extras, shared)
     with jax.enable_x64(double):
         arrays = broadcast(problem.arrays() | extras, RANKS | _EXTRA_RANKS)

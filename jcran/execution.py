@@ -5,7 +5,8 @@ import functools
 import os
 from collections.abc import Callable, Hashable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from contextlib import AbstractContextManager
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -18,6 +19,13 @@ Kernel = Callable[[Any, Any, Any], Any]
 # XLA's newer CPU emitters take twice as long to compile these kernels, and run them more slowly.
 _CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
 _TINY_DROP_BYTES, _TINY_DROPS_A_CALL = 8192, 16
+
+
+class Observer(NamedTuple):
+    """`compiling` surrounds a compilation. `advance` is told, on any thread, of drops done."""
+
+    compiling: Callable[[], AbstractContextManager] = contextlib.nullcontext
+    advance: Callable[[int], object] = lambda count: None
 
 
 def available_cores() -> int:
@@ -37,6 +45,17 @@ def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
+def has_float64() -> bool:
+    return jax.default_backend() != "tpu"
+
+
+def check_precision(double: bool) -> None:
+    if double and not has_float64():
+        raise ValueError(
+            "a TPU cannot work in float64: set precision=float32, or give solve a complex64 channel"
+        )
+
+
 def map_drops(kernel: Kernel, static: Hashable, drops: Any, shared: Any, vectorise: bool) -> Any:
     """`kernel(static, drop, shared)` over the leading axis of `drops`, for use inside `jit`.
 
@@ -50,12 +69,20 @@ def map_drops(kernel: Kernel, static: Hashable, drops: Any, shared: Any, vectori
     return jax.lax.map(lambda drop: jax.custom_batching.sequential_vmap(one)(drop, shared), drops)
 
 
-def run_batch(kernel: Kernel, static: Hashable, drops: Any, shared: Any, double: bool) -> Any:
+def run_batch(
+    kernel: Kernel,
+    static: Hashable,
+    drops: Any,
+    shared: Any,
+    double: bool,
+    observer: Observer | None = None,
+) -> Any:
     """`map_drops` from NumPy arrays to NumPy arrays, with floats cast to one precision.
 
     Several devices share the batch evenly. With one CPU device, a thread for each core takes drops
     from a queue, so no core waits for a slow drop and the batch size compiles nothing.
     """
+    observer = observer or Observer()
     leaves, devices = jax.tree.leaves(drops), tuple(jax.local_devices())
     count, threads = len(leaves[0]), 1
     size = count + -count % len(devices)
@@ -70,11 +97,15 @@ def run_batch(kernel: Kernel, static: Hashable, drops: Any, shared: Any, double:
 
     example, structure = jax.tree.flatten(arguments(0))
     shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in example)
-    compiled = _compile(kernel, static, structure, shapes, devices, double)
+    program = _program(kernel, static, structure, shapes, devices, double)
+    with contextlib.nullcontext() if program.cache_info().currsize else observer.compiling():
+        compiled = program()
 
     def call(start: int) -> Any:
         with jax.enable_x64(double):
-            return jax.tree.map(np.asarray, compiled(*arguments(start)))
+            part = jax.tree.map(np.asarray, compiled(*arguments(start)))
+        observer.advance(min(size, count - start))
+        return part
 
     # The factorisations are too small to share out: more BLAS threads would only wait.
     with _thread_pools().limit(limits=1, user_api="blas"), ThreadPoolExecutor(threads) as pool:
@@ -93,6 +124,11 @@ def cast(array: Any, double: bool) -> Any:
 
 
 @functools.lru_cache(maxsize=256)
+def _program(*arguments: Any) -> Any:
+    """`_compile`, put off until the first call."""
+    return functools.cache(functools.partial(_compile, *arguments))
+
+
 def _compile(
     kernel: Kernel, static: Hashable, structure: Any, shapes: tuple, devices: tuple, double: bool
 ) -> Callable:

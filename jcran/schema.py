@@ -9,8 +9,8 @@ import math
 import numbers
 import types
 import typing
-from collections.abc import Iterable, Mapping
-from typing import Any, TypeVar
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -19,9 +19,56 @@ from jcran import checks
 Record = TypeVar("Record")
 
 
+class Usual(NamedTuple):
+    """The values that people mean. Any other is allowed, but is probably in another `unit`.
+
+    Without `fractions`, a value between 0 and 1 is taken for a linear one typed in place of dB.
+    """
+
+    low: float
+    high: float
+    unit: str
+    fractions: bool = True
+
+    def includes(self, value: float) -> bool:
+        return self.low <= value <= self.high and (self.fractions or not 0 < value < 1)
+
+
 def setting(default: Any, **rules: Any) -> Any:
-    """A field with `least`, `above`, `most` or `choices`. A `static` one shapes compiled arrays."""
+    """A field with `least`, `above`, `most`, `choices` or `usual`.
+
+    A `static` one shapes compiled arrays.
+    """
     return dataclasses.field(default=default, metadata=rules)
+
+
+def leaves(record: Any, prefix: str = "") -> Iterator[tuple[str, Any, dataclasses.Field]]:
+    """The dotted key, the value and the field of each setting, in nested records too."""
+    for field in dataclasses.fields(record):
+        if dataclasses.is_dataclass(value := getattr(record, field.name)):
+            yield from leaves(value, f"{prefix}{field.name}.")
+        else:
+            yield prefix + field.name, value, field
+
+
+def changed(record: Any, prefix: str = "") -> list[str]:
+    """The keys that are not at their defaults."""
+    return [key for key, value, field in leaves(record, prefix) if value != field.default]
+
+
+def unusual(record: Any) -> dict[str, str]:
+    """For each key whose value looks like one in another unit, a sentence that says so."""
+    found = {}
+    for key, value, field in leaves(record):
+        usual, values = field.metadata.get("usual"), value if type(value) is tuple else (value,)
+        if usual is None or value is None:
+            continue
+        # A list may run to extremes on purpose, and 0 and infinity are the same in every unit.
+        telling = [each for each in values if each not in (0, math.inf)]
+        if telling and not any(map(usual.includes, telling)):
+            shown = ", ".join(f"{each:g}" for each in values)
+            found[key] = f"is {shown}, which is unusual. It is in {usual.unit}"
+    return found
 
 
 def unknown_key(key: str, valid: Iterable[str]) -> ValueError:
@@ -94,5 +141,6 @@ def _number(key: str, value: Any, kind: type, rules: Mapping) -> Any:
         ("most", "at most", lambda limit: value <= limit),
     ):
         if rule in rules and not holds(rules[rule]):
-            raise ValueError(f"{key} must be {words} {rules[rule]}, not {value}")
+            unit = f". It is in {rules['usual'].unit}" if "usual" in rules else ""
+            raise ValueError(f"{key} must be {words} {rules[rule]}, not {value}{unit}")
     return kind(value)

@@ -5,11 +5,13 @@ import os
 from collections.abc import Iterator
 from pathlib import Path
 
+_PARTIAL = ".partial-"
+
 
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """Yield a scratch path, which takes the place of `path` once it is written in full."""
-    scratch = path.with_name(f".partial-{path.name}")
+    scratch = path.with_name(_PARTIAL + path.name)
     try:
         yield scratch
         with scratch.open("rb+") as stream:
@@ -19,6 +21,12 @@ def replacing(path: Path) -> Iterator[Path]:
         raise OSError(error.errno, error.strerror or str(error), str(path)) from error
     finally:
         scratch.unlink(missing_ok=True)
+
+
+def remove_partial(directory: Path) -> None:
+    """Clear away what a process that was stopped had half written."""
+    for path in directory.glob(f"{_PARTIAL}*"):
+        path.unlink(missing_ok=True)
 
 
 def write_text(path: Path, text: str) -> None:

@@ -3,8 +3,11 @@
 import contextlib
 import io
 import os
+import signal
 import subprocess
 import sys
+import textwrap
+import time
 from unittest import mock
 
 import jcran
@@ -45,10 +48,10 @@ def run(directory, *arguments, succeeds=True):
     return _checked(done, succeeds)
 
 
-def spawn(directory, *arguments, succeeds=True, env=None):
+def spawn(directory, *arguments, succeeds=True, env=None, command=COMMAND):
     """Run in `directory`, as a process of its own."""
     done = subprocess.run(
-        [*COMMAND, *map(str, arguments)],
+        [*command, *map(str, arguments)],
         cwd=directory,
         env=os.environ | (env or {}),
         capture_output=True,
@@ -56,6 +59,42 @@ def spawn(directory, *arguments, succeeds=True, env=None):
         timeout=280,
     )
     return _checked(done, succeeds)
+
+
+@contextlib.contextmanager
+def started(directory, *arguments, command=COMMAND, env=None):
+    """A live run that obeys Ctrl-C even if the tests ignore it, with all its output in `stdout`."""
+    ignored = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        live = subprocess.Popen(
+            [*command, *map(str, arguments)],
+            cwd=directory,
+            env=os.environ | (env or {}),
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            text=True,
+            start_new_session=True,
+        )
+    finally:
+        signal.signal(signal.SIGINT, ignored)
+    with live:
+        try:
+            yield live
+        finally:
+            with contextlib.suppress(ProcessLookupError):
+                os.killpg(live.pid, signal.SIGKILL)
+
+
+def wait_for(condition, live):
+    while not (found := condition()):
+        assert live.poll() is None, live.stdout.read()
+        time.sleep(0.01)
+    return found
+
+
+def with_prelude(code):
+    """The command, in a process that runs `code` first."""
+    return [sys.executable, "-c", f"{textwrap.dedent(code)}\nfrom jcran import cli\ncli.main()"]
 
 
 def _checked(done, succeeds):

@@ -1,13 +1,16 @@
 # Your own channels. See docs/channel-files.md.
 kind: file
 path: null
-layout: native
+layout: null # native, sionna, deepmimo, or a name for each axis; null assumes native
 variable: null
 bs_antennas: null
 user_antennas: null
 symbols: null
 subcarriers: null
-noise_normalised: false
+total_subcarriers: null # DeepMIMO divides its channels by the root of this
+gain_db: 0.0
+noise_normalised: false # true: power and noise are both 1
+snr_db: null # for normalised channels: the power over the noise
 bandwidth_mhz: 10.0
 power_dbm: 23.0
 noise_dbm_per_hz: -169.0

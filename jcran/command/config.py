@@ -8,7 +8,15 @@ from typing import Any
 from jcran import checks, schema
 from jcran.network.parameters import FileScenario, Network
 from jcran.schema import setting
-from jcran.simulation.study import Plan, Scheduler, Scheme, Study, make_plan
+from jcran.simulation.study import (
+    USUAL_FRONTHAUL,
+    USUAL_RATE,
+    Plan,
+    Scheduler,
+    Scheme,
+    Study,
+    make_plan,
+)
 
 SCHEME_KEYS = [field.name for field in dataclasses.fields(Scheme)]
 STUDY_KEYS = [field.name for field in dataclasses.fields(Study)]
@@ -33,7 +41,7 @@ class Paper:
     claims_only: bool = False
     scenario: Any = None
     scheduler: Scheduler = Scheduler()  # noqa: RUF009  (frozen)
-    fronthaul_mbps: tuple[float, ...] = setting((120.0, 360.0), least=0)
+    fronthaul_mbps: tuple[float, ...] = setting((120.0, 360.0), least=0, usual=USUAL_FRONTHAUL)
     cluster_sizes: tuple[int, ...] = (2, 6)
 
 
@@ -43,7 +51,7 @@ class Settings:
 
     name: str = ""
     report: str = setting("standard", choices=("standard", "paper", "planning"))
-    target_cell_rate_mbps: float = setting(50.0, above=0)
+    target_cell_rate_mbps: float = setting(50.0, above=0, usual=USUAL_RATE)
     export: tuple[str, ...] | None = setting(None, choices=("csv", "mat"))
     paper: Paper | None = None
     distributed: Distributed = Distributed()

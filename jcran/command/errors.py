@@ -1,6 +1,7 @@
 """One clear message for each kind of mistake, in place of a traceback."""
 
 import contextlib
+import dataclasses
 import os
 import re
 import sys
@@ -10,19 +11,21 @@ from hydra.errors import HydraException, OverrideParseException
 from omegaconf.errors import OmegaConfBaseException
 
 from jcran import schema
+from jcran.command import arguments
+from jcran.network.parameters import FileScenario, Radio
 
-USER_ERRORS = (ValueError, OSError, HydraException, OmegaConfBaseException)
+_USER_ERRORS = (ValueError, OSError, HydraException, OmegaConfBaseException)
 # Read on import: the command then sets the variable itself, to be handed Hydra's exceptions.
 _WANTS_TRACEBACK = os.environ.get("HYDRA_FULL_ERROR") == "1"
 # Keys that exist only once a group's choice brings them.
 _NEEDS = {
-    **{
-        f"scenario.{key}": "scenario=file"
-        for key in ("path", "layout", "variable", "symbols", "subcarriers", "noise_normalised")
-    },
     "scheduler.slots": "scheduler=proportional_fair",
     "scheduler.initial_rate_mbps": "scheduler=proportional_fair",
     "scheduler.users_per_slot": "scheduler=round_robin",
+}
+_NEEDS |= {
+    f"scenario.{field.name}": "scenario=file"
+    for field in dataclasses.fields(FileScenario)[len(dataclasses.fields(Radio)) :]
 }
 
 
@@ -30,18 +33,35 @@ _NEEDS = {
 def exit_on_mistake() -> Iterator[None]:
     try:
         yield
-    except USER_ERRORS as error:
-        if _WANTS_TRACEBACK:
+    except Exception as error:
+        if _WANTS_TRACEBACK or not is_foreseen(error):
             raise
         sys.exit(f"jcran: {explain(error)}")
 
 
+def is_foreseen(error: Exception) -> bool:
+    """Any other is a fault in jcran, and keeps its traceback."""
+    return isinstance(error, _USER_ERRORS) or _is_out_of_memory(error)
+
+
+def _is_out_of_memory(error: BaseException) -> bool:
+    words = "RESOURCE_EXHAUSTED|[Oo]ut of memory|can't start new thread"
+    return isinstance(error, MemoryError) or (
+        isinstance(error, RuntimeError) and re.search(words, str(error)) is not None
+    )
+
+
 def explain(error: BaseException) -> str:
+    if _is_out_of_memory(error):
+        return "out of memory. Finished chunks are kept: lower chunk_size or memory_limit_gb"
     if isinstance(error, OSError) and error.strerror:
         return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
     if isinstance(error, OverrideParseException):
         reason = str(error.message).splitlines()[0]
-        return f"cannot read {error.override} ({reason}). Put text with odd characters in quotes"
+        return (
+            f"cannot read {error.override} ({reason}). "
+            f"If the value is text, type {arguments.for_the_shell(error.override)}"
+        )
     cause = error.__cause__
     if (parent := getattr(cause, "parent_node", None)) is not None and "not in struct" in str(
         cause

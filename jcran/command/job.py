@@ -1,8 +1,11 @@
 """One job of the command, alone or within a multirun."""
 
 import contextlib
+import copy
 import json
+import os
 import sys
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -10,15 +13,16 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from jcran.command import resources
-from jcran.command.config import make_plans, read_settings
-from jcran.command.errors import USER_ERRORS, exit_on_mistake, explain
+from jcran.command import interrupts, kernel_cache, resources, unused
+from jcran.command.config import Settings, make_plans, read_settings
+from jcran.command.errors import exit_on_mistake, explain, is_foreseen
 from jcran.command.multirun import read_overrides
 from jcran.simulation import processes, runner
 from jcran.simulation.results import FILE_NAME, JOB_FILE
 from jcran.storage import write_text
 
 _SHARING_LAUNCHERS = ("JoblibLauncher", "LocalLauncher")
+_COMPILING = "Compiling kernels, or loading them from the cache: some seconds for each scheme."
 
 
 def run(config: DictConfig) -> None:
@@ -28,6 +32,7 @@ def run(config: DictConfig) -> None:
         if hydra.mode == RunMode.MULTIRUN:
             _run_in_sweep(config, hydra, directory)
         else:
+            interrupts.resume_with(f"hydra.run.dir={directory}")
             with exit_on_mistake():  # before Hydra can add a message of its own
                 _run(config, hydra, directory)
     finally:
@@ -47,11 +52,15 @@ def _run_in_sweep(config: DictConfig, hydra: Any, directory: Path) -> None:
         write_text(directory / JOB_FILE, json.dumps(note))
     shares_machine = hydra.launcher._target_.endswith(_SHARING_LAUNCHERS)
     try:
-        with resources.seat(Path(hydra.sweep.dir)) if shares_machine else contextlib.nullcontext():
+        with (
+            resources.seat(_as_typed(hydra.sweep.dir, hydra))
+            if shares_machine
+            else contextlib.nullcontext()
+        ):
             _run(config, hydra, directory)
         note["error"] = None
     except Exception as error:
-        note["error"] = explain(error) if isinstance(error, USER_ERRORS) else repr(error)
+        note["error"] = explain(error) if is_foreseen(error) else repr(error)
         print(f"jcran: job {hydra.job.num} failed: {note['error']}", file=sys.stderr)
     write_text(directory / JOB_FILE, json.dumps(note))
 
@@ -59,25 +68,54 @@ def _run_in_sweep(config: DictConfig, hydra: Any, directory: Path) -> None:
 def _run(config: DictConfig, hydra: Any, directory: Path) -> None:
     values: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
     settings = read_settings(values)
-    if settings.merge is not None:
-        return _outputs().report_sweep(Path(str(settings.merge)).expanduser())
-    if settings.redraw is not None:
-        stored = Path(str(settings.redraw)).expanduser()
-        if stored.is_file() and stored.name != FILE_NAME:
-            raise ValueError(f"redraw must name a run's directory or its {FILE_NAME}, not {stored}")
-        return _outputs().report_run(stored.parent if stored.is_file() else stored, settings.export)
-    plans = make_plans(values, settings)
-    descriptions = [line for plan in plans.values() for line in plan.source.describe()]
-    resources.join_processes(settings.distributed)
-    if settings.cache:
-        resources.enable_cache()
-    if not processes.is_leader():
-        return runner.follow(plans)
-    with runner.lead(directory, plans) as chunk_sizes:
-        _record(config, hydra, directory / ".hydra")
-        print(*descriptions, f"Running in {directory}", sep="\n", flush=True)
-        runner.compute(directory, plans, chunk_sizes, values, settings.progress)
+    if settings.merge is not None or settings.redraw is not None:
+        return _report_again(settings, hydra)
+    plans = make_plans(_with_paths_as_typed(values, hydra), settings)
+    warnings = unused.warnings(values, settings, plans, hydra)
+    with contextlib.ExitStack() as stack:
+        warnings += stack.enter_context(kernel_cache.using(settings.cache, Path(hydra.runtime.cwd)))
+        with resources.joined(settings.distributed):
+            if not processes.is_leader():
+                return runner.follow(plans)
+            run = stack.enter_context(runner.lead(directory, plans, warnings))
+            _record(config, hydra, directory / ".hydra")
+            print(*run.description, sep="\n")
+            _print_warnings(text for texts in run.warnings.values() for text in texts)
+            print(f"Running in {directory}", _COMPILING, sep="\n", flush=True)
+            failures = runner.compute(run, values, settings.progress)
         _outputs().report_run(directory)
+    for study in failures:
+        if study.failed == study.run:
+            raise ValueError(f"no drop is usable, since all failed: {study.cause}")
+
+
+def _report_again(settings: Settings, hydra: Any) -> None:
+    _print_warnings(unused.without_solving(settings, hydra))
+    if settings.merge is not None:
+        return _outputs().report_sweep(_as_typed(settings.merge, hydra))
+    stored = _as_typed(settings.redraw, hydra)
+    if stored.is_file() and stored.name != FILE_NAME:
+        raise ValueError(f"redraw must name a run's directory or its {FILE_NAME}, not {stored}")
+    _outputs().report_run(stored.parent if stored.is_file() else stored, settings.export)
+
+
+def _print_warnings(texts: Iterable[str]) -> None:
+    for text in dict.fromkeys(texts):
+        print(f"warning: {text}")
+
+
+def _as_typed(path: Any, hydra: Any) -> Path:
+    """A relative path starts where the command was typed, which `hydra.job.chdir` leaves."""
+    typed_in, given = Path(hydra.runtime.cwd), Path(os.path.expanduser(str(path)))
+    return given if typed_in == Path.cwd() else typed_in / given
+
+
+def _with_paths_as_typed(values: dict[str, Any], hydra: Any) -> dict[str, Any]:
+    values = copy.deepcopy(values)
+    for holder in (values, values.get("paper") or {}):
+        if isinstance(scenario := holder.get("scenario"), dict) and scenario.get("path"):
+            scenario["path"] = str(_as_typed(scenario["path"], hydra))
+    return values
 
 
 def _outputs() -> Any:

@@ -1,21 +1,28 @@
 """What happens before the first job of a multirun, and after the last."""
 
+import contextlib
 import json
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import BrokenExecutor
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.utils import JobReturn, JobStatus
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, OmegaConf
 
+from jcran.command import interrupts, resources
 from jcran.command.errors import exit_on_mistake
+from jcran.command.patching import wrapped
 from jcran.simulation.results import SWEEP_FILE
 from jcran.storage import write_text
 
 _RESUMABLE_KEYS = ("drops", "chunk_size", "memory_limit_gb", "progress", "cache", "export")
+_KILLED = "It may have run out of memory or time. To go on, repeat the command with hydra.sweep.dir"
 
 
 def read_overrides(lines: Sequence[str]) -> dict[str, Any]:
@@ -26,11 +33,61 @@ def read_overrides(lines: Sequence[str]) -> dict[str, Any]:
     return values
 
 
+@dataclass
+class _Launch:
+    """What is known of the multirun in hand. Hydra makes the hooks, so they cannot be given it."""
+
+    directory: Path | None = None
+    lost: list[str] = field(default_factory=list)
+    patches: contextlib.ExitStack = field(default_factory=contextlib.ExitStack)
+
+
+_launch = _Launch()
+
+
+@contextlib.contextmanager
+def merging_after_a_kill() -> Iterator[None]:
+    """Around Hydra, whose launchers give up without a merge when a job's process is killed."""
+    _launch.directory, _launch.lost = None, []
+    try:
+        with _launch.patches:
+            yield
+    except BrokenExecutor:
+        _launch.lost.append(f"a worker was killed, so joblib stopped the others. {_KILLED}")
+        _merge()
+
+
+def _or_note_the_loss(results: Callable, job: Any) -> list[JobReturn]:
+    """In place of submitit's `Job.results`, so that the launcher waits for the other jobs too."""
+    from submitit.core.utils import UncompletedJobError
+
+    try:
+        return results(job)
+    except UncompletedJobError:
+        _launch.lost.append(f"submitit lost job {job.job_id}: see {job.paths.stderr}. {_KILLED}")
+        return [JobReturn(status=JobStatus.COMPLETED)]
+
+
+def _merge() -> None:
+    from jcran.command import outputs
+
+    assert _launch.directory is not None
+    with exit_on_mistake():
+        outputs.report_sweep(_launch.directory, _launch.lost)
+
+
 class SweepHooks(Callback):
     """Hydra turns a callback's exception into a warning, so these exit instead."""
 
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
-        directory = Path(config.hydra.sweep.dir)
+        directory = _launch.directory = Path(config.hydra.sweep.dir)
+        interrupts.resume_with(f"hydra.sweep.dir={directory}")
+        if "submitit" in config.hydra.launcher._target_:
+            from submitit import Job
+
+            _launch.patches.enter_context(wrapped(Job, "results", _or_note_the_loss))
+        if config.hydra.launcher._target_.endswith(".LocalLauncher"):
+            resources.remember_gpus()
         with exit_on_mistake():
             _check_same_sweep(config, directory / "multirun.yaml")
             if config.hydra.sweeper._target_.endswith(".BasicSweeper"):
@@ -39,10 +96,7 @@ class SweepHooks(Callback):
                 write_text(directory / SWEEP_FILE, planned)
 
     def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
-        from jcran.command import outputs
-
-        with exit_on_mistake():
-            outputs.report_sweep(Path(config.hydra.sweep.dir))
+        _merge()
 
 
 def _check_same_sweep(config: DictConfig, record: Path) -> None:

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +12,7 @@ import xarray as xr
 from jcran.command.config import Settings, paper_figures, read_settings
 from jcran.report import claims, export, figures, paper, planning, sweep
 from jcran.report.summary import as_text, summarise
-from jcran.simulation.results import FILE_NAME, open_studies
+from jcran.simulation.results import FILE_NAME, open_studies, stored_warnings
 from jcran.storage import replacing
 
 _MOST_PANELS = 3
@@ -27,7 +28,11 @@ def report_run(directory: Path, exports: tuple[str, ...] | None = None) -> None:
         settings = read_settings(config)
         summaries = {name: summarise(results) for name, results in studies.items()}
         for name, summary in summaries.items():
-            print(f"\n{name}" * (len(summaries) > 1), as_text(summary), sep="\n")
+            print(
+                f"\n{name}" * (len(summaries) > 1),
+                as_text(summary, stored_warnings(studies[name])),
+                sep="\n",
+            )
         table = pd.concat(summaries, names=["study"]).reset_index("study")
         paths = [directory / FILE_NAME, _table(table, directory / "summary.csv")]
         if settings.report == "paper" and settings.paper is not None:
@@ -85,20 +90,21 @@ def _standard(
     return paths
 
 
-def report_sweep(directory: Path) -> None:
-    """Merge a multirun. If any job failed, raise once the rest are written."""
+def report_sweep(directory: Path, lost: Sequence[str] = ()) -> None:
+    """Merge a multirun. If any job failed or was `lost`, raise once the rest are written."""
     merged = sweep.merge(directory)
     with replacing(directory / "sweep.nc") as scratch:
         merged.results.to_netcdf(scratch, engine="h5netcdf")
-    print("", as_text(merged.summary), sep="\n")
+    print("", as_text(merged.summary, stored_warnings(merged.results)), sep="\n")
     paths = [directory / "sweep.nc", _table(merged.summary, directory / "sweep.csv")]
     _announce(directory, paths + sweep.draw_comparison(merged.summary, directory / "sweep"))
-    if merged.failed:
+    if merged.failed or lost:
         raise ValueError(
             "\n".join(
                 [
                     "some jobs failed, and the rest were merged",
                     *(f"  job {name}: {why}" for name, why in merged.failed.items()),
+                    *(f"  {text}" for text in lost),
                 ]
             )
         )

@@ -1,10 +1,13 @@
-"""Setting up JAX for a job: its cache, its share of the machine, and the other processes."""
+"""A job's share of the machine, and the other processes of its run."""
 
 import contextlib
+import importlib.metadata
 import itertools
 import os
+import re
 import shutil
 import subprocess
+import threading
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -15,21 +18,16 @@ import jax
 from jcran.command.config import Distributed
 from jcran.execution import available_cores
 
-
-def enable_cache() -> None:
-    """Keep compiled kernels between runs. Where no cache can be written, do without."""
-    home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
-    directory = Path(jax.config.jax_compilation_cache_dir or home / "jcran")  # type: ignore[attr-defined]
-    with contextlib.suppress(OSError):
-        directory.mkdir(parents=True, exist_ok=True)
-        if os.access(directory, os.W_OK):
-            jax.config.update("jax_compilation_cache_dir", str(directory))
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+_SWEEP_GPUS = "JCRAN_SWEEP_GPUS"
+_PARTING_SECONDS = 5
 
 
-def join_processes(settings: Distributed) -> None:
+@contextlib.contextmanager
+def joined(settings: Distributed) -> Iterator[None]:
+    """Be one of the run's processes, if it has several. They leave the block together."""
     given = settings.coordinator, settings.processes, settings.process_id
     if not settings.auto and given == (None, None, None):
+        yield
         return
     if not settings.auto and None in given:
         raise ValueError(
@@ -39,12 +37,34 @@ def join_processes(settings: Distributed) -> None:
         raise ValueError("distributed.process_id must be below distributed.processes")
     if settings.coordinator is not None and not settings.coordinator.rpartition(":")[2].isdecimal():
         raise ValueError(f"distributed.coordinator must be host:port, not {settings.coordinator!r}")
-    jax.distributed.initialize(*given, coordinator_bind_address=settings.coordinator)
+    try:
+        jax.distributed.initialize(
+            *given, cluster_detection_method=None if settings.auto else "deactivate"
+        )
+    except ValueError as error:
+        raise ValueError(
+            f"the processes could not be joined ({error}). Without a cluster to detect, "
+            "set distributed.coordinator, distributed.processes and distributed.process_id"
+        ) from error
+    try:
+        yield
+    except Exception:
+        # On exit JAX waits minutes for the others, who may be gone or at work, and then aborts.
+        (timer := threading.Timer(_PARTING_SECONDS, os._exit, [1])).daemon = True
+        timer.start()
+        raise
+    jax.distributed.shutdown()
+
+
+def _jax_can_use_cuda() -> bool:
+    if (platforms := os.environ.get("JAX_PLATFORMS")) and not re.search("cuda|gpu", platforms):
+        return False
+    return any("cuda" in each.name for each in importlib.metadata.entry_points(group="jax_plugins"))
 
 
 def visible_gpus() -> list[str]:
-    """Found without starting JAX, which would take them all."""
-    if os.environ.get("JAX_PLATFORMS") == "cpu":
+    """Those that JAX could use, found without starting it, since it would take them all."""
+    if not _jax_can_use_cuda():
         return []
     if (listed := os.environ.get("CUDA_VISIBLE_DEVICES")) is not None:
         return [gpu for gpu in listed.split(",") if gpu.strip() not in ("", "-1")]
@@ -56,12 +76,19 @@ def visible_gpus() -> list[str]:
     return query.stdout.split() if query.returncode == 0 else []
 
 
+def remember_gpus() -> None:
+    """Before jobs start: submitit's local launcher overwrites their CUDA_VISIBLE_DEVICES."""
+    os.environ[_SWEEP_GPUS] = ",".join(visible_gpus())
+
+
 @contextlib.contextmanager
 def seat(sweep_directory: Path) -> Iterator[str]:
     """Wait for a GPU, or else a core, that no other job of this sweep is using, and keep to it.
 
     A worker that has used a GPU cannot move to another, so from then on that is all it sees.
     """
+    if os.environ.get("SUBMITIT_EXECUTOR") == "local" and _SWEEP_GPUS in os.environ:
+        os.environ["CUDA_VISIBLE_DEVICES"] = os.environ.pop(_SWEEP_GPUS)
     gpus = visible_gpus()
     names = [f"gpu-{gpu}".replace("/", "-") for gpu in gpus] or [
         f"core-{i}" for i in range(available_cores())

@@ -17,6 +17,8 @@ from jcran.model.whitened import Mode, Whitened
 
 _BLOCK_COLUMNS = 32
 
+MOST_SNR_DB = {"float64": 130, "float32": 110}
+
 
 class Reception(NamedTuple):
     """`root` is a C_k with C_k C_k^H = W_k, and `filters` holds Z_k = U_k C_k."""
@@ -37,8 +39,9 @@ def receive(
 
 
 def resolvable(signal: Complex[Array, "L N a b"]) -> Bool[Array, ""]:
-    """False where rounding loses the noise beside the signal: past 130 dB, or 110 in float32."""
-    return ~(linalg.squared(signal).sum((2, 3)).max() > linalg.by_precision(signal, 1e13, 1e11))
+    """False where rounding loses the noise beside the signal."""
+    limits = (10 ** (MOST_SNR_DB[precision] / 10) for precision in ("float64", "float32"))
+    return ~(linalg.squared(signal).sum((2, 3)).max() > linalg.by_precision(signal, *limits))
 
 
 def disturbs(problem: Whitened, mode: Mode) -> Bool[Array, "K K"]:

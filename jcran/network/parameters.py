@@ -5,17 +5,26 @@ from typing import Any
 
 import jax
 
-from jcran.schema import setting
+from jcran.schema import Usual, setting
+
+_DECIBELS = "dB, not a ratio"
+_POWER = Usual(-40, 49.9, "dBm, not mW or W: 200 mW is 23 dBm", fractions=False)
+_NOISE_DENSITY = Usual(-185, -135, "dBm in 1 Hz, not the noise of the whole band")
+_ANTENNA_GAIN = Usual(-20, 35, "dBi, not a ratio")
+_PATH_LOSS = Usual(75, 200, "dB of loss at 1 km, not at 1 m, and not a gain")
+_SLOPE = Usual(12, 70, "dB, ten times the path loss exponent")
 
 
 @dataclass(frozen=True)
 class Radio:
     """The link budget."""
 
-    bandwidth_mhz: float = setting(10.0, above=0)
-    power_dbm: float = setting(23.0, least=-200, most=200)
-    noise_dbm_per_hz: float = setting(-169.0, least=-300, most=100)
-    noise_figure_db: float = setting(7.0, least=0, most=100)
+    bandwidth_mhz: float = setting(
+        10.0, above=0, usual=Usual(0.012, 2500, "MHz, not Hz, kHz or GHz")
+    )
+    power_dbm: float = setting(23.0, least=-200, most=200, usual=_POWER)
+    noise_dbm_per_hz: float = setting(-169.0, least=-300, most=100, usual=_NOISE_DENSITY)
+    noise_figure_db: float = setting(7.0, least=0, most=100, usual=Usual(0, 30, _DECIBELS))
 
     @property
     def power_mw(self) -> Any:
@@ -42,21 +51,23 @@ class Network(Radio):
     bs_antennas: int = setting(2, static=True)
     user_antennas: int = setting(2, static=True)
     association: str = setting("strongest", choices=("strongest", "nearest"), static=True)
-    site_spacing_m: float = setting(500.0, above=0)
+    site_spacing_m: float = setting(500.0, above=0, usual=Usual(10, 50_000, "metres, not km"))
     min_distance_spacings: float = setting(0.07, above=0, most=0.45)
-    antenna_gain_dbi: float = 14.0
-    beamwidth_deg: float = setting(70.0, above=0)
-    front_to_back_db: float = setting(20.0, above=0)
-    path_loss_at_1km_db: float = 128.1
-    path_loss_db_per_decade: float = setting(37.6, above=0)
-    shadowing_db: float = setting(8.0, least=0)
+    antenna_gain_dbi: float = setting(14.0, usual=_ANTENNA_GAIN)
+    beamwidth_deg: float = setting(70.0, above=0, usual=Usual(6.3, 360, "degrees, not radians"))
+    front_to_back_db: float = setting(20.0, above=0, usual=Usual(0, 60, _DECIBELS))
+    path_loss_at_1km_db: float = setting(128.1, usual=_PATH_LOSS)
+    path_loss_db_per_decade: float = setting(37.6, above=0, usual=_SLOPE)
+    shadowing_db: float = setting(
+        8.0, least=0, usual=Usual(0, 15.9, "dB of deviation, not a variance")
+    )
     shadowing_correlation: float = setting(0.5, least=0, most=1)
     outside_users_per_cell: float = setting(1.0, least=0)
     pico_distance_spacings: float = setting(0.35, above=0, most=0.49, static=True)
     pico_min_distance_spacings: float = setting(0.02, above=0, most=0.2)
-    pico_antenna_gain_dbi: float = 5.0
-    pico_path_loss_at_1km_db: float = 140.7
-    pico_path_loss_db_per_decade: float = setting(36.7, above=0)
+    pico_antenna_gain_dbi: float = setting(5.0, usual=_ANTENNA_GAIN)
+    pico_path_loss_at_1km_db: float = setting(140.7, usual=_PATH_LOSS)
+    pico_path_loss_db_per_decade: float = setting(36.7, above=0, usual=_SLOPE)
     pico_fronthaul_ratio: float = setting(0.25, least=0)
 
     @property
@@ -70,13 +81,24 @@ class Network(Radio):
 
 @dataclass(frozen=True)
 class FileScenario(Radio):
-    """Channels from a file. See `load_channels` for the fields that describe it."""
+    """Channels from a file. See `load_channels` for the fields that describe it.
+
+    With `noise_normalised` or `snr_db`, the noise is 1 and the power is `snr_db` above it, in place
+    of the link budget.
+    """
 
     path: Any = None
-    layout: Any = "native"
-    variable: str | None = None
+    layout: Any = None
+    variable: Any = None
     bs_antennas: int | None = None
     user_antennas: int | None = None
     symbols: Any = None
     subcarriers: Any = None
     noise_normalised: bool = False
+    snr_db: float | None = setting(None, least=-300, most=300, usual=Usual(-60, 90, _DECIBELS))
+    total_subcarriers: int | None = None
+    gain_db: float = setting(0.0, least=-300, most=300)
+
+    @property
+    def normalised(self) -> bool:
+        return self.noise_normalised or self.snr_db is not None

@@ -1,18 +1,27 @@
 """One interface to generated and stored drops."""
 
 import math
+import re
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from jcran import input_warnings
 from jcran.execution import run_batch
-from jcran.network.files import ChannelFile
+from jcran.network import link_budget
+from jcran.network.files import ChannelFile, formats, gains
 from jcran.network.generator import Drop, drop_key, generate
 from jcran.network.layout import Layout, place
 from jcran.network.parameters import FileScenario, Network
 
-PLAUSIBLE_SNR_DB = (-20.0, 100.0)
+
+class Inspection(NamedTuple):
+    """What a source holds, in lines for the user, and what is doubtful about it."""
+
+    description: list[str]
+    warnings: list[str]
 
 
 def generate_drop(_: None, index: Array, shared: tuple[Array, Network]) -> Drop:
@@ -43,19 +52,21 @@ class GeneratedSource:
             generate_drop, None, np.arange(start, stop), (self.seed, self.network), self.double
         )
 
-    def check(self) -> None:
-        """Refuse a network that cannot be filled with users, since its every drop would fail."""
-        if np.isnan(self.draw(0, 1).channel).any():
+    def inspect(self, drops: int) -> Inspection:
+        """Judges by the first drop. Refuses a network that cannot be filled with users."""
+        channel = np.asarray(self.draw(0, 1).channel)
+        if np.isnan(channel).any():
             raise ValueError(
                 "the scenario has a cell that hardly any user joins: check its antenna gains, "
                 "path losses and minimum distances"
             )
+        return Inspection(
+            ["{} cells, {} users, {} x {} antennas".format(*self.shape)],
+            link_budget.network_warnings(self.network, gains.survey([channel])),
+        )
 
     def fingerprint(self) -> str:
         return ""
-
-    def describe(self) -> list[str]:
-        return ["{} cells, {} users, {} x {} antennas".format(*self.shape)]
 
 
 class FileSource:
@@ -67,23 +78,28 @@ class FileSource:
 
     def __init__(self, scenario: FileScenario) -> None:
         if scenario.path is None:
-            raise ValueError("scenario.path must name a .npy, .npz or .mat file of channels")
-        self.file = ChannelFile(
-            scenario.path,
-            scenario.layout,
-            variable=scenario.variable,
-            antennas=(scenario.bs_antennas, scenario.user_antennas),
-            symbols=scenario.symbols,
-            subcarriers=scenario.subcarriers,
-        )
+            raise ValueError(
+                f"scenario.path must name a file of channels: {', '.join(formats.SUFFIXES)}"
+            )
+        try:
+            with input_warnings.silenced():
+                self.file = ChannelFile(
+                    scenario.path,
+                    scenario.layout,
+                    variable=scenario.variable,
+                    antennas=(scenario.bs_antennas, scenario.user_antennas),
+                    symbols=scenario.symbols,
+                    subcarriers=scenario.subcarriers,
+                    total_subcarriers=scenario.total_subcarriers,
+                    gain_db=scenario.gain_db,
+                )
+        except ValueError as error:
+            raise ValueError(_with_config_keys(str(error))) from error
+        self.scenario = scenario
         self.available, self.shape = self.file.shape[0], self.file.shape[1:]
         self.samples_per_realisation = self.file.samples_per_realisation
         self.link_shares = np.ones(self.shape[0])
-        self.power_mw: float
-        self.noise_mw: float
-        self.power_mw, self.noise_mw = (
-            (1.0, 1.0) if scenario.noise_normalised else (scenario.power_mw, scenario.noise_mw)
-        )
+        self.power_mw, self.noise_mw = link_budget.power_and_noise_mw(scenario)
 
     def draw(self, start: int, stop: int) -> Drop:
         channel = self.file.read(start, stop).astype(complex)
@@ -93,28 +109,33 @@ class FileSource:
         noise = np.full((count, self.shape[0]), self.noise_mw)
         return Drop(channel, np.full(count, self.power_mw), noise, strength.argmax(2), strength)
 
-    def check(self) -> None:
-        """A file is checked as it is opened and read."""
+    def inspect(self, drops: int) -> Inspection:
+        """Reads every drop of the run, so this also finds any NaN before work starts."""
+        survey = self.file.survey(drops)
+        low, _, high = link_budget.snr_db(self.scenario, survey)
+        return Inspection(
+            [
+                self.file.describe(),
+                f"SNR of each user's strongest link: {low:.1f} to {high:.1f} dB",
+            ],
+            [
+                *map(_with_config_keys, self.file.warnings),
+                *survey.warnings(),
+                *link_budget.file_warnings(self.scenario, survey),
+            ],
+        )
 
     def fingerprint(self) -> str:
         return self.file.fingerprint()
 
-    def describe(self) -> list[str]:
-        """Reads the whole file, so this also finds any NaN before work starts."""
-        with np.errstate(divide="ignore", over="ignore"):
-            low, high = 10 * np.log10(
-                np.array(self.file.gain_range()) * self.power_mw / self.noise_mw
-            )
-        lines = [
-            self.file.describe(),
-            f"SNR of each user's strongest link: {low:.1f} to {high:.1f} dB",
-        ]
-        if not PLAUSIBLE_SNR_DB[0] <= high <= PLAUSIBLE_SNR_DB[1]:
-            lines.append(
-                "warning: that SNR is implausible. Check scenario.noise_normalised, "
-                "scenario.power_dbm, and whether the file includes path loss"
-            )
-        return lines
+
+def _with_config_keys(message: str) -> str:
+    """A file's messages name the arguments of `load_channels`, which here are a scenario's keys."""
+    return re.sub(
+        r"`(\w+)`",
+        lambda name: f"scenario.{name[1]}" if hasattr(FileScenario, name[1]) else name[0],
+        message,
+    )
 
 
 Source = GeneratedSource | FileSource

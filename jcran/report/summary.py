@@ -1,6 +1,7 @@
 """The table of a study: a row for each scheme and capacity."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -80,8 +81,8 @@ def _interval(name: str, samples: Float[np.ndarray, " drops"], case: Case) -> di
     return dict(zip(keys, mean_interval(samples, case.realisation), strict=True))
 
 
-def as_text(summary: pd.DataFrame) -> str:
-    """The main columns, for a terminal."""
+def as_text(summary: pd.DataFrame, warnings: Sequence[str] = ()) -> str:
+    """The main columns, for a terminal, with the notes and warnings under them."""
 
     def with_interval(name: str, sign: str = "") -> list[str]:
         values = summary[f"{name}_mbps"]
@@ -121,4 +122,6 @@ def as_text(summary: pd.DataFrame) -> str:
         notes.append(
             "WARNING: failed drops have no rates, and are left out of every figure in their row."
         )
-    return "\n".join([table.to_string(index=False), "", *notes])
+    return "\n".join(
+        [table.to_string(index=False), "", *notes, *(f"warning: {text}" for text in warnings)]
+    )

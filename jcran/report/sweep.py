@@ -12,7 +12,7 @@ import xarray as xr
 from jcran.report import figures, style
 from jcran.report.summary import summarise
 from jcran.simulation.engine import NOT_RUN
-from jcran.simulation.results import JOB_FILE, SWEEP_FILE, load_results
+from jcran.simulation.results import JOB_FILE, SWEEP_FILE, load_results, stored_warnings
 
 
 class Sweep(NamedTuple):
@@ -70,10 +70,41 @@ def merge(directory: str | os.PathLike[str]) -> Sweep:
     merged = _join([results for _, results in done], points)
     merged.attrs = {"swept": json.dumps(keys), "failed_jobs": json.dumps(failed)}
     merged.attrs |= {name: done[0][1].attrs[name] for name in ("format_version", "versions")}
+    every_result = {name: results for name, (_, results) in jobs.items() if results is not None}
+    merged.attrs["warnings"] = json.dumps(_job_warnings(every_result) + _idle_keys(done, keys))
     merged.attrs["config"] = json.dumps(
         [json.loads(results.attrs["config"]) for _, results in done]
     )
     return Sweep(merged, pd.concat(tables, ignore_index=True), failed)
+
+
+def _job_warnings(jobs: dict[str, xr.Dataset]) -> list[str]:
+    """Each once, with the jobs that gave it unless all did."""
+    givers: dict[str, list[str]] = {}
+    for name, results in jobs.items():
+        for text in stored_warnings(results):
+            givers.setdefault(text, []).append(name)
+    return [
+        text
+        if len(names) == len(jobs)
+        else f"job {names[0]}{f' and {len(names) - 1} more' * (len(names) > 1)}: {text}"
+        for text, names in givers.items()
+    ]
+
+
+def _idle_keys(done: list[tuple[dict[str, Any], xr.Dataset]], keys: list[str]) -> list[str]:
+    """Swept keys that changed no rate, whether or not any rule could have foreseen it."""
+    warnings = []
+    for key in keys:
+        firsts: dict[str, xr.Dataset] = {}
+        same = []
+        for overrides, results in done:
+            others = json.dumps([overrides.get(other) for other in keys if other != key])
+            if (first := firsts.setdefault(others, results)) is not results:
+                same.append(first.rate_mbps.variable.equals(results.rate_mbps.variable))
+        if same and all(same):
+            warnings.append(f"{key} has no effect on the rates: all its values gave the same ones")
+    return warnings
 
 
 def _labels(values: list[Any]) -> list[Any]:

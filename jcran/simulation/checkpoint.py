@@ -14,7 +14,7 @@ import numpy as np
 
 from jcran.simulation.engine import Rows
 from jcran.simulation.study import Plan
-from jcran.storage import replacing, write_text
+from jcran.storage import remove_partial, replacing, write_text
 
 MANIFEST = "run.json"
 Span = tuple[int, int]
@@ -45,6 +45,8 @@ def claim(directory: Path, plans: dict[str, Plan]) -> Iterator[None]:
                     f"{directory} already holds {done} drops, "
                     f"so drops cannot be lowered to {plan.drops}"
                 )
+        for folder in (directory, *(Chunks(directory, name).directory for name in plans)):
+            remove_partial(folder)
         if not (directory / MANIFEST).exists():
             write_text(directory / MANIFEST, json.dumps(manifest, indent=1))
         yield
@@ -99,27 +101,24 @@ class Chunks:
         )
         return sorted((int(match[1]), int(match[2])) for match in found if match)
 
-    def missing(self, drops: int, size: int) -> list[Span]:
-        """The ranges still to do. The size may differ from that of the stored ones."""
-        todo, position = [], 0
-        for start, stop in [*self.spans(), (drops, drops)]:
-            todo += [(first, min(first + size, start)) for first in range(position, start, size)]
-            position = stop
-        return todo
+    def missing(self, drops: int) -> list[Span]:
+        """The ranges between and after the stored ones."""
+        edges = [0, *(edge for span in self.spans() for edge in span), drops]
+        return [gap for gap in zip(edges[::2], edges[1::2], strict=True) if gap[0] < gap[1]]
 
     def save(self, span: Span, rows: Rows) -> None:
         self.directory.mkdir(parents=True, exist_ok=True)
         with replacing(self._path(span)) as scratch, scratch.open("wb") as stream:
             np.savez(stream, **rows)  # type: ignore[arg-type]
 
-    def load(self, span: Span) -> Rows:
+    def load(self, span: Span, only: str | None = None) -> Rows:
         try:
             with (
                 self._path(span).open("rb") as stream,
                 np.load(stream, allow_pickle=False) as stored,
             ):
-                return dict(stored)
-        except (ValueError, EOFError, zipfile.BadZipFile):
+                return dict(stored) if only is None else {only: stored[only]}
+        except (ValueError, KeyError, EOFError, zipfile.BadZipFile):
             raise ValueError(
                 f"{self._path(span)} is damaged: delete it, and run again to redo its drops"
             ) from None

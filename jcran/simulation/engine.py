@@ -2,17 +2,17 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
 
 import jax
 import numpy as np
 from jaxtyping import Float, Int
 
 from jcran.drop import Settings
-from jcran.execution import run_batch
+from jcran.execution import Observer, run_batch
 from jcran.network.clustering import disjoint_groups
 from jcran.network.generator import Drop
 from jcran.simulation.kernel import Shape, Shared, Task, bound_sum_rate, simulate_drop
+from jcran.simulation.progress import Progress
 from jcran.simulation.study import Plan, Scheme
 from jcran.solution import Status
 from jcran.solvers.bound import BOUND_ITERATIONS, BOUND_TOLERANCE
@@ -25,12 +25,17 @@ _FIRST_TRAINING_DROP = 2**30  # beyond any drop that a study can report on
 
 
 class Engine:
-    """`advance` is told of each number of (drop, scheme, capacity) cases that get done."""
+    """`progress` is told of each compilation, and of each (drop, scheme, capacity) case done."""
 
-    def __init__(self, plan: Plan, advance: Callable[[int], object] = lambda count: None) -> None:
-        self.plan, self.advance = plan, advance
+    def __init__(self, plan: Plan, progress: Progress | None = None) -> None:
+        self.plan, self.progress = plan, progress or Progress()
         self.capacities_mbps = functools.cache(self._capacities_mbps)
         self._groups = functools.cache(self._disjoint_groups)
+
+    def train(self) -> None:
+        """Do beforehand the work that the first chunk would otherwise wait for."""
+        for scheme in self.plan.cases:
+            self.capacities_mbps(scheme)
 
     def compute(self, start: int, stop: int) -> Rows:
         """Arrays with the axes [drop, scheme, fronthaul, ...]."""
@@ -40,7 +45,8 @@ class Engine:
         bounds: dict[tuple, np.ndarray] = {}
         for index, (scheme, capacities) in enumerate(plan.cases.items()):
             tasks = self._tasks(drops, weights, self.capacities_mbps(scheme))
-            results = self._solve(scheme, tasks)
+            observer = self._observer(scheme.name)._replace(advance=self.progress.advance)
+            results = self._solve(scheme, tasks, observer)
             if study.upper_bound:
                 if (scheme.split, capacities) not in bounds:
                     bounds[scheme.split, capacities] = self._bound_mbps(scheme, tasks)
@@ -64,7 +70,6 @@ class Engine:
                 rows[name][:, index, columns] = array.reshape(
                     stop - start, len(columns), *array.shape[1:]
                 )
-            self.advance((stop - start) * len(columns))
         return rows
 
     def _capacities_mbps(self, scheme: Scheme) -> Float[np.ndarray, "fronthaul L"]:
@@ -82,7 +87,9 @@ class Engine:
                 _FIRST_TRAINING_DROP + min(start + 8, plan.study.training_drops),
             )
             tasks = self._tasks(plan.source.draw(*span), self._weights(*span), capacities)
-            results = self._solve(dataclasses.replace(scheme, split="adaptive"), tasks)
+            results = self._solve(
+                dataclasses.replace(scheme, split="adaptive"), tasks, self._observer(scheme.name)
+            )
             if (results["status"] == Status.FAILED).any():
                 raise ValueError(
                     "a training drop of split fixed failed numerically: try precision=float64"
@@ -138,13 +145,21 @@ class Engine:
             settings, study.scenario.bandwidth_mhz, study.scheduler.initial_rate_mbps, groups
         )
 
-    def _solve(self, scheme: Scheme, tasks: Task) -> Rows:
+    def _observer(self, name: str) -> Observer:
+        return Observer(functools.partial(self.progress.compiling, name))
+
+    def _solve(self, scheme: Scheme, tasks: Task, observer: Observer) -> Rows:
         shape, shared = self.kernel_arguments(scheme)
-        return run_batch(simulate_drop, shape, tasks, shared, self.plan.double)
+        return run_batch(simulate_drop, shape, tasks, shared, self.plan.double, observer)
 
     def _bound_mbps(self, scheme: Scheme, tasks: Task) -> Float[np.ndarray, " tasks"]:
         stopping = Stopping(BOUND_ITERATIONS, BOUND_TOLERANCE)
         bits = run_batch(
-            bound_sum_rate, scheme.split == "adaptive", tasks, stopping, self.plan.double
+            bound_sum_rate,
+            scheme.split == "adaptive",
+            tasks,
+            stopping,
+            self.plan.double,
+            self._observer("the bound"),
         )
         return bits * self.plan.study.scenario.bandwidth_mhz

@@ -13,6 +13,16 @@ from jcran.simulation.checkpoint import Span
 from jcran.simulation.engine import Rows
 
 
+def _gather(values: Any, tiled: bool = False) -> Any:
+    try:
+        return multihost_utils.process_allgather(values, tiled=tiled)
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        raise ConnectionError(
+            "lost contact with another process of this run. Finished chunks are kept: "
+            f"start them all again to go on ({str(error).splitlines()[0]})"
+        ) from error
+
+
 def is_leader() -> bool:
     return jax.process_index() == 0
 
@@ -21,7 +31,7 @@ def from_leader(numbers: tuple[int, int]) -> tuple[int, int]:
     if jax.process_count() == 1:
         return numbers
     # In JAX 0.12, `broadcast_one_to_all` hangs unless all processes call it from the same line.
-    first, second = multihost_utils.process_allgather(np.array(numbers, np.int32))[0]
+    first, second = _gather(np.array(numbers, np.int32))[0]
     return int(first), int(second)
 
 
@@ -29,7 +39,7 @@ def require_agreement(identity: Callable[[], Any]) -> None:
     """Rows from processes with different configs must never be mixed."""
     if jax.process_count() > 1:
         digest = hashlib.sha256(json.dumps(identity(), default=str).encode()).digest()
-        digests = multihost_utils.process_allgather(np.frombuffer(digest, np.int32))
+        digests = _gather(np.frombuffer(digest, np.int32))
         if (digests != digests[0]).any():
             raise ValueError("the processes of this run were started with different configs")
 
@@ -44,6 +54,6 @@ def compute_together(compute: Callable[[int, int], Rows], span: Span, double: bo
     first = int(firsts[jax.process_index()])
     rows = compute(first, first + size)
     with jax.enable_x64(double):
-        gathered = multihost_utils.process_allgather(rows, tiled=True)
+        gathered = _gather(rows, tiled=True)
     _, once = np.unique(firsts[:, None] + np.arange(size), return_index=True)
     return {name: array[once] for name, array in gathered.items()}

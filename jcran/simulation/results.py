@@ -40,7 +40,12 @@ _OTHER_AXES = {
 }
 
 
-def write(directory: Path, engines: dict[str, Engine], config: dict[str, Any]) -> None:
+def write(
+    directory: Path,
+    engines: dict[str, Engine],
+    config: dict[str, Any],
+    warnings: dict[str, list[str]],
+) -> None:
     """Join the chunks of every study, holding one chunk in memory at a time."""
     import h5netcdf
 
@@ -53,7 +58,9 @@ def write(directory: Path, engines: dict[str, Engine], config: dict[str, Any]) -
     with replacing(path) as scratch:
         for position, (name, engine) in enumerate(engines.items()):
             group = name if position else None
-            frame = _frame(engine).assign_attrs(_provenance(config), study=name)
+            frame = _frame(engine).assign_attrs(
+                _provenance(config), study=name, warnings=json.dumps(warnings[name])
+            )
             frame.to_netcdf(scratch, mode="a" if position else "w", group=group, engine="h5netcdf")
             with h5netcdf.File(scratch, "a") as file:
                 _append(file[group] if group else file, Chunks(directory, name), engine.plan.drops)
@@ -141,6 +148,11 @@ def open_studies(path: str | os.PathLike[str]) -> "dict[str, xr.Dataset]":
             f"(its format_version is {version})"
         )
     return {dataset.attrs["study"]: dataset for dataset in groups.values()}
+
+
+def stored_warnings(results: "xr.Dataset") -> list[str]:
+    """Results written by version 0.1 have none."""
+    return json.loads(results.attrs.get("warnings", "[]"))
 
 
 def load_results(path: str | os.PathLike[str], study: str | None = None) -> "xr.Dataset":

@@ -3,9 +3,9 @@
 import math
 
 import jax
-import psutil
 
 from jcran.execution import cpu_threads, on_cpu
+from jcran.simulation import memory
 from jcran.simulation.study import Plan
 
 _CHUNK_ENTRIES = 2**19  # channel entries solved in a chunk: a few seconds of one core
@@ -58,31 +58,58 @@ def estimate_bytes(plan: Plan, chunk: int) -> dict[str, float]:
     }
 
 
-def _available_bytes(plan: Plan) -> float:
-    if plan.study.memory_limit_gb is not None:
-        return plan.study.memory_limit_gb * 1e9
+def _needed_bytes(plan: Plan, chunk: int) -> float:
+    return _RUNTIME_BYTES + sum(estimate_bytes(plan, min(chunk, plan.drops)).values())
+
+
+def _available_bytes() -> tuple[float, str]:
+    """The tightest limit on `_needed_bytes`, and what sets it."""
+    limits = {name: spare + _RUNTIME_BYTES for name, spare in memory.spare_bytes().items()}
     device = jax.local_devices()[0].memory_stats() or {}
-    on_devices = device.get("bytes_limit", math.inf) * jax.local_device_count()
-    return min(psutil.virtual_memory().available + _RUNTIME_BYTES, on_devices)
+    limits["the device"] = device.get("bytes_limit", math.inf) * jax.local_device_count()
+    return min((max(size, 0), name) for name, size in limits.items())
+
+
+def _shortfall(plan: Plan, chunk: int, available: float, limit: str) -> str:
+    parts = estimate_bytes(plan, min(chunk, plan.drops))
+    return (
+        f"this run needs about {_needed_bytes(plan, chunk) / 1e9:.1f} GB of memory, more than the "
+        f"{available / 1e9:.1f} GB that {limit} allows. "
+        + (
+            f"Lower {max(parts, key=parts.__getitem__)}"
+            if available > _RUNTIME_BYTES
+            else "No run fits in so little"
+        )
+    )
 
 
 def choose_chunk_size(plan: Plan) -> int:
-    """The study's own chunk size or a suitable one. Refuses a study that cannot fit."""
-    available, chunk = _available_bytes(plan), plan.study.chunk_size
+    """The study's own chunk size, or the largest suitable one. Refuses a study that cannot fit.
+
+    The estimate errs high, so `memory_limit_gb` may overrule the limits that were found.
+    """
+    (found, limit), chunk = _available_bytes(), plan.study.chunk_size
+    allowed = found
+    if plan.study.memory_limit_gb is not None:
+        allowed, limit = plan.study.memory_limit_gb * 1e9, "memory_limit_gb"
     if chunk is None:
         workers = jax.process_count() * (
             _lanes(plan, 1) if on_cpu() else _ACCELERATOR_FACTOR * jax.local_device_count()
         )
         work = math.prod(plan.source.shape) * plan.case_count * plan.slots
         chunk = min(workers * min(max(_CHUNK_ENTRIES // work, 1), 1024), plan.drops)
-        while chunk > 1 and _RUNTIME_BYTES + sum(estimate_bytes(plan, chunk).values()) > available:
+        while chunk > 1 and _needed_bytes(plan, chunk) > min(found, allowed):
             chunk //= 2
-    parts = estimate_bytes(plan, min(chunk, plan.drops))
-    if (needed := _RUNTIME_BYTES + sum(parts.values())) > available:
-        limit = "available" if plan.study.memory_limit_gb is None else "that memory_limit_gb allows"
-        raise ValueError(
-            f"this run needs about {needed / 1e9:.1f} GB of memory, "
-            f"more than the {available / 1e9:.1f} GB "
-            f"{limit}. Lower {max(parts, key=parts.__getitem__)}"
-        )
+    if _needed_bytes(plan, chunk) > allowed:
+        raise ValueError(_shortfall(plan, chunk, allowed, limit))
     return chunk
+
+
+def memory_warnings(plan: Plan, chunk: int) -> list[str]:
+    found, limit = _available_bytes()
+    if plan.study.memory_limit_gb is None or _needed_bytes(plan, chunk) <= found:
+        return []
+    return [
+        "the run goes on because memory_limit_gb is set, but may be killed: "
+        + _shortfall(plan, chunk, found, limit)
+    ]

@@ -9,12 +9,14 @@ from jcran import checks, options, schema
 from jcran.network.parameters import FileScenario, Network
 from jcran.network.sources import FileSource, GeneratedSource, Source
 from jcran.options import Options
-from jcran.schema import setting
+from jcran.schema import Usual, setting
 
 CLUSTERINGS = ("none", "disjoint", "disjoint_network", "user_centric")
 SPLITS = ("given", "equal", "fixed", "adaptive")
 DEFAULT_DROPS = 100
 SCHEDULERS = ("all", "proportional_fair", "round_robin")
+USUAL_RATE = Usual(0, 9e4, "Mbps, not bit/s")
+USUAL_FRONTHAUL = Usual(1.01, 9e5, "Mbps, not bit/s or Gbps; inf is no limit")
 
 
 @dataclass(frozen=True)
@@ -61,7 +63,7 @@ class Scheduler:
 
     kind: str = setting("all", choices=SCHEDULERS)
     slots: int = 40
-    initial_rate_mbps: float = setting(1.0, above=0)
+    initial_rate_mbps: float = setting(1.0, above=0, usual=USUAL_RATE)
     users_per_slot: int = 2
     weights: tuple[float, ...] | None = setting(None, least=0)
     weight_spread: float = setting(0.0, least=0, most=10)
@@ -84,7 +86,9 @@ class Study:
 
     scenario: Network | FileScenario = Network()  # noqa: RUF009  (frozen)
     schemes: tuple[Scheme, ...] = (Scheme(),)
-    fronthaul_mbps: tuple[float, ...] = setting((120.0,), least=0, most=math.inf)
+    fronthaul_mbps: tuple[float, ...] = setting(
+        (120.0,), least=0, most=math.inf, usual=USUAL_FRONTHAUL
+    )
     fronthaul_shares: tuple[float, ...] | None = setting(None, least=0)
     scheduler: Scheduler = Scheduler()
     solver: Solver = Solver()
@@ -96,17 +100,23 @@ class Study:
     upper_bound: bool = False
     save_designs: bool = False
     chunk_size: int | None = None
-    memory_limit_gb: float | None = setting(None, above=0)
+    memory_limit_gb: float | None = setting(
+        None, above=0, usual=Usual(0, 1999, "GB, not MB or bytes")
+    )
 
 
 @dataclass(frozen=True)
 class Plan:
-    """A checked study, its opened source, and the capacities that each scheme runs at."""
+    """A checked study, its opened source, and the capacities that each scheme runs at.
+
+    `asked` is the schemes as they were given, before equal ones were joined.
+    """
 
     study: Study
     source: Source
     drops: int
     cases: dict[Scheme, tuple[float, ...]]
+    asked: tuple[Scheme, ...]
 
     @property
     def double(self) -> bool:
@@ -153,7 +163,8 @@ def make_plan(study: Study, cases: dict[Scheme, tuple[float, ...]] | None = None
             study, schemes=tuple(cases), fronthaul_mbps=sum(cases.values(), ())
         )
     study = schema.build(Study, study)
-    schemes = tuple(dict.fromkeys(scheme.normalised() for scheme in study.schemes))
+    asked = study.schemes
+    schemes = tuple(dict.fromkeys(scheme.normalised() for scheme in asked))
     study = dataclasses.replace(
         study, schemes=schemes, fronthaul_mbps=tuple(sorted(set(study.fronthaul_mbps)))
     )
@@ -171,7 +182,8 @@ def make_plan(study: Study, cases: dict[Scheme, tuple[float, ...]] | None = None
         raise ValueError(
             f"drops is {drops}, but the file holds {source.available}; drops=null takes them all"
         )
-    plan = Plan(study, source, int(drops), cases or dict.fromkeys(schemes, study.fronthaul_mbps))
+    cases = cases or dict.fromkeys(schemes, study.fronthaul_mbps)
+    plan = Plan(study, source, int(drops), cases, asked)
     _check_sizes(plan)
     for scheme in schemes:
         _check_scheme(plan, scheme)

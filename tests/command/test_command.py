@@ -2,9 +2,6 @@
 
 import json
 import signal
-import socket
-import subprocess
-import time
 
 import numpy as np
 import oracle
@@ -12,7 +9,7 @@ import pandas as pd
 import pytest
 import scipy.io
 import xarray as xr
-from helpers import COMMAND, NETWORK, TINY, run, snapshot, spawn
+from helpers import NETWORK, TINY, run, snapshot, spawn, started, wait_for
 from numpy.testing import assert_allclose
 
 import jcran
@@ -35,6 +32,8 @@ def test_a_run_prints_a_table_and_writes_its_files(tmp_path):
     )
     (directory,) = (tmp_path / "outputs").iterdir()
     assert str(directory) in done.stdout and "0/6" in done.stdout
+    assert "Compiling kernels" in done.stdout and "compiling sca/single_user/sic" in done.stderr
+    assert "warning" not in done.stdout
     assert all("case" in line for line in done.stderr.splitlines() if line.strip())
     with xr.open_dataset(directory / "results.nc") as results:
         rates = results.rate_mbps.load()
@@ -75,6 +74,8 @@ def test_a_run_prints_a_table_and_writes_its_files(tmp_path):
         (["redraw=nowhere"], "nowhere does not exist"),
         (["redraw=nan.npy"], "must name a run's directory or its results.nc"),
         (["scenario.path=nan.npy"], "scenario.path needs scenario=file"),
+        (["scenario.snr_db=3"], "scenario.snr_db needs scenario=file"),
+        (["scenario=file", "scenario.path=nan.npy", "scenario.layout=sionna"], "scenario.layout"),
         (
             [*TINY, "scenario.picos_per_site=1", "scenario.pico_path_loss_at_1km_db=400"],
             "a cell that hardly any user joins",
@@ -144,26 +145,21 @@ def test_a_run_survives_interruption_and_kill_and_guards_its_directory(tmp_path)
 
     for stop in (signal.SIGINT, signal.SIGKILL):
         enough = len(chunks()) + 2
-        with subprocess.Popen(
-            [*COMMAND, *arguments],
-            cwd=tmp_path,
-            stdout=subprocess.DEVNULL,
-            stderr=subprocess.PIPE,
-            text=True,
-        ) as live:
-            try:
-                while len(chunks()) < enough and live.poll() is None:
-                    time.sleep(0.005)
-                if stop == signal.SIGKILL:
-                    live.send_signal(signal.SIGSTOP)
-                    assert "another run is live" in run(tmp_path, *arguments, succeeds=False).stderr
-            finally:
-                live.send_signal(stop)
-            errors = live.communicate()[1]
-        assert "Traceback" not in errors and (stop == signal.SIGKILL or "interrupted" in errors)
+        with started(tmp_path, *arguments) as live:
+            wait_for(lambda enough=enough: len(chunks()) >= enough, live)
+            if stop == signal.SIGKILL:
+                live.send_signal(signal.SIGSTOP)
+                assert "another run is live" in run(tmp_path, *arguments, succeeds=False).stderr
+            live.send_signal(stop)
+            printed = live.communicate()[0]
+        assert "Traceback" not in printed
+        if stop == signal.SIGINT:
+            assert live.returncode == 130 and f"hydra.run.dir={tmp_path / 'run'}" in printed
+    (leftover := tmp_path / "run/chunks/main/.partial-0000000399-0000000400.npz").touch()
     assert 4 <= len(chunks()) < 200
     kept = {path: path.stat().st_mtime_ns for path in chunks()}
     run(tmp_path, *arguments)
+    assert not leftover.exists()
     assert kept == {path: path.stat().st_mtime_ns for path in kept}
     assert_allclose(jcran.load_results(tmp_path / "run").rate_mbps, expected_rates(400), atol=1e-6)
 
@@ -177,30 +173,4 @@ def test_drops_are_sharded_over_devices_that_do_not_divide_them(tmp_path):
     spawn(tmp_path, *TINY, "drops=7", HERE, env={"JAX_NUM_CPU_DEVICES": "3"})
     results = jcran.load_results(tmp_path / "run")
     assert results.attrs["devices"] == 3
-    assert_allclose(results.rate_mbps, expected_rates(7), atol=1e-6)
-
-
-def test_one_run_spreads_over_two_processes(tmp_path):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    shared = [
-        *COMMAND,
-        *TINY,
-        "drops=7",
-        "chunk_size=3",
-        HERE,
-        f"distributed.coordinator=127.0.0.1:{port}",
-        "distributed.processes=2",
-    ]
-    processes = [
-        subprocess.Popen([*shared, f"distributed.process_id={i}"], cwd=tmp_path) for i in range(2)
-    ]
-    try:
-        assert [process.wait(200) for process in processes] == [0, 0]
-    finally:
-        for process in processes:
-            process.kill()
-    results = jcran.load_results(tmp_path / "run")
-    assert results.attrs["devices"] == 2
     assert_allclose(results.rate_mbps, expected_rates(7), atol=1e-6)

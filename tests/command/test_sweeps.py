@@ -1,7 +1,9 @@
 import json
 import os
 import shutil
+import subprocess
 import threading
+from functools import partial
 
 import pandas as pd
 import pytest
@@ -107,3 +109,43 @@ def test_jobs_take_a_gpu_each_and_wait_when_none_is_free(tmp_path, monkeypatch):
         assert not seated.wait(0.3)
     waiting.join()
     assert seated.is_set()
+
+
+@pytest.fixture
+def two_cards(tmp_path):
+    """The environment of a machine with two NVIDIA cards, and a function that installs CUDA JAX."""
+    (tool := tmp_path / "machine/nvidia-smi").parent.mkdir()
+    tool.write_text("#!/bin/sh\necho GPU-a\necho GPU-b\n")
+    tool.chmod(0o755)
+    environment = {"PATH": f"{tool.parent}{os.pathsep}{os.environ['PATH']}", "JAX_PLATFORMS": ""}
+
+    def install_plugin():
+        (package := tool.parent / "jax_cuda12_pjrt-1.dist-info").mkdir()
+        (package / "METADATA").write_text("Name: jax-cuda12-pjrt\nVersion: 1\n")
+        (package / "entry_points.txt").write_text("[jax_plugins]\nxla_cuda12 = no_cuda\n")
+        (tool.parent / "no_cuda.py").write_text("def initialize(): pass\n")
+        return str(tool.parent)
+
+    return environment, install_plugin
+
+
+def test_cards_count_only_if_jax_can_use_them(tmp_path, monkeypatch, two_cards):
+    environment, install_plugin = two_cards
+    monkeypatch.setattr(os, "environ", dict(os.environ) | environment)
+    monkeypatch.setattr(resources.subprocess, "run", partial(subprocess.run, env=os.environ))
+    monkeypatch.setattr(resources, "available_cores", lambda: 2)
+    os.environ.pop("CUDA_VISIBLE_DEVICES", None)
+    with resources.seat(tmp_path) as first, resources.seat(tmp_path) as second:
+        assert (first, second) == ("core-0", "core-1")
+    monkeypatch.syspath_prepend(install_plugin())
+    assert resources.visible_gpus() == ["GPU-a", "GPU-b"]
+    os.environ["JAX_PLATFORMS"] = "cpu"
+    assert resources.visible_gpus() == []
+
+
+def test_submitits_local_jobs_share_the_gpus(tmp_path, two_cards):
+    environment, install_plugin = two_cards
+    environment |= {"PYTHONPATH": install_plugin(), "CUDA_VISIBLE_DEVICES": "3,5"}
+    arguments = ["-m", "hydra/launcher=submitit_local", *TINY, "seed=0,1", HERE]
+    spawn(tmp_path, *arguments, env=environment)
+    assert {seat.name for seat in (tmp_path / "sweep/.seats").iterdir()} == {"gpu-3", "gpu-5"}

@@ -47,11 +47,11 @@ def test_proportional_fairness_starves_no_user():
                 CROWDED,
                 [Scheme(receiver="mmse")],
                 drops=4,
-                scheduler=Scheduler(kind, slots=30),
+                scheduler=scheduler,
                 solver=Solver(tolerance=1e-3),
             )
         ).rate_mbps
-        for kind in ("proportional_fair", "all")
+        for scheduler in (Scheduler("proportional_fair", slots=30), Scheduler("all"))
     )
     assert (greedy < 1e-3).mean() > 0.4
     # The proportionally fair optimum gives each of K users at least 1/K of its rate when alone.
@@ -81,7 +81,8 @@ def test_round_robin_serves_each_user_once_with_a_design_that_can_be_scored_agai
 
 def test_pooled_results_show_the_overload():
     study = Study(NETWORK, [Scheme(compression="wyner_ziv_pooled")], 30, drops=4, upper_bound=True)
-    results = jcran.simulate(study)
+    with pytest.warns(jcran.InputWarning, match="upper_bound has no effect"):
+        results = jcran.simulate(study)
     assert_allclose(
         results.overload_mbps, np.maximum(results.load_mbps.max("station") - 30, 0), atol=1e-9
     )

@@ -1,0 +1,71 @@
+"""The command line, put into a form that Hydra accepts."""
+
+import argparse
+import os
+import shlex
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Any
+
+from hydra._internal.utils import get_args_parser
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Override, Quote, QuotedString
+from hydra.errors import HydraException
+
+from jcran.command.patching import wrapped
+
+_OUTPUT_KEYS = ("hydra.run.dir", "hydra.sweep.dir")
+_PATH_KEYS = ("scenario.path", "paper.scenario.path", "redraw", "merge", *_OUTPUT_KEYS)
+
+
+def help_as_text() -> AbstractContextManager[None]:
+    """Hydra 1.3 gives argparse an object for a help text, which Python 3.14 refuses."""
+
+    def add_argument(original: Callable, *arguments: Any, **keywords: Any) -> Any:
+        if not isinstance(keywords.get("help"), str | None):
+            keywords["help"] = "Install or uninstall shell completion"
+        return original(*arguments, **keywords)
+
+    return wrapped(argparse.ArgumentParser, "add_argument", add_argument)
+
+
+def for_hydra(arguments: list[str]) -> list[str]:
+    """Quote the paths, and gather the overrides: Hydra refuses a flag between two of them."""
+    parsed, flags = get_args_parser().parse_intermixed_args(arguments), list(arguments)
+    for override in parsed.overrides:
+        flags.remove(override)
+    return [*(_quote_path(override, parsed.multirun) for override in parsed.overrides), *flags]
+
+
+def for_the_shell(override: str) -> str:
+    """What to type for the value to arrive as text."""
+    key, _, value = override.partition("=")
+    quoted = f"{key}={_quoted(value)}"
+    return shlex.quote(quoted) if set(value) & set('"$`\\!') else f'"{quoted}"'
+
+
+def _quote_path(override: str, multirun: bool) -> str:
+    key, _, value = override.partition("=")
+    if (name := key.lstrip("+")) not in _PATH_KEYS or not value:
+        return override
+    if name in _OUTPUT_KEYS and value.startswith("~"):
+        return f"{key}={_quoted(os.path.expanduser(value))}"
+    whole, parsed = f"{key}={_quoted(value)}", _parse(override)
+    if parsed is not None and not parsed.is_sweep_override():
+        return override if isinstance(parsed.value(), str | None) else whole
+    if name in _OUTPUT_KEYS or os.path.exists(os.path.expanduser(value)):
+        return whole
+    if parsed is not None:
+        return override
+    return f"{key}={','.join(map(_quoted, value.split(',')))}" if multirun else whole
+
+
+def _parse(override: str) -> Override | None:
+    try:
+        return OverridesParser.create().parse_overrides([override])[0]
+    except HydraException:
+        return None
+
+
+def _quoted(text: str) -> str:
+    return QuotedString(text, Quote.single).with_quotes()

@@ -1,0 +1,111 @@
+"""Warnings for the keys that the user set and that change nothing in this run."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import jcran_conf
+from hydra.types import RunMode
+
+from jcran import schema
+from jcran.command.config import SCHEME_KEYS, Settings
+from jcran.simulation import unused
+from jcran.simulation.study import Plan, Scheme
+
+# Hydra adds `hydra.mode` to the overrides by itself, and its other keys are not ours to judge.
+_HYDRA_KEYS = ("hydra.run", "hydra.sweep", "hydra.sweeper", "hydra.launcher")
+_OWN_GROUPS = ("scenario.", "scheduler.")  # each of the paper's studies has these to itself
+
+
+def warnings(
+    config: dict[str, Any], settings: Settings, plans: dict[str, Plan], hydra: Any
+) -> list[str]:
+    """A key counts as set if it was typed, or if the user's own files may have changed it."""
+    given = _typed(hydra)
+    if _has_own_files(hydra):
+        given += schema.changed(settings)
+        given += [key for key in SCHEME_KEYS if config.get(key) != getattr(Scheme, key)]
+        for name, plan in plans.items():
+            given += [_in_config(key, name) for key in schema.changed(plan.study)]
+    idle = _unused_by_studies(plans) | unused.from_rules(_rules(config, settings, plans, hydra))
+    for plan in plans.values():
+        values = unused.unused_scheme_values(plan)
+        idle, given = values | idle, [*given, *values]
+    return unused.warnings(idle, [key for key in given if not _is_null(config, key)]) + [
+        f"{key} {text}" for key, text in schema.unusual(settings).items() if key not in idle
+    ]
+
+
+def without_solving(settings: Settings, hydra: Any) -> list[str]:
+    action = "merge" if settings.merge is not None else "redraw"
+    used = ("merge",) if action == "merge" else ("redraw", "export")
+    given = [key for key in _typed(hydra) if key not in used]
+    return unused.warnings(dict.fromkeys(given, f"{action} only reads stored results"), given)
+
+
+def _unused_by_studies(plans: dict[str, Plan]) -> dict[str, str]:
+    """A key that the paper's two studies share is unused only if neither uses it."""
+    each = [
+        {_in_config(key, name): why for key, why in unused.unused_keys(plan).items()}
+        for name, plan in plans.items()
+    ]
+    return {
+        key: why
+        for keys in each
+        for key, why in keys.items()
+        if key.removeprefix("paper.").startswith(_OWN_GROUPS) or all(key in other for other in each)
+    }
+
+
+def _rules(
+    config: dict[str, Any], settings: Settings, plans: dict[str, Plan], hydra: Any
+) -> Iterator[unused.Rule]:
+    report, sweep = f"report is {settings.report}", hydra.mode == RunMode.MULTIRUN
+    yield sweep, "hydra.run", "a multirun writes to hydra.sweep.dir"
+    yield not sweep, "hydra.sweep hydra.sweeper hydra.launcher", "there is no -m"
+    yield settings.report != "planning", "target_cell_rate_mbps", report
+    yield settings.report != "paper", "paper", report
+    for key in SCHEME_KEYS:
+        entries = config.get("schemes") or [{}]
+        yield all(key in entry for entry in entries), key, "every entry of schemes overrides it"
+    if settings.report == "paper" and settings.paper is not None:
+        from jcran.report.paper import MULTI, SINGLE
+
+        figures, reason = set(settings.paper.figures), "none of paper.figures uses it"
+        yield True, " ".join(SCHEME_KEYS), "the paper's figures fix their own schemes"
+        yield SINGLE not in plans, "scenario scheduler", reason
+        yield MULTI not in plans, "paper.scenario paper.scheduler", reason
+        yield not figures & {4, 7}, "fronthaul_mbps", reason
+        yield 10 not in figures, "paper.fronthaul_mbps", reason
+        yield 11 not in figures, "paper.cluster_sizes", reason
+
+
+def _in_config(key: str, study: str) -> str:
+    """The paper's second study has its own scenario and scheduler, under `paper`."""
+    nested = study == "multi_cluster" and key.startswith(_OWN_GROUPS)
+    return "paper." * nested + key
+
+
+def _typed(hydra: Any) -> list[str]:
+    lines = [*hydra.overrides.task, *hydra.overrides.hydra]
+    keys = [
+        line.partition("=")[0].lstrip("+").rpartition("@")[2].replace("/", ".")
+        for line in lines
+        if not line.startswith("~")
+    ]
+    return [key for key in keys if not key.startswith("hydra.") or key.startswith(_HYDRA_KEYS)]
+
+
+def _has_own_files(hydra: Any) -> bool:
+    shipped = Path(jcran_conf.__file__).parent.resolve()
+    return any(
+        source.schema == "file" and Path(source.path).resolve() != shipped
+        for source in hydra.runtime.config_sources
+    )
+
+
+def _is_null(config: Any, key: str) -> bool:
+    """To set a key to null is to unset it."""
+    for part in key.split("."):
+        config = config.get(part, "") if isinstance(config, dict) else ""
+    return config is None

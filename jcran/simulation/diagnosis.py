@@ -1,0 +1,72 @@
+"""What is doubtful about a study before it runs, and why its drops failed after."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jcran import schema
+from jcran.model.receivers import MOST_SNR_DB
+from jcran.simulation import unused
+from jcran.simulation.checkpoint import Chunks
+from jcran.simulation.engine import NOT_RUN
+from jcran.simulation.study import Plan
+from jcran.solution import Status
+
+
+class Failures(NamedTuple):
+    """Counts of cases, a case being one scheme at one capacity on one drop."""
+
+    failed: int
+    run: int
+    cause: str
+
+    def warnings(self) -> list[str]:
+        text = f"{self.failed} of {self.run} cases failed, and have NaN for rates: {self.cause}"
+        return [text] * bool(self.failed)
+
+
+def unit_warnings(plan: Plan) -> list[str]:
+    idle = unused.unused_keys(plan)
+    return [f"{key} {text}" for key, text in schema.unusual(plan.study).items() if key not in idle]
+
+
+def unused_key_warnings(plan: Plan) -> list[str]:
+    """For a `Study`, where a key counts as set if it is not at its default."""
+    values = unused.unused_scheme_values(plan)
+    return unused.warnings(
+        unused.unused_keys(plan) | values, [*schema.changed(plan.study), *values]
+    )
+
+
+def count_failures(plan: Plan, chunks: Chunks) -> Failures:
+    """The cause is that of the first drop to fail."""
+    failed, run, cause = 0, 0, ""
+    for span in chunks.spans():
+        status = chunks.load(span, only="status")["status"]
+        lost = (status == Status.FAILED).sum((1, 2))
+        failed, run = failed + int(lost.sum()), run + int((status != NOT_RUN).sum())
+        if failed and not cause:
+            cause = _cause(plan, span[0] + int(np.flatnonzero(lost)[0]))
+    return Failures(failed, run, cause)
+
+
+def _cause(plan: Plan, index: int) -> str:
+    drop = plan.source.draw(index, index + 1)
+    if np.isnan(drop.channel).any():
+        return f"in drop {index} a cell could not be filled with users"
+    with np.errstate(all="ignore"):
+        gain = (np.abs(np.asarray(drop.channel[0], complex)) ** 2).sum((1, 3)).max(1)
+        snr_db = 10 * np.log10((gain * float(drop.power_mw[0]) / drop.noise_mw[0]).max())
+    precision = plan.study.precision
+    advice = "" if plan.double else ", or set precision=float64"
+    # Beamforming and a link's own scaling can lift what is forwarded a few dB above this SNR.
+    if not snr_db < MOST_SNR_DB[precision] - 10:
+        return (
+            f"drop {index} has an SNR of {snr_db:.0f} dB at one antenna, and past "
+            f"{MOST_SNR_DB[precision]} dB rounding would falsify rates in {precision}. "
+            f"Lower the SNR (scenario.power_dbm, or a file's scale) or fronthaul_mbps{advice}"
+        )
+    return (
+        f"the solver broke down numerically on drop {index}, whose SNR reaches {snr_db:.0f} dB. "
+        f"Look for extreme values among the weights, the capacities and the link budget{advice}"
+    )

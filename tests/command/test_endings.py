@@ -1,0 +1,140 @@
+"""Runs that cannot go on: failed drops, Ctrl-C, killed jobs, and too little memory."""
+
+import os
+import signal
+import subprocess
+import sys
+
+import jax
+import psutil
+import pytest
+import xarray as xr
+from helpers import TINY, run, spawn, started, wait_for, with_prelude
+
+import jcran
+from jcran.simulation.engine import Engine
+
+HERE = "hydra.run.dir=run"
+TOO_STRONG = ["scenario.outside_users_per_cell=0", "fronthaul_mbps=inf"]
+
+
+def test_a_run_with_no_usable_drop_fails_with_the_cause_and_keeps_its_files(tmp_path):
+    done = run(tmp_path, *TINY, *TOO_STRONG, "scenario.power_dbm=150", HERE, succeeds=False)
+    last = done.stderr.splitlines()[-1]
+    assert last.startswith("jcran: no drop is usable") and "past 130 dB" in last
+    assert (jcran.load_results(tmp_path / "run").status == jcran.Status.FAILED).all()
+    assert "6 of 6 cases failed" in run(tmp_path, "redraw=run").stdout
+
+
+def test_such_a_job_is_a_failed_one_in_a_sweep(tmp_path):
+    arguments = [*TINY, *TOO_STRONG, "scenario.power_dbm=23,150", "hydra.sweep.dir=sweep"]
+    run(tmp_path, "-m", *arguments, succeeds=False)
+    ((name, why),) = jcran.merge_sweep(tmp_path / "sweep").failed.items()
+    assert "power_dbm=150" in name and "no drop is usable" in why
+
+
+STUCK = {
+    "importing": """
+        import sys, time
+        class Slow:
+            def find_spec(self, name, *_):
+                if name == "jax":
+                    print("stuck", flush=True)
+                    time.sleep(600)
+        sys.meta_path.insert(0, Slow())
+    """,
+    # Like XLA's compiler, this never returns to Python, and leaves the interpreter lock free.
+    "in compiled code": """
+        import hashlib
+        from jcran import execution
+        def stuck(*_):
+            print("stuck", flush=True)
+            hashlib.pbkdf2_hmac("sha512", b"", b"", 2**31 - 1)
+        execution._compile = stuck
+    """,
+    "where exceptions are swallowed": """
+        import time
+        from jcran import execution
+        class Stuck:
+            def __del__(self):
+                print("stuck", flush=True)
+                time.sleep(600)
+        execution._compile = lambda *_: Stuck() and time.sleep(600)
+    """,
+}
+
+
+@pytest.mark.parametrize("where", STUCK)
+def test_ctrl_c_ends_the_command_wherever_it_is(tmp_path, where):
+    with started(tmp_path, *TINY, HERE, command=with_prelude(STUCK[where])) as live:
+        assert live.stdout.readline() == "stuck\n"
+        live.send_signal(signal.SIGINT)
+        printed = live.communicate(timeout=60)[0]
+    assert live.returncode == 130 and printed.strip().startswith("jcran: interrupted.")
+
+
+def test_the_public_names_load_on_first_use():
+    code = "import sys, jcran; assert 'jax' not in sys.modules; jcran.network.files.ChannelFile; "
+    subprocess.run([sys.executable, "-c", code + "from jcran import *; solve"], check=True)
+
+
+def job_process(live, folder):
+    """The process that holds a job's directory."""
+    for child in psutil.Process(live.pid).children(recursive=True):
+        if any(file.path == str(folder / ".lock") for file in child.open_files()):
+            return child
+
+
+def sweep(launcher, drops):
+    return ["-m", f"hydra/launcher={launcher}", *TINY[:-1], f"drops={drops}", "hydra.sweep.dir=s"]
+
+
+def test_ctrl_c_ends_a_sweeps_workers_too(tmp_path):
+    with started(tmp_path, *sweep("joblib", "1000000,1000001")) as live:
+        wait_for((tmp_path / "s/0/run.json").exists, live)
+        assert job_process(live, tmp_path / "s/0")
+        live.send_signal(signal.SIGINT)
+        printed = live.communicate(timeout=60)[0]  # it waits for all who hold the pipe
+    assert live.returncode == 130 and "hydra.sweep.dir=s" in printed and "Traceback" not in printed
+
+
+@pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
+def test_a_killed_job_is_named_and_the_rest_are_merged(tmp_path, launcher):
+    # submitit must go on waiting for the later job. joblib ends all its workers at the first loss.
+    drops, victim, other = "1000000,6", 0, 1
+    patience = "import submitit; submitit.Job._results_timeout_s = 0"
+    with started(tmp_path, *sweep(launcher, drops), command=with_prelude(patience)) as live:
+        wait_for((tmp_path / f"s/{victim}/run.json").exists, live)
+        if launcher == "joblib":
+            wait_for((tmp_path / f"s/{other}/cdf.pdf").exists, live)
+            wait_for(lambda: "null" in (tmp_path / f"s/{other}/job.json").read_text(), live)
+        job_process(live, tmp_path / f"s/{victim}").kill()
+        printed = live.communicate()[0]
+    assert live.returncode == 1 and "Traceback" not in printed, printed
+    assert "drops=1000000): it did not finish" in printed and "run out of memory" in printed
+    with xr.open_dataset(tmp_path / "s/sweep.nc") as merged:
+        assert merged.drops.values.tolist() == [6] and merged.rate_mbps.notnull().all()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces these limits")
+@pytest.mark.parametrize(("limit", "used", "flag"), [("AS", "vms", "-v"), ("DATA", "data", "-d")])
+def test_a_resource_limit_is_honoured(tmp_path, limit, used, flag):
+    prelude = f"""
+        import jax, psutil, resource
+        jax.devices()
+        size = psutil.Process().memory_info().{used} + 3 * 10**9
+        resource.setrlimit(resource.RLIMIT_{limit}, (size, size))
+    """
+    arguments = ["scenario=single_cluster", "drops=1500", "chunk_size=1500"]
+    done = spawn(tmp_path, *arguments, command=with_prelude(prelude), succeeds=False)
+    assert done.returncode == 1 and f"(ulimit {flag}) allows. Lower chunk_size" in done.stderr
+    assert not os.listdir(tmp_path / "outputs")
+
+
+@pytest.mark.parametrize("error", [MemoryError(), jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED")])
+def test_running_out_of_memory_all_the_same_gets_one_message(tmp_path, monkeypatch, error):
+    def compute(*_):
+        raise error
+
+    monkeypatch.setattr(Engine, "compute", compute)
+    assert "jcran: out of memory" in run(tmp_path, *TINY, succeeds=False).stderr
