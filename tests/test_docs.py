@@ -10,11 +10,13 @@ import hydra
 import numpy as np
 import oracle
 import pytest
+import xarray as xr
 from helpers import run
 from omegaconf import OmegaConf
 
 import jcran
 from jcran.command import config
+from jcran.network import layout
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -101,3 +103,21 @@ def test_every_key_and_public_name_is_documented():
         field.name for record in records for field in dataclasses.fields(record)
     ] + jcran.__all__
     assert [name for name in names if not re.search(rf"[`.]{name}\b", text)] == []
+
+
+def test_no_example_counts_a_failed_drop_as_zero():
+    text = " ".join(block for page in PAGES for block in blocks(page, "python"))
+    sums = re.findall(r"rate_mbps\.sum\(.*?\)", text)
+    assert sums and all("skipna=False" in each for each in sums)
+
+
+def test_the_order_that_ncread_gives_is_the_stored_one_reversed():
+    with xr.open_dataset(ROOT / "tests/simulation/format_1.nc") as results:
+        order = ", ".join(reversed(results.rate_mbps.dims))
+    assert f"as `{order}`" in (ROOT / "docs/results.md").read_text(encoding="utf-8")
+
+
+def test_the_sectors_point_where_the_assumptions_say():
+    angles = np.rad2deg(layout.place(jcran.Network()).boresight_rad[:3])
+    sentence = "point at {:.0f}°, {:.0f}° and {:.0f}°".format(*angles)
+    assert sentence in (ROOT / "docs/method.md").read_text(encoding="utf-8")
