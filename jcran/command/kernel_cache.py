@@ -1,14 +1,15 @@
 """Keeping compiled kernels between runs, in JAX's persistent cache."""
 
 import contextlib
+import importlib
 import os
+import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import jax
-from jax._src import compilation_cache
-from jax._src import path as jax_path
+from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
 from jcran.command.patching import wrapped
 
@@ -22,7 +23,7 @@ def using(enabled: bool, typed_in: Path) -> Iterator[list[str]]:
     if "://" not in (place := place.removeprefix("file://")):
         place = str(typed_in / os.path.expanduser(place))
         enabled = enabled and _is_usable(Path(place), config.jax_compilation_cache_dir is not None)
-    elif enabled and not jax_path.epath_installed:
+    elif enabled and not _reaches_buckets():
         enabled = False
         warnings.append(
             f"kernels are not cached, because JAX_COMPILATION_CACHE_DIR is {place}, "
@@ -35,10 +36,16 @@ def using(enabled: bool, typed_in: Path) -> Iterator[list[str]]:
     before = {name: getattr(config, name) for name in settings}
     try:
         _apply(settings)
-        with wrapped(compilation_cache, "get_executable_and_time", _or_discard):
+        with _replacing_damaged_entries(place):
             yield warnings
     finally:
         _apply(before)
+
+
+def _reaches_buckets() -> bool:
+    with contextlib.suppress(ImportError):
+        return bool(importlib.import_module("etils.epath"))
+    return False
 
 
 def _is_usable(directory: Path, chosen: bool) -> bool:
@@ -51,14 +58,22 @@ def _is_usable(directory: Path, chosen: bool) -> bool:
 def _apply(settings: dict[str, Any]) -> None:
     for name, value in settings.items():
         jax.config.update(name, value)
-    compilation_cache.reset_cache()
+    reset_cache()
 
 
-def _or_discard(read: Callable, key: str, *arguments: Any, **keywords: Any) -> Any:
+def _replacing_damaged_entries(place: str) -> contextlib.AbstractContextManager[None]:
     """JAX never overwrites an entry, so one that a kill cut short would stay useless for ever."""
-    try:
-        return read(key, *arguments, **keywords)
-    except Exception:
-        folder = jax_path.Path(jax.config.jax_compilation_cache_dir)  # type: ignore[attr-defined]
-        (folder / f"{key}-cache").unlink(missing_ok=True)
-        return None, None
+
+    def or_discard(read: Callable, key: str, *arguments: Any, **keywords: Any) -> Any:
+        try:
+            return read(key, *arguments, **keywords)
+        except Exception:
+            folder = importlib.import_module("etils.epath").Path if "://" in place else Path
+            (folder(place) / f"{key}-cache").unlink(missing_ok=True)
+            return None, None
+
+    # This is private to JAX, so a version without it only loses the repair.
+    cache = sys.modules.get("jax._src.compilation_cache")
+    if not hasattr(cache, "get_executable_and_time"):
+        return contextlib.nullcontext()
+    return wrapped(cache, "get_executable_and_time", or_discard)

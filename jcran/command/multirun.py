@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor
 from dataclasses import dataclass, field
@@ -86,6 +87,9 @@ class SweepHooks(Callback):
             from submitit import Job
 
             _launch.patches.enter_context(wrapped(Job, "results", _or_note_the_loss))
+        # After Ctrl-C, joblib's helper process would list what it has cleared away as leaks.
+        filters = os.environ.get("PYTHONWARNINGS", ""), "ignore:resource_tracker"
+        os.environ["PYTHONWARNINGS"] = ",".join(filter(None, filters))
         if config.hydra.launcher._target_.endswith(".LocalLauncher"):
             resources.remember_gpus()
         with exit_on_mistake():

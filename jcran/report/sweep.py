@@ -71,7 +71,9 @@ def merge(directory: str | os.PathLike[str]) -> Sweep:
     merged.attrs = {"swept": json.dumps(keys), "failed_jobs": json.dumps(failed)}
     merged.attrs |= {name: done[0][1].attrs[name] for name in ("format_version", "versions")}
     every_result = {name: results for name, (_, results) in jobs.items() if results is not None}
-    merged.attrs["warnings"] = json.dumps(_job_warnings(every_result) + _idle_keys(done, keys))
+    warnings = _job_warnings(every_result)
+    unnamed = [key for key in keys if not any(f"{key} has no effect" in w for w in warnings)]
+    merged.attrs["warnings"] = json.dumps(warnings + _idle_keys(done, keys, unnamed))
     merged.attrs["config"] = json.dumps(
         [json.loads(results.attrs["config"]) for _, results in done]
     )
@@ -92,10 +94,12 @@ def _job_warnings(jobs: dict[str, xr.Dataset]) -> list[str]:
     ]
 
 
-def _idle_keys(done: list[tuple[dict[str, Any], xr.Dataset]], keys: list[str]) -> list[str]:
-    """Swept keys that changed no rate, whether or not any rule could have foreseen it."""
+def _idle_keys(
+    done: list[tuple[dict[str, Any], xr.Dataset]], keys: list[str], suspects: list[str]
+) -> list[str]:
+    """Those of the swept keys that changed no rate, though no rule foresaw it."""
     warnings = []
-    for key in keys:
+    for key in suspects:
         firsts: dict[str, xr.Dataset] = {}
         same = []
         for overrides, results in done:

@@ -12,6 +12,8 @@ from jcran.simulation.engine import NOT_RUN
 from jcran.simulation.study import Plan
 from jcran.solution import Status
 
+_FEWEST_USUAL_BITS = 0.3  # a sample, on the widest links of a study
+
 
 class Failures(NamedTuple):
     """Counts of cases, a case being one scheme at one capacity on one drop."""
@@ -26,8 +28,14 @@ class Failures(NamedTuple):
 
 
 def unit_warnings(plan: Plan) -> list[str]:
-    idle = unused.unused_keys(plan)
-    return [f"{key} {text}" for key, text in schema.unusual(plan.study).items() if key not in idle]
+    study, idle = plan.study, unused.unused_keys(plan)
+    found, mbps = schema.unusual(study), max(study.fronthaul_mbps)
+    bits = mbps / study.scenario.bandwidth_mhz
+    if 0 < bits < _FEWEST_USUAL_BITS and "scenario.bandwidth_mhz" not in found:
+        found["fronthaul_mbps"] = (
+            f"is {mbps:g}, which is only {bits:.2g} bit a sample. It is in Mbps, not Gbps"
+        )
+    return [f"{key} {text}" for key, text in found.items() if key not in idle]
 
 
 def unused_key_warnings(plan: Plan) -> list[str]:

@@ -16,7 +16,7 @@ SPLITS = ("given", "equal", "fixed", "adaptive")
 DEFAULT_DROPS = 100
 SCHEDULERS = ("all", "proportional_fair", "round_robin")
 USUAL_RATE = Usual(0, 9e4, "Mbps, not bit/s")
-USUAL_FRONTHAUL = Usual(1.01, 9e5, "Mbps, not bit/s or Gbps; inf is no limit")
+USUAL_FRONTHAUL = Usual(0, 9e5, "Mbps, not bit/s; inf is no limit")
 
 
 @dataclass(frozen=True)

@@ -85,7 +85,7 @@ def test_warnings_come_first_then_under_the_table_and_are_stored(tmp_path):
     text = run(tmp_path, "-m", *arguments, "scenario.power_dbm=3,13", "hydra.sweep.dir=s").stdout
     with xr.open_dataset(tmp_path / "s/sweep.nc") as merged:
         stored = json.loads(merged.attrs["warnings"])
-    assert printed_warnings(text.rpartition("cell rate")[2]) == stored and stored[0] == after[0]
+    assert printed_warnings(text.rpartition("cell rate")[2]) == stored == after
 
 
 def test_a_sweep_names_a_key_whose_values_all_gave_the_same_rates(tmp_path):

@@ -95,20 +95,19 @@ def test_ctrl_c_ends_a_sweeps_workers_too(tmp_path):
         assert job_process(live, tmp_path / "s/0")
         live.send_signal(signal.SIGINT)
         printed = live.communicate(timeout=60)[0]  # it waits for all who hold the pipe
-    assert live.returncode == 130 and "hydra.sweep.dir=s" in printed and "Traceback" not in printed
+    assert live.returncode == 130 and printed.endswith("hydra.sweep.dir=s\n"), printed
 
 
 @pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
 def test_a_killed_job_is_named_and_the_rest_are_merged(tmp_path, launcher):
     # submitit must go on waiting for the later job. joblib ends all its workers at the first loss.
-    drops, victim, other = "1000000,6", 0, 1
     patience = "import submitit; submitit.Job._results_timeout_s = 0"
-    with started(tmp_path, *sweep(launcher, drops), command=with_prelude(patience)) as live:
-        wait_for((tmp_path / f"s/{victim}/run.json").exists, live)
+    with started(tmp_path, *sweep(launcher, "1000000,6"), command=with_prelude(patience)) as live:
+        wait_for((tmp_path / "s/0/run.json").exists, live)
         if launcher == "joblib":
-            wait_for((tmp_path / f"s/{other}/cdf.pdf").exists, live)
-            wait_for(lambda: "null" in (tmp_path / f"s/{other}/job.json").read_text(), live)
-        job_process(live, tmp_path / f"s/{victim}").kill()
+            wait_for((tmp_path / "s/1/cdf.pdf").exists, live)
+            wait_for(lambda: "null" in (tmp_path / "s/1/job.json").read_text(), live)
+        job_process(live, tmp_path / "s/0").kill()
         printed = live.communicate()[0]
     assert live.returncode == 1 and "Traceback" not in printed, printed
     assert "drops=1000000): it did not finish" in printed and "run out of memory" in printed

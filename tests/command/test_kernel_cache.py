@@ -1,8 +1,10 @@
+import sys
+from types import ModuleType
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax._src import path as jax_path
 
 from jcran.command import kernel_cache
 
@@ -41,7 +43,7 @@ def test_a_cache_that_is_off_is_not_used_even_if_it_has_a_folder(tmp_path, cache
 @pytest.mark.parametrize("supported", [True, False])
 def test_a_bucket_is_left_to_jax(tmp_path, cache_at, monkeypatch, supported):
     """Nothing is compiled, so nothing is contacted."""
-    monkeypatch.setattr(jax_path, "epath_installed", supported)
+    monkeypatch.setitem(sys.modules, "etils.epath", ModuleType("epath") if supported else None)
     cache_at("gs://bucket/kernels")
     with kernel_cache.using(True, tmp_path) as warnings:
         assert jax.config.jax_compilation_cache_dir == (

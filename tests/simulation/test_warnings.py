@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import jcran
 from jcran import FileScenario, InputWarning, Scheduler, Scheme, Solver, Study, schema
-from jcran.simulation import unused
+from jcran.simulation import diagnosis, unused
 from jcran.simulation.engine import Engine
 from jcran.simulation.results import stored_warnings
 from jcran.simulation.study import make_plan
@@ -159,13 +159,18 @@ def test_a_value_in_another_unit_is_named(key, value):
 
 
 @pytest.mark.parametrize(
-    ("mbps", "named"),
-    [([120e6], True), ([0.12, 1], True), ([0, 0.5, 120, 1e9], False), ([0, np.inf], False)],
+    ("mbps", "mhz", "named"),
+    [
+        ([120e6], 10, True),
+        ([10, 25], 100, True),
+        ([1], 0.18, False),
+        ([0, 0.5, 120, 1e9], 10, False),
+        ([0, np.inf], 10, False),
+    ],
 )
-def test_fronthaul_in_another_unit(mbps, named):
-    assert (
-        "fronthaul_mbps" in schema.unusual(make_plan(Study(fronthaul_mbps=mbps)).study)
-    ) == named
+def test_fronthaul_in_another_unit(mbps, mhz, named):
+    plan = make_plan(Study(jcran.Network(bandwidth_mhz=mhz), fronthaul_mbps=mbps))
+    assert [text.split()[0] for text in diagnosis.unit_warnings(plan)] == ["fronthaul_mbps"] * named
 
 
 def test_a_refusal_gives_the_unit_too():
