@@ -1,6 +1,7 @@
 """The command line, put into a form that Hydra accepts."""
 
 import argparse
+import itertools
 import os
 import shlex
 from collections.abc import Callable
@@ -32,6 +33,7 @@ def help_as_text() -> AbstractContextManager[None]:
 def for_hydra(arguments: list[str]) -> list[str]:
     """Quote the paths, and gather the overrides: Hydra refuses a flag between two of them."""
     parsed, flags = get_args_parser().parse_intermixed_args(arguments), list(arguments)
+    _require_keys(parsed.overrides)
     for override in parsed.overrides:
         flags.remove(override)
     return [*(_quote_path(override, parsed.multirun) for override in parsed.overrides), *flags]
@@ -42,6 +44,24 @@ def for_the_shell(override: str) -> str:
     key, _, value = override.partition("=")
     quoted = f"{key}={_quoted(value)}"
     return shlex.quote(quoted) if set(value) & set('"$`\\!') else f'"{quoted}"'
+
+
+def _require_keys(overrides: list[str]) -> None:
+    """A word with no key is most often the rest of a name that the shell split at a space."""
+    for index, word in enumerate(overrides):
+        if _has_key(word):
+            continue
+        message = f"cannot read {word}: a setting is written key=value, with no spaces around ="
+        rest = list(itertools.takewhile(lambda later: not _has_key(later), overrides[index:]))
+        if index and all(overrides[index - 1].partition("=")) and "=" not in "".join(rest):
+            whole = " ".join([overrides[index - 1], *rest])
+            message += f". If it is part of the value before it, type {for_the_shell(whole)}"
+        raise ValueError(message)
+
+
+def _has_key(override: str) -> bool:
+    key, equals, _ = override.partition("=")
+    return bool(key) and _parse(f"{key}=0" if equals else key) is not None
 
 
 def _quote_path(override: str, multirun: bool) -> str:

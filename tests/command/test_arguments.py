@@ -58,6 +58,19 @@ def test_other_text_gets_the_quoting_that_works(tmp_path, name):
     assert yaml.safe_load(text)["name"] == name
 
 
+def test_a_name_that_the_shell_split_gets_the_quoting_that_works(tmp_path):
+    typed = ["scenario=file", "scenario.path=my", "best", "H.npy", "drops=2"]
+    advice = run(tmp_path, *typed, succeeds=False).stderr.rpartition("type ")[2]
+    text = run(tmp_path, "scenario=file", *shlex.split(advice), "--cfg", "job").stdout
+    assert yaml.safe_load(text)["scenario"]["path"] == "my best H.npy"
+
+
+@pytest.mark.parametrize("typed", ["h.npy", "drops = 3", "drops= 3", "seed=1 =3", "'my key=3'"])
+def test_a_word_with_no_key_gets_no_quoting_that_cannot_work(tmp_path, typed):
+    message = run(tmp_path, *shlex.split(typed), succeeds=False).stderr
+    assert "is written key=value" in message and "type" not in message
+
+
 def test_paths_start_where_the_command_was_typed(tmp_path):
     save_channels(tmp_path / "H (1).npy")
     save_channels(tmp_path / "K=2.npy", 2e-5)
