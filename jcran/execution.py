@@ -14,6 +14,8 @@ import scipy.linalg  # noqa: F401  (loads the BLAS that JAX calls, so that it ca
 import threadpoolctl
 from jax.sharding import Mesh, PartitionSpec
 
+from jcran import programs
+
 Kernel = Callable[[Any, Any, Any], Any]
 
 # XLA's newer CPU emitters take twice as long to compile these kernels, and run them more slowly.
@@ -97,9 +99,13 @@ def run_batch(
 
     example, structure = jax.tree.flatten(arguments(0))
     shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in example)
-    program = _program(kernel, static, structure, shapes, devices, double)
-    with contextlib.nullcontext() if program.cache_info().currsize else observer.compiling():
-        compiled = program()
+    key = kernel, static, structure, shapes, devices, double
+
+    def compile_() -> Callable:
+        with observer.compiling():
+            return _compile(*key)
+
+    compiled = programs.kept_or_compiled(key, compile_)
 
     def call(start: int) -> Any:
         with jax.enable_x64(double):
@@ -121,12 +127,6 @@ def cast(array: Any, double: bool) -> Any:
         return array
     with np.errstate(over="ignore"):
         return array.astype(wanted)
-
-
-@functools.lru_cache(maxsize=256)
-def _program(*arguments: Any) -> Any:
-    """`_compile`, put off until the first call."""
-    return functools.cache(functools.partial(_compile, *arguments))
 
 
 def _compile(

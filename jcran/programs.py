@@ -1,0 +1,42 @@
+"""The compiled kernels that this process keeps in memory."""
+
+import contextlib
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from pathlib import Path
+
+MOST_KEPT = 256
+_USABLE_SHARE = 0.75
+
+_programs: OrderedDict[Hashable, Callable] = OrderedDict()
+_lock = threading.Lock()
+
+
+def kept_or_compiled(key: Hashable, compile_: Callable[[], Callable]) -> Callable:
+    """Those unused for longest are let go when room is needed."""
+    with _lock:
+        if key in _programs:
+            _programs.move_to_end(key)
+            return _programs[key]
+        while _programs and (len(_programs) >= MOST_KEPT or _short_of_mappings()):
+            _programs.popitem(last=False)
+    program = compile_()
+    with _lock:
+        _programs[key] = program
+    return program
+
+
+def _short_of_mappings() -> bool:
+    """A CPU kernel takes hundreds of memory mappings, and Linux allows a process about 65,000."""
+    with contextlib.suppress(OSError):
+        return mapping_count() > _USABLE_SHARE * mapping_limit()
+    return False
+
+
+def mapping_count() -> int:
+    return Path("/proc/self/maps").read_bytes().count(b"\n")
+
+
+def mapping_limit() -> int:
+    return int(Path("/proc/sys/vm/max_map_count").read_text())

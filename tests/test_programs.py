@@ -1,0 +1,41 @@
+"""The compiled kernels that a process keeps."""
+
+import sys
+from collections import OrderedDict
+
+import numpy as np
+import pytest
+
+from jcran import execution, programs
+
+
+@pytest.fixture(autouse=True)
+def none_kept(monkeypatch):
+    monkeypatch.setattr(programs, "_programs", OrderedDict())
+
+
+def test_the_kernel_unused_for_longest_is_let_go(monkeypatch):
+    monkeypatch.setattr(programs, "MOST_KEPT", 2)
+    compiled = []
+    for key in "abacab":
+        got = programs.kept_or_compiled(key, lambda key=key: compiled.append(key) or key)
+        assert got == key
+    assert compiled == list("abcb")
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the limit is Linux's")
+def test_many_kernels_stay_within_the_limit_on_memory_mappings(monkeypatch):
+    def mappings_after(factors):
+        for factor in factors:
+            assert execution.run_batch(scaled, factor, np.ones(1), None, True) == factor
+        return programs.mapping_count()
+
+    def scaled(factor, drop, shared):
+        return factor * drop
+
+    before = mappings_after(range(2, 10))
+    monkeypatch.setattr(programs, "mapping_limit", lambda: before)
+    after = mappings_after(range(10, 40))
+    monkeypatch.setattr(programs, "mapping_limit", lambda: 10**9)
+    unlimited = mappings_after(range(40, 70))
+    assert after - before < (unlimited - after) / 2 and unlimited - after >= 30
