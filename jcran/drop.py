@@ -44,7 +44,7 @@ def solve_drop(problem: Problem, orders: Orders, settings: Settings, options: Op
         design = design._replace(quantizers=jnp.zeros_like(frame.noise_root))
     else:
         # Prices are read while dead links still carry their trace of signal; rates, without it.
-        forwarded = forward(whitened, design)
+        forwarded = forward(whitened, design, careful=True)
         reception, live = _score(whitened, mode, forwarded)
         prices = surrogate.build_links(whitened, mode, forwarded, reception).prices
         design = design._replace(
@@ -52,7 +52,7 @@ def solve_drop(problem: Problem, orders: Orders, settings: Settings, options: Op
         )
         rates, loads = jax.lax.cond(
             frame.dead.any(),
-            lambda: _score(whitened, mode, forward(whitened, design))[1],
+            lambda: _score(whitened, mode, forward(whitened, design, careful=True))[1],
             lambda: live,
         )
 

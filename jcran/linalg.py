@@ -191,6 +191,15 @@ def solve_lower(
     if root.shape[-1] <= 2:
         undo = invert_lower(root)
         return matmul(adjoint(undo) if transposed else undo, right)
+    return substitute(root, right, transposed)
+
+
+def substitute(
+    root: Complex[Array, "*batch n n"],
+    right: Complex[Array, "*batch n p"],
+    transposed: bool = False,
+) -> Complex[Array, "*batch n p"]:
+    """`solve_lower` by the library at any size. XLA stores this result and never recomputes it."""
     routine = partial(
         lax.linalg.triangular_solve,
         left_side=True,

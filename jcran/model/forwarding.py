@@ -22,6 +22,12 @@ def forward(problem: Whitened, design: Design, careful: bool = False) -> Forward
     signal = received(problem, design.beamformers)
     if design.quantizers is None:
         return Forwarded(signal, None, None)
-    whitener = linalg.invert_lower(linalg.covariance_root(design.quantizers, careful=careful))
-    gain = linalg.matmul(whitener, design.quantizers)
+    root = linalg.covariance_root(design.quantizers, careful=careful)
+    whitener = linalg.invert_lower(root)
+    if careful:
+        # XLA would compute a product anew for each use, with other rounding. At high SINR the
+        # receiver subtracts those uses from one another, and so magnifies their difference.
+        gain = linalg.substitute(root, design.quantizers)
+    else:
+        gain = linalg.matmul(whitener, design.quantizers)
     return Forwarded(linalg.contract("lpn,lnkd->lpkd", gain, signal), whitener, gain)

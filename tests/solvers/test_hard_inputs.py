@@ -1,5 +1,7 @@
 """Valid but extreme problems, drawn by Hypothesis from a fixed seed."""
 
+from types import SimpleNamespace
+
 import jax
 import numpy as np
 import oracle
@@ -106,6 +108,19 @@ def test_rates_belong_to_the_design_when_one_link_carries_90_db(
         problem = jcran.Problem(**values | {"channel": values["channel"].astype(dtype)})
         solution = jcran.solve(problem, method, compression, receiver, max_iterations=60)
         oracle.assert_sound(problem, solution, compression, receiver, atol)
+
+
+def test_a_quantizer_with_nearly_parallel_rows_is_scored_truly_at_high_sinr():
+    """Its rows are 140 dB from orthogonal, and one user is 80 dB above all the others."""
+    for seed in range(30):
+        problem, rng = oracle.problem(seed, snr_db=80), np.random.default_rng(seed)
+        left, right = np.linalg.qr(oracle.gaussian(rng, 2, 3, 2, 2))[0]
+        quantizers = left * [1e9, 1e2] @ right @ np.linalg.inv(np.linalg.cholesky(problem.noise))
+        beamformers = 0.1 * oracle.gaussian(rng, 4, 2, 1) * np.array([[[1]], *[[[1e-4]]] * 3])
+        scored = jcran.evaluate(problem, beamformers, quantizers, receiver="mmse")
+        design = SimpleNamespace(**vars(scored), beamformers=beamformers, quantizers=quantizers)
+        rates, _ = oracle.score(problem, design, receiver="mmse")
+        np.testing.assert_allclose(scored.rates, rates, rtol=0, atol=1e-5)
 
 
 @pytest.mark.parametrize(("dtype", "snr_db"), [("c16", 145), ("c8", 125)])
