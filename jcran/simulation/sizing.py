@@ -86,7 +86,7 @@ def _shortfall(plan: Plan, chunk: int, available: float, limit: str) -> str:
 def choose_chunk_size(plan: Plan) -> int:
     """The study's own chunk size, or the largest suitable one. Refuses a study that cannot fit.
 
-    The estimate errs high, so `memory_limit_gb` may overrule the limits that were found.
+    The estimate can be far too high, so `memory_limit_gb` may overrule the limits that were found.
     """
     (found, limit), chunk = _available_bytes(), plan.study.chunk_size
     allowed = found
