@@ -10,7 +10,7 @@ from pathlib import Path
 
 import jax
 
-from jcran.execution import available_cores
+from jcran.compute.execution import available_cores
 
 
 def describe_machine() -> str:

@@ -13,7 +13,7 @@ import pandas as pd
 import jcran
 from benchmarks.common import EQUAL_QUALITY, SIZES, Size, draw, timed
 from benchmarks.machine import fresh_process
-from jcran.execution import available_cores
+from jcran.compute.execution import available_cores
 from jcran.model.whitened import Mode
 from jcran.model.whitening import Orders, whiten
 from jcran.options import MAX_ITERATIONS, TOLERANCE

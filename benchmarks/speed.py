@@ -23,7 +23,7 @@ from benchmarks.common import (
     timed,
     weighted_sum_rate,
 )
-from jcran.execution import available_cores
+from jcran.compute.execution import available_cores
 from jcran.report import style
 
 METHODS = ("sca_plain", "sca", "separate", "lbfgs")

@@ -1,7 +1,7 @@
 from . import api as api
 from . import network as network
 from .api import evaluate, solve, upper_bound
-from .input_warnings import InputWarning
+from .base.input_warnings import InputWarning
 from .network.files import load_channels
 from .network.parameters import FileScenario, Network
 from .problem import Problem

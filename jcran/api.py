@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jcran import checks, drop
-from jcran.execution import Kernel, cast, check_precision, map_drops, on_cpu, run_batch
+from jcran import drop
+from jcran.base import checks
+from jcran.compute.execution import Kernel, cast, check_precision, map_drops, on_cpu, run_batch
 from jcran.model.whitened import Design
 from jcran.model.whitening import Orders
 from jcran.options import MAX_ITERATIONS, TOLERANCE, Options

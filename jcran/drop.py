@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
-from jcran import linalg
+from jcran.compute import linalg
 from jcran.model import fronthaul
 from jcran.model.forwarding import Forwarded, forward
 from jcran.model.receivers import Reception, receive, resolvable

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from jcran import checks
+from jcran.base import checks
 
 METHODS = ("sca", "sca_plain", "separate", "lbfgs", "baseline")
 COMPRESSIONS = ("single_user", "wyner_ziv", "wyner_ziv_pooled")

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Complex, Float
 
-from jcran import checks
-from jcran.solution import Tensor
+from jcran.base import checks
+from jcran.base.checks import Tensor
 
 # Each array field, with the number of its axes that follow the batch.
 RANKS = dict(channel=4, power=1, noise=3, capacity=1, weights=1, clusters=2, total_capacity=0)

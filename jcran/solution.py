@@ -5,9 +5,9 @@ import enum
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float, Int
+from jaxtyping import Bool, Complex, Float, Int
 
-Tensor = Array | np.ndarray
+from jcran.base.checks import Tensor
 
 
 class Status(enum.IntEnum):

@@ -80,7 +80,7 @@ def score(problem, solution, compression="single_user", receiver="sic"):
     return rates, loads
 
 
-def assert_sound(problem, solution, compression="single_user", receiver="sic", atol=1e-6):
+def assert_feasible(problem, solution, compression="single_user", receiver="sic", atol=1e-6):
     """The design is finite and feasible, and its rates and loads are reported truthfully."""
     assert solution.status != jcran.Status.FAILED
     assert np.isfinite(solution.beamformers).all() and np.isfinite(solution.quantizers).all()
@@ -93,7 +93,7 @@ def assert_sound(problem, solution, compression="single_user", receiver="sic", a
     assert problem.total_capacity is None or loads.sum() <= problem.total_capacity + atol
 
 
-def assert_sound_baseline(problem, solution, receiver, atol=1e-6):
+def assert_feasible_baseline(problem, solution, receiver, atol=1e-6):
     """Each user has its rate at its own BS, cut in proportion where that BS's link is full."""
     assert solution.status != jcran.Status.FAILED
     assert ((abs(solution.beamformers) ** 2).sum((1, 2)) <= problem.power * (1 + atol)).all()

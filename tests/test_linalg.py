@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 from oracle import adjoint, gaussian
 
-from jcran import linalg
+from jcran.compute import linalg
 
 RNG = np.random.default_rng(0)
 

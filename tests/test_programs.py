@@ -6,7 +6,7 @@ from collections import OrderedDict
 import numpy as np
 import pytest
 
-from jcran import execution, programs
+from jcran.compute import execution, programs
 
 
 @pytest.fixture(autouse=True)

@@ -5,9 +5,9 @@ import itertools
 from dataclasses import dataclass
 from typing import Any
 
-from jcran import checks, schema
+from jcran.base import checks, schema
+from jcran.base.schema import setting
 from jcran.network.parameters import FileScenario, Network
-from jcran.schema import setting
 from jcran.simulation.study import (
     USUAL_FRONTHAUL,
     USUAL_RATE,
@@ -77,7 +77,7 @@ def read_settings(config: dict[str, Any]) -> Settings:
 
 
 def paper_figures(config: dict[str, Any], paper: Paper) -> dict:
-    from jcran.report.paper import for_claims, plan_figures
+    from jcran.paper.figures import for_claims, plan_figures
 
     single_mbps = schema.build(Study, {"fronthaul_mbps": config["fronthaul_mbps"]}).fronthaul_mbps
     every = plan_figures(single_mbps, paper.fronthaul_mbps, sorted(set(paper.cluster_sizes)))
@@ -95,7 +95,7 @@ def make_plans(config: dict[str, Any], settings: Settings) -> dict[str, Plan]:
     study = schema.build(Study, values)
     if settings.report != "paper":
         return {"main": make_plan(study)}
-    from jcran.report.paper import MULTI, SINGLE, cases_needed
+    from jcran.paper.figures import MULTI, SINGLE, cases_needed
 
     paper = settings.paper
     assert paper is not None

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from hydra.errors import HydraException, OverrideParseException
 from omegaconf.errors import OmegaConfBaseException
 
-from jcran import schema
+from jcran.base import schema
 from jcran.command import arguments
 from jcran.network.parameters import FileScenario, Radio
 

@@ -13,13 +13,13 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
+from jcran.base.storage import write_text
 from jcran.command import interrupts, kernel_cache, resources, unused
 from jcran.command.config import Settings, make_plans, read_settings
 from jcran.command.errors import exit_on_mistake, explain, is_foreseen
 from jcran.command.multirun import read_overrides
 from jcran.simulation import processes, runner
 from jcran.simulation.results import FILE_NAME, JOB_FILE
-from jcran.storage import write_text
 
 _SHARING_LAUNCHERS = ("JoblibLauncher", "LocalLauncher")
 _COMPILING = "Compiling kernels, or loading them from the cache: some seconds for each scheme."

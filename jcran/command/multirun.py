@@ -16,11 +16,11 @@ from hydra.core.utils import JobReturn, JobStatus
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, OmegaConf
 
+from jcran.base.storage import write_text
 from jcran.command import interrupts, resources
 from jcran.command.errors import exit_on_mistake
 from jcran.command.patching import wrapped
 from jcran.simulation.results import SWEEP_FILE
-from jcran.storage import write_text
 
 _RESUMABLE_KEYS = ("drops", "chunk_size", "memory_limit_gb", "progress", "cache", "export")
 _KILLED = "It may have run out of memory or time. To go on, repeat the command with hydra.sweep.dir"

@@ -9,11 +9,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from jcran.base.storage import replacing
 from jcran.command.config import Settings, paper_figures, read_settings
-from jcran.report import claims, export, figures, paper, planning, sweep
+from jcran.paper import claims
+from jcran.paper import figures as paper
+from jcran.report import export, figures, planning, sweep
 from jcran.report.summary import as_text, summarise
 from jcran.simulation.results import FILE_NAME, open_studies, stored_warnings
-from jcran.storage import replacing
 
 _MOST_PANELS = 3
 

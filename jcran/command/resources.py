@@ -16,7 +16,7 @@ import filelock
 import jax
 
 from jcran.command.config import Distributed
-from jcran.execution import available_cores
+from jcran.compute.execution import available_cores
 
 _SWEEP_GPUS = "JCRAN_SWEEP_GPUS"
 _PARTING_SECONDS = 5

@@ -7,7 +7,7 @@ from typing import Any
 import jcran_conf
 from hydra.types import RunMode
 
-from jcran import schema
+from jcran.base import schema
 from jcran.command.config import SCHEME_KEYS, Settings
 from jcran.simulation import unused
 from jcran.simulation.study import Plan, Scheme
@@ -69,7 +69,7 @@ def _rules(
         entries = config.get("schemes") or [{}]
         yield all(key in entry for entry in entries), key, "every entry of schemes overrides it"
     if settings.report == "paper" and settings.paper is not None:
-        from jcran.report.paper import MULTI, SINGLE
+        from jcran.paper.figures import MULTI, SINGLE
 
         figures, reason = set(settings.paper.figures), "none of paper.figures uses it"
         yield True, " ".join(SCHEME_KEYS), "the paper's figures fix their own schemes"

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from jax import Array
 from jaxtyping import Complex
 
-from jcran import linalg
+from jcran.compute import linalg
 from jcran.model.whitened import Design, Whitened, received
 
 

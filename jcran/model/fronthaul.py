@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Complex, Float
 
-from jcran import linalg
-from jcran.linalg import matmul
+from jcran.compute import linalg
+from jcran.compute.linalg import matmul
 from jcran.model.forwarding import Forwarded, forward
 from jcran.model.whitened import Design, Mode, Whitened, membership, received
 

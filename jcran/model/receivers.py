@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Complex, Float, Int
 
-from jcran import linalg
-from jcran.linalg import adjoint, contract, matmul
+from jcran.compute import linalg
+from jcran.compute.linalg import adjoint, contract, matmul
 from jcran.model.whitened import Mode, Whitened
 
 _BLOCK_COLUMNS = 32

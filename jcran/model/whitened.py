@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Complex, Float, Int
 
-from jcran import linalg
+from jcran.compute import linalg
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Complex, Float, Int
 
-from jcran import linalg
+from jcran.compute import linalg
 from jcran.model import fronthaul
 from jcran.model.whitened import Design, Mode, Whitened
 from jcran.problem import Problem

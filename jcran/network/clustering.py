@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Complex, Float, Int
 
-from jcran.solution import Tensor
+from jcran.base.checks import Tensor
 
 
 def disjoint_groups(positions: Complex[np.ndarray, " L"], size: int) -> Int[np.ndarray, " L"]:

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Complex, Float, Int
 
+from jcran.base.checks import Tensor
 from jcran.network.layout import Layout, place
 from jcran.network.parameters import Network
 from jcran.network.propagation import mean_gain_db, rayleigh, shadowing_db
-from jcran.solution import Tensor
 
 _MAX_ROUNDS = 2000
 

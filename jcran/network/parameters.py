@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 
-from jcran.schema import Usual, setting
+from jcran.base.schema import Usual, setting
 
 _DECIBELS = "dB, not a ratio"
 _POWER = Usual(-40, 49.9, "dBm, not mW or W: 200 mW is 23 dBm", fractions=False)

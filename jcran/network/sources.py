@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jcran import input_warnings
-from jcran.execution import run_batch
+from jcran.base import input_warnings
+from jcran.compute.execution import run_batch
 from jcran.network import link_budget
 from jcran.network.files import ChannelFile, formats, gains
 from jcran.network.generator import Drop, drop_key, generate

@@ -8,8 +8,8 @@ import pandas as pd
 import scipy.io
 import xarray as xr
 
+from jcran.base.storage import replacing
 from jcran.report.summary import capacities_run, read_case
-from jcran.storage import replacing
 
 _MAT_LIMIT_BYTES = 2**31 - 2**20
 

@@ -10,7 +10,7 @@ import xarray as xr
 from jaxtyping import Float, Int
 
 from jcran.report.statistics import mean_interval
-from jcran.simulation.engine import NOT_RUN
+from jcran.simulation.chunk import NOT_RUN
 from jcran.solution import Status
 
 

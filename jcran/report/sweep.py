@@ -11,7 +11,7 @@ import xarray as xr
 
 from jcran.report import figures, style
 from jcran.report.summary import summarise
-from jcran.simulation.engine import NOT_RUN
+from jcran.simulation.chunk import NOT_RUN
 from jcran.simulation.results import JOB_FILE, SWEEP_FILE, load_results, stored_warnings
 
 

@@ -12,9 +12,9 @@ from typing import Any
 import filelock
 import numpy as np
 
-from jcran.simulation.engine import Rows
+from jcran.base.storage import remove_partial, replacing, write_text
+from jcran.simulation.chunk import Rows
 from jcran.simulation.study import Plan
-from jcran.storage import remove_partial, replacing, write_text
 
 MANIFEST = "run.json"
 Span = tuple[int, int]

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jcran import schema
+from jcran.base import schema
 from jcran.model.receivers import MOST_SNR_DB
 from jcran.simulation import unused
 from jcran.simulation.checkpoint import Chunks
-from jcran.simulation.engine import NOT_RUN
+from jcran.simulation.chunk import NOT_RUN
 from jcran.simulation.study import Plan
 from jcran.solution import Status
 

@@ -7,7 +7,7 @@ from pathlib import Path, PurePosixPath
 
 import psutil
 
-from jcran.execution import cpu_threads
+from jcran.compute.execution import cpu_threads
 
 PROC = Path("/proc/self")
 # What the default run takes on after this check: resident, writable, and reserved for a thread.

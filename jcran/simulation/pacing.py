@@ -4,7 +4,7 @@ import math
 
 import jax
 
-from jcran.execution import cpu_threads, on_cpu
+from jcran.compute.execution import cpu_threads, on_cpu
 from jcran.simulation.study import Plan
 
 # A new size can mean a new compilation, so it changes only outside the outer two.

@@ -13,12 +13,12 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
+from jcran.base.storage import replacing
 from jcran.network.parameters import Network
 from jcran.simulation.checkpoint import Chunks
-from jcran.simulation.engine import Engine
+from jcran.simulation.chunk import ChunkSolver
 from jcran.simulation.sizing import row_bytes
 from jcran.simulation.study import Scheme
-from jcran.storage import replacing
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -42,7 +42,7 @@ _OTHER_AXES = {
 
 def write(
     directory: Path,
-    engines: dict[str, Engine],
+    engines: dict[str, ChunkSolver],
     config: dict[str, Any],
     warnings: dict[str, list[str]],
 ) -> None:
@@ -92,7 +92,7 @@ def _provenance(config: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _frame(engine: Engine) -> "xr.Dataset":
+def _frame(engine: ChunkSolver) -> "xr.Dataset":
     """The coordinates, and the variables that do not grow with the drops."""
     import xarray as xr
 

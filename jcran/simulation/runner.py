@@ -12,12 +12,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import numpy as np
 
-from jcran import execution, input_warnings
+from jcran.base import input_warnings
+from jcran.compute import execution
 from jcran.network.parameters import FileScenario, Network
 from jcran.problem import Problem
 from jcran.simulation import diagnosis, processes, results, sizing
 from jcran.simulation.checkpoint import Chunks, claim
-from jcran.simulation.engine import Engine
+from jcran.simulation.chunk import ChunkSolver
 from jcran.simulation.pacing import Pacer
 from jcran.simulation.progress import progress_bar
 from jcran.simulation.study import Plan, Study, make_plan
@@ -81,7 +82,7 @@ def compute(run: Run, config: dict[str, Any], progress: bool) -> list[diagnosis.
         for start, stop in chunks[name].spans()
     )
     with progress_bar(total, done, progress, jax.process_count()) as bar:
-        engines = {name: Engine(plan, bar) for name, plan in run.plans.items()}
+        engines = {name: ChunkSolver(plan, bar) for name, plan in run.plans.items()}
         for name, engine in engines.items():
             _compute_missing(engine, chunks[name], Pacer(engine.plan, run.largest_chunks[name]))
     with _or_stop_followers():
@@ -94,7 +95,7 @@ def compute(run: Run, config: dict[str, Any], progress: bool) -> list[diagnosis.
     return list(failures.values())
 
 
-def _compute_missing(engine: Engine, chunks: Chunks, pacer: Pacer) -> None:
+def _compute_missing(engine: ChunkSolver, chunks: Chunks, pacer: Pacer) -> None:
     def clock() -> float:
         return time.monotonic() - engine.progress.compiling_seconds
 
@@ -115,7 +116,7 @@ def follow(plans: dict[str, Plan]) -> None:
     """What every process but the first does: its share of each chunk that the first names."""
     processes.require_agreement(lambda: [plan.identity() for plan in plans.values()])
     for plan in plans.values():
-        engine = Engine(plan)
+        engine = ChunkSolver(plan)
         # The first process meets the same error, and reports it.
         with contextlib.suppress(ValueError):
             engine.train()
@@ -170,7 +171,8 @@ def draw_problem(
     )
     drawn = plan.source.draw(0, plan.drops)
     capacity = (
-        Engine(plan).capacities_mbps(plan.study.schemes[0])[0] / plan.study.scenario.bandwidth_mhz
+        ChunkSolver(plan).capacities_mbps(plan.study.schemes[0])[0]
+        / plan.study.scenario.bandwidth_mhz
     )
     _, users, antennas, _ = plan.source.shape
     power = np.repeat(drawn.power_mw[:, None], users, 1)

@@ -4,7 +4,7 @@ import math
 
 import jax
 
-from jcran.execution import cpu_threads, on_cpu
+from jcran.compute.execution import cpu_threads, on_cpu
 from jcran.simulation import memory
 from jcran.simulation.study import Plan
 

@@ -5,11 +5,12 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from jcran import checks, options, schema
+from jcran import options
+from jcran.base import checks, schema
+from jcran.base.schema import Usual, setting
 from jcran.network.parameters import FileScenario, Network
 from jcran.network.sources import FileSource, GeneratedSource, Source
 from jcran.options import Options
-from jcran.schema import Usual, setting
 
 CLUSTERINGS = ("none", "disjoint", "disjoint_network", "user_centric")
 SPLITS = ("given", "equal", "fixed", "adaptive")

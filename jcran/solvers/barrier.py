@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Complex, Float, Int
 
-from jcran import linalg
+from jcran.compute import linalg
 from jcran.solvers.lagrangian import Proximal, best_beamformers, best_quantizers
 from jcran.solvers.surrogate import Links
 

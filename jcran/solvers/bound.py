@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Complex, Float
 
-from jcran import linalg
+from jcran.compute import linalg
 from jcran.model.receivers import resolvable
 from jcran.model.whitened import Whitened, received
 from jcran.solvers import mac

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Complex, Float
 
-from jcran import linalg
-from jcran.linalg import adjoint, contract, matmul, squared
+from jcran.compute import linalg
+from jcran.compute.linalg import adjoint, contract, matmul, squared
 from jcran.solvers.surrogate import Links
 
 

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jcran import linalg
+from jcran.compute import linalg
 from jcran.model.receivers import receive
 from jcran.model.whitened import Design, Mode, Whitened, received
 from jcran.solvers import sca, surrogate

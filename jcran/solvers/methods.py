@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from jcran import linalg
+from jcran.compute import linalg
 from jcran.model import fronthaul
 from jcran.model.whitened import Design, Mode, Whitened, membership
 from jcran.options import Options

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Complex, Float, Int
 
-from jcran import linalg
-from jcran.linalg import adjoint, matmul
+from jcran.compute import linalg
+from jcran.compute.linalg import adjoint, matmul
 from jcran.model import fronthaul
 from jcran.model.forwarding import forward
 from jcran.model.receivers import receive

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Complex
 
-from jcran import linalg
+from jcran.compute import linalg
 from jcran.model.whitened import Mode, Whitened
 from jcran.solvers import mac, sca, start
 from jcran.solvers.stopping import Outcome, Stopping

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Complex
 
-from jcran import linalg
+from jcran.compute import linalg
 from jcran.model import fronthaul
 from jcran.model.whitened import Design, Mode, Whitened, membership
 

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Complex, Float
 
-from jcran import linalg
-from jcran.linalg import adjoint, contract, inner_by_user, matmul
+from jcran.compute import linalg
+from jcran.compute.linalg import adjoint, contract, inner_by_user, matmul
 from jcran.model import fronthaul, receivers
 from jcran.model.forwarding import Forwarded
 from jcran.model.receivers import Reception, block_size, disturbs, in_blocks

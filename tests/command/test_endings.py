@@ -12,7 +12,7 @@ import xarray as xr
 from helpers import TINY, run, spawn, started, wait_for, with_prelude
 
 import jcran
-from jcran.simulation.engine import Engine
+from jcran.simulation.chunk import ChunkSolver
 
 HERE = "hydra.run.dir=run"
 TOO_STRONG = ["scenario.outside_users_per_cell=0", "fronthaul_mbps=inf"]
@@ -46,7 +46,7 @@ STUCK = {
     # Like XLA's compiler, this never returns to Python, and leaves the interpreter lock free.
     "in compiled code": """
         import hashlib
-        from jcran import execution
+        from jcran.compute import execution
         def stuck(*_):
             print("stuck", flush=True)
             hashlib.pbkdf2_hmac("sha512", b"", b"", 2**31 - 1)
@@ -54,7 +54,7 @@ STUCK = {
     """,
     "where exceptions are swallowed": """
         import time
-        from jcran import execution
+        from jcran.compute import execution
         class Stuck:
             def __del__(self):
                 print("stuck", flush=True)
@@ -135,5 +135,5 @@ def test_running_out_of_memory_all_the_same_gets_one_message(tmp_path, monkeypat
     def compute(*_):
         raise error
 
-    monkeypatch.setattr(Engine, "compute", compute)
+    monkeypatch.setattr(ChunkSolver, "compute", compute)
     assert "jcran: out of memory" in run(tmp_path, *TINY, succeeds=False).stderr

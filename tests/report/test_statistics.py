@@ -5,7 +5,7 @@ import pytest
 import scipy.stats
 from numpy.testing import assert_allclose
 
-from jcran.report.claims import verdict
+from jcran.paper.claims import verdict
 from jcran.report.statistics import Interval, jackknife, least_fronthaul, mean_interval
 
 SAMPLES = np.random.default_rng(0).normal(5, 2, 12)

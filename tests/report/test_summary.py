@@ -6,7 +6,8 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 from jcran import Scheme
-from jcran.report import claims, export
+from jcran.paper import claims
+from jcran.report import export
 from jcran.report.summary import as_text, summarise
 
 

@@ -11,10 +11,11 @@ import xarray as xr
 from helpers import NETWORK
 
 import jcran
-from jcran import Study, execution
+from jcran import Study
+from jcran.compute import execution
 from jcran.simulation import memory, progress, runner
 from jcran.simulation.checkpoint import Chunks
-from jcran.simulation.engine import Engine
+from jcran.simulation.chunk import ChunkSolver
 from jcran.simulation.pacing import Pacer
 from jcran.simulation.sizing import choose_chunk_size, memory_warnings
 from jcran.simulation.study import make_plan
@@ -82,7 +83,7 @@ def test_a_system_without_cgroups_has_no_such_limit(cgroups):
 
 def spans_at(seconds_a_drop, study, directory, monkeypatch):
     """The lengths of the chunks that are saved, on a clock that only the drops move."""
-    now, compute = [0.0], Engine.compute
+    now, compute = [0.0], ChunkSolver.compute
 
     def slowly(self, start, stop):
         now[0] += sum(map(seconds_a_drop, range(start, stop)))
@@ -90,7 +91,7 @@ def spans_at(seconds_a_drop, study, directory, monkeypatch):
 
     with monkeypatch.context() as patch:
         patch.setenv("JCRAN_THREADS", "2")
-        patch.setattr(Engine, "compute", slowly)
+        patch.setattr(ChunkSolver, "compute", slowly)
         for module in (runner, progress):
             patch.setattr(module, "time", mock.Mock(monotonic=lambda: now[0]))
         results = jcran.simulate(study, directory)

@@ -10,7 +10,7 @@ from numpy.testing import assert_array_equal
 
 import jcran
 from jcran import Scheduler, Scheme, Study
-from jcran.simulation.engine import Engine
+from jcran.simulation.chunk import ChunkSolver
 from jcran.simulation.sizing import choose_chunk_size, estimate_bytes
 from jcran.simulation.study import make_plan
 
@@ -20,9 +20,9 @@ STUDY = Study(NETWORK, drops=7, chunk_size=2)
 @pytest.fixture
 def computed(monkeypatch):
     """The ranges of drops that get computed."""
-    spans, compute = [], Engine.compute
+    spans, compute = [], ChunkSolver.compute
     monkeypatch.setattr(
-        Engine, "compute", lambda self, *span: spans.append(span) or compute(self, *span)
+        ChunkSolver, "compute", lambda self, *span: spans.append(span) or compute(self, *span)
     )
     return spans
 

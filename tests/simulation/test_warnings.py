@@ -10,9 +10,10 @@ from helpers import NETWORK
 from numpy.testing import assert_allclose
 
 import jcran
-from jcran import FileScenario, InputWarning, Scheduler, Scheme, Solver, Study, schema
+from jcran import FileScenario, InputWarning, Scheduler, Scheme, Solver, Study
+from jcran.base import schema
 from jcran.simulation import diagnosis, unused
-from jcran.simulation.engine import Engine
+from jcran.simulation.chunk import ChunkSolver
 from jcran.simulation.results import stored_warnings
 from jcran.simulation.study import make_plan
 
@@ -91,11 +92,11 @@ def other_value(key, value, plan):
 )
 def test_a_key_is_named_exactly_when_changing_it_changes_no_result(make):
     plan = make_plan(dataclasses.replace(make(), drops=2))
-    before, wrong, tried = Engine(plan).compute(0, 2), [], 0
+    before, wrong, tried = ChunkSolver(plan).compute(0, 2), [], 0
     for key, value, _ in schema.leaves(plan.study):
         if key not in NOT_OF_THE_MODEL | SIZES:
             changed = make_plan(with_key(plan.study, key, other_value(key, value, plan)))
-            after = Engine(changed).compute(0, 2)
+            after = ChunkSolver(changed).compute(0, 2)
             same = all(np.array_equal(before[name], after[name]) for name in before)
             wrong += [key] * (same != (key in unused.unused_keys(plan)))
             tried += 1

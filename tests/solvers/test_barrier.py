@@ -45,4 +45,4 @@ def test_the_step_equals_cvxpy(compression, receiver, changes, rho):
         np.testing.assert_allclose(
             new_noise, theirs.quantization_noise, rtol=1e-2, atol=1e-3 * abs(noise).max()
         )
-        oracle.assert_sound(problem, after, compression, receiver)
+        oracle.assert_feasible(problem, after, compression, receiver)

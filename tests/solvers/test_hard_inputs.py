@@ -65,7 +65,7 @@ CASES += [
 def test_answers_are_finite_feasible_and_true(method, compression, receiver, shape, streams, data):
     problem = jcran.Problem(**data.draw(hard_arguments(shape)), streams=streams)
     solution = jcran.solve(problem, method, compression, receiver, max_iterations=60)
-    oracle.assert_sound(problem, solution, compression, receiver, atol=1e-4)
+    oracle.assert_feasible(problem, solution, compression, receiver, atol=1e-4)
     assert np.isfinite(solution.prices).all()
     silent = (problem.power == 0) | ~problem.channel.any((0, 2, 3))
     assert (solution.rates[silent] < 1e-12).all()
@@ -82,7 +82,7 @@ def test_float32_is_true_to_a_hundredth_of_a_bit(compression, receiver, values):
     problem = jcran.Problem(**values | {"channel": values["channel"].astype(np.complex64)})
     solution = jcran.solve(problem, "sca", compression, receiver, max_iterations=60)
     assert solution.rates.dtype == np.float32
-    oracle.assert_sound(problem, solution, compression, receiver, atol=1e-2)
+    oracle.assert_feasible(problem, solution, compression, receiver, atol=1e-2)
 
 
 @pytest.mark.parametrize("receiver", ["mmse", "sic"])
@@ -91,7 +91,7 @@ def test_float32_is_true_to_a_hundredth_of_a_bit(compression, receiver, values):
 def test_the_baseline_is_finite_feasible_and_true(receiver, values):
     problem = jcran.Problem(**values, clusters=np.eye(3, dtype=bool)[[0, 1, 2, 0]])
     solution = jcran.solve(problem, "baseline", receiver=receiver, max_iterations=60)
-    oracle.assert_sound_baseline(problem, solution, receiver, atol=1e-4)
+    oracle.assert_feasible_baseline(problem, solution, receiver, atol=1e-4)
     assert np.isfinite(solution.prices).all()
 
 
@@ -107,7 +107,7 @@ def test_rates_belong_to_the_design_when_one_link_carries_90_db(
         values = oracle.arguments(seed, snr_db=90) | {"capacity": [0.3, 0.01, 200]}
         problem = jcran.Problem(**values | {"channel": values["channel"].astype(dtype)})
         solution = jcran.solve(problem, method, compression, receiver, max_iterations=60)
-        oracle.assert_sound(problem, solution, compression, receiver, atol)
+        oracle.assert_feasible(problem, solution, compression, receiver, atol)
 
 
 def test_a_quantizer_with_nearly_parallel_rows_is_scored_truly_at_high_sinr():
@@ -131,7 +131,7 @@ def test_a_drop_fails_where_rounding_would_falsify_its_rates(dtype, snr_db):
     assert solution.status[1] == jcran.Status.FAILED and np.isnan(solution.rates[1]).all()
     # Narrow links forward little of that SNR, so the same channel is then no trouble.
     first = jax.tree.map(lambda leaf: leaf[0], (problem, solution))
-    oracle.assert_sound(*first, receiver="mmse", atol=1e-3)
+    oracle.assert_feasible(*first, receiver="mmse", atol=1e-3)
 
 
 def test_a_drop_that_overflows_leaves_the_rest_of_its_batch_alone():
@@ -144,7 +144,7 @@ def test_a_drop_that_overflows_leaves_the_rest_of_its_batch_alone():
 
 def test_unlimited_pooled_links_do_not_overflow():
     problem = oracle.problem(0, (24, 2, 2, 2), capacity=np.inf)
-    oracle.assert_sound(
+    oracle.assert_feasible(
         problem, jcran.solve(problem, compression="wyner_ziv_pooled"), "wyner_ziv_pooled"
     )
 

@@ -38,7 +38,7 @@ def test_clusters_of_all_stations_equal_no_clustering(compression, receiver):
 def test_disjoint_clusters_are_scored_by_their_own_stations(method, compression, receiver, copies):
     problem = oracle.problem(1, (3, 4 * copies, 2, 2), clusters=np.tile(DISJOINT, (copies, 1)))
     solution = jcran.solve(problem, method, compression, receiver, 15, 0, history=True)
-    oracle.assert_sound(problem, solution, compression, receiver)
+    oracle.assert_feasible(problem, solution, compression, receiver)
     assert (np.diff(solution.history) > 0).mean() > (0.99 if method == "sca_plain" else 0.6)
 
 
@@ -54,7 +54,7 @@ def test_large_clusters_do_not_deadlock_when_differentiated_on_every_core():
 def test_local_design_is_made_alone_and_scored_under_the_true_interference():
     problem = oracle.problem(2, clusters=DISJOINT, snr_db=20)
     local = jcran.solve(problem, receiver="mmse", coordination="local", **TIGHT)
-    oracle.assert_sound(problem, local, receiver="mmse")
+    oracle.assert_feasible(problem, local, receiver="mmse")
     assert_allclose(local.fronthaul, problem.capacity)
 
     outside = problem.channel[:2, 1::2]
@@ -79,7 +79,7 @@ def test_the_baseline_decodes_at_one_station_within_its_link(receiver):
     serving = np.eye(3, dtype=bool)[[0, 1, 2, 0]]
     problem = oracle.problem(3, clusters=serving, capacity=[1, 50, 50], snr_db=25)
     solution = jcran.solve(problem, "baseline", receiver=receiver)
-    oracle.assert_sound_baseline(problem, solution, receiver)
+    oracle.assert_feasible_baseline(problem, solution, receiver)
     assert solution.fronthaul[0] == 1 and (solution.fronthaul[1:] < 50).all()
 
 
@@ -105,13 +105,13 @@ def test_the_optimised_split_is_never_worse_than_the_equal_one(compression, rece
         shared = oracle.problem(seed, capacity=np.inf, total_capacity=9)
         best = jcran.solve(shared, "sca", compression, receiver)
         equal = jcran.solve(oracle.problem(seed, capacity=3), "sca", compression, receiver)
-        oracle.assert_sound(shared, best, compression, receiver)
+        oracle.assert_feasible(shared, best, compression, receiver)
         gains.append(oracle.objective(shared, best) / oracle.objective(shared, equal))
     assert min(gains) >= 1 - 1e-9 and np.mean(gains) > 1.01
     for capacity, total in (([1, np.inf, 2], 9), ([1, 2, 3], np.inf), ([0, 4, np.inf], 5), (5, 0)):
         capped = oracle.problem(0, capacity=capacity, total_capacity=total)
         solution = jcran.solve(capped, "sca", compression, receiver)
-        oracle.assert_sound(capped, solution, compression, receiver)
+        oracle.assert_feasible(capped, solution, compression, receiver)
         assert solution.fronthaul.sum() == pytest.approx(
             min(total, capped.capacity.sum()), abs=1e-3
         )

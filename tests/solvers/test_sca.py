@@ -21,7 +21,7 @@ def test_the_objective_never_falls(method):
     if method == "sca_plain":
         assert (np.diff(solution.history) > 0).all()  # so no step was refused
     assert solution.history[-1] > 1.02 * solution.history[0]
-    oracle.assert_sound(problem, solution)
+    oracle.assert_feasible(problem, solution)
 
 
 def test_acceleration_beats_five_times_as_many_plain_steps_at_high_snr():
@@ -145,6 +145,6 @@ def test_the_pooled_form_overloads_a_link():
     pooled, achievable = (
         jcran.solve(problem, compression=c) for c in ("wyner_ziv_pooled", "wyner_ziv")
     )
-    oracle.assert_sound(problem, pooled, "wyner_ziv_pooled")
+    oracle.assert_feasible(problem, pooled, "wyner_ziv_pooled")
     assert (pooled.fronthaul - problem.capacity).max() > 0.5
     assert oracle.objective(problem, pooled) > oracle.objective(problem, achievable)

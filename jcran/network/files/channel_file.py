@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Complex
 
-from jcran import checks, input_warnings
+from jcran.base import checks, input_warnings
 from jcran.network.files import gains
 from jcran.network.files.formats import open_array, open_reader
 from jcran.network.files.layouts import (

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int
 
+from jcran.base.checks import Tensor
 from jcran.drop import Settings, bound_drop, solve_drop
 from jcran.model.whitening import Orders
 from jcran.network import clustering
 from jcran.network.generator import Drop
 from jcran.problem import Problem
 from jcran.simulation.study import Scheme
-from jcran.solution import Tensor
 from jcran.solvers.stopping import Stopping
 
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jcran.solution import Tensor
+Tensor = jax.Array | np.ndarray
 
 MAX_RECEIVE_DIMENSIONS = 4096
 MAX_TRANSMIT_DIMENSIONS = 65536

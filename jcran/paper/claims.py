@@ -13,7 +13,7 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Bool, Float
 
-from jcran.report.paper import MULTI, RECEIVERS, SINGLE, clustered
+from jcran.paper.figures import MULTI, RECEIVERS, SINGLE, clustered
 from jcran.report.statistics import Interval, jackknife, least_fronthaul
 from jcran.report.summary import Case, capacities_run, read_case
 from jcran.simulation.study import Scheme

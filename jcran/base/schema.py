@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from jcran import checks
+from jcran.base import checks
 
 Record = TypeVar("Record")
 

@@ -7,12 +7,12 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
+from jcran.compute.execution import Observer, run_batch
 from jcran.drop import Settings
-from jcran.execution import Observer, run_batch
 from jcran.network.clustering import disjoint_groups
 from jcran.network.generator import Drop
-from jcran.simulation.kernel import Shape, Shared, Task, bound_sum_rate, simulate_drop
 from jcran.simulation.progress import Progress
+from jcran.simulation.slots import Shape, Shared, Task, bound_sum_rate, simulate_drop
 from jcran.simulation.study import Plan, Scheme
 from jcran.solution import Status
 from jcran.solvers.bound import BOUND_ITERATIONS, BOUND_TOLERANCE
@@ -24,7 +24,7 @@ NOT_RUN = -1
 _FIRST_TRAINING_DROP = 2**30  # beyond any drop that a study can report on
 
 
-class Engine:
+class ChunkSolver:
     """`progress` is told of each compilation, and of each (drop, scheme, capacity) case done."""
 
     def __init__(self, plan: Plan, progress: Progress | None = None) -> None:

@@ -14,7 +14,7 @@ import scipy.linalg  # noqa: F401  (loads the BLAS that JAX calls, so that it ca
 import threadpoolctl
 from jax.sharding import Mesh, PartitionSpec
 
-from jcran import programs
+from jcran.compute import programs
 
 Kernel = Callable[[Any, Any, Any], Any]
 

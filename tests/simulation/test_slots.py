@@ -10,10 +10,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jcran
 from benchmarks.common import MULTI_CLUSTER
 from jcran import Scheduler, Scheme, Solver, Study
-from jcran.execution import cast, map_drops
+from jcran.compute.execution import cast, map_drops
 from jcran.network.sources import generate_drop
-from jcran.simulation.engine import Engine
-from jcran.simulation.kernel import Task, simulate_drop
+from jcran.simulation.chunk import ChunkSolver
+from jcran.simulation.slots import Task, simulate_drop
 from jcran.simulation.study import make_plan
 
 CROWDED = dataclasses.replace(NETWORK, users_per_cell=6)
@@ -136,7 +136,7 @@ def test_float32_kernels_lower_for_gpu_and_tpu_without_64_bits(scheme):
     )
     shape, shared = jax.tree.map(
         lambda x: cast(np.asarray(x), False) if np.isscalar(x) else x,
-        Engine(plan).kernel_arguments(scheme),
+        ChunkSolver(plan).kernel_arguments(scheme),
     )
 
     def chunk(indices, shared):

@@ -1,0 +1,1 @@
+"""Matrix kernels, and running a function of one drop over cores and devices."""
