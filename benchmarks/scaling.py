@@ -14,12 +14,12 @@ import jcran
 from benchmarks.common import EQUAL_QUALITY, SIZES, Size, draw, timed
 from benchmarks.machine import fresh_process
 from jcran.compute.execution import available_cores
-from jcran.model.whitened import Mode
+from jcran.model.compressions import COMPRESSIONS
+from jcran.model.receivers import RECEIVERS
 from jcran.model.whitening import Orders, whiten
-from jcran.options import MAX_ITERATIONS, TOLERANCE
 from jcran.solvers import loop, sca
 from jcran.solvers.start import initial_design
-from jcran.solvers.stopping import Stopping
+from jcran.solvers.stopping import MAX_ITERATIONS, TOLERANCE, Stopping
 
 
 def run(directory: Path, sizes: list[str]) -> dict[str, pd.DataFrame]:
@@ -73,15 +73,15 @@ def _arithmetic(growth: pd.DataFrame) -> pd.DataFrame:
 
 def _lanes() -> pd.DataFrame:
     """The share of lane-iterations spent on finished drops, on the accelerators' code path."""
-    problem, mode = draw(SIZES["3x6"]), Mode("mmse", "single_user", 1)
+    problem = draw(SIZES["3x6"])
 
     def prepare(drop: jcran.Problem) -> tuple[sca.Data, sca.State]:
-        whitened, _ = whiten(drop, mode, Orders())
+        whitened, _ = whiten(drop, Orders(), RECEIVERS["mmse"], COMPRESSIONS["single_user"])
         data = sca.Data(whitened, Stopping(MAX_ITERATIONS, TOLERANCE), None)
-        return data, sca.init(mode, data, initial_design(whitened, mode))
+        return data, sca.init(data, initial_design(whitened))
 
     with jax.enable_x64():
-        step = partial(sca.step, mode, True, None)
+        step = partial(sca.step, True, None)
         state, spent = jax.jit(lambda p: loop.run_pool(step, *jax.vmap(prepare)(p)))(
             dataclasses.replace(problem, noise=problem.noise + 0j)
         )

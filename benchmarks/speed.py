@@ -6,7 +6,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 import threadpoolctl
@@ -23,6 +22,7 @@ from benchmarks.common import (
     timed,
     weighted_sum_rate,
 )
+from jcran import methods
 from jcran.compute.execution import available_cores
 from jcran.report import style
 
@@ -104,7 +104,7 @@ def _time_peer(problem: jcran.Problem, compression: str, receiver: str) -> dict[
     steps = PLAIN_ITERATIONS if problem.channel[0].size < 10_000 else 10
     wall_s = solver_s = mismatch = 0.0
     for index in range(PEER_DROPS):
-        drop = jax.tree.map(lambda leaf, index=index: leaf[index], problem)
+        drop = problem[index]
         ours = partial(jcran.solve, drop, "sca_plain", compression, receiver, tolerance=0)
         instance, beamformers, noise = to_peer(drop, ours(max_iterations=0), compression, receiver)
         with threadpoolctl.threadpool_limits(1):
@@ -134,7 +134,7 @@ def plot(speed: pd.DataFrame, curves: pd.DataFrame, stem: Path) -> None:
     speed, curves = (table[table.compression == "single_user"] for table in (speed, curves))
     sizes = [size for size in SIZES if size in set(speed["size"])]
     figure, panels = style.new_figure(len(sizes), share_y=False)
-    colours = dict(zip(METHODS, (style.SKY, style.BLUE, style.ORANGE, style.GREEN), strict=True))
+    colours = {name: row.look[0] for name, row in methods.METHODS.items() if row.look}
     for axes, size in zip(panels, sizes, strict=True):
         for (method, receiver), rows in curves[curves["size"] == size].groupby(
             ["method", "receiver"]

@@ -8,15 +8,16 @@ defaults:
   - override hydra/job_logging: none
 
 name: custom
-report: standard # standard, paper or planning
+report: standard
 
 # Each of these takes a value or a list. Every combination runs on the same drops.
-method: sca # sca, sca_plain, separate, lbfgs, baseline
-compression: single_user # single_user, wyner_ziv, wyner_ziv_pooled
-receiver: sic # mmse, sic
-clustering: none # none, disjoint, disjoint_network, user_centric
+# jcran --help lists the choices.
+method: sca # or your own, as package.module.function
+compression: single_user
+receiver: sic
+clustering: none
 cluster_size: 1
-split: given # given, equal, fixed, adaptive
+split: given
 schemes: null # or a list of mappings, each overriding some of the six keys above
 
 fronthaul_mbps: 120 # the mean capacity of a link: a number or a list
@@ -29,6 +30,7 @@ solver:
   max_iterations: 500
   tolerance: 1.0e-5
   rho: 0.0
+  history: false
 
 upper_bound: false
 training_drops: 32

@@ -1,14 +1,23 @@
 from . import api as api
 from . import network as network
-from .api import evaluate, solve, upper_bound
+from .api import evaluate, fill_links, solve, upper_bound
 from .base.input_warnings import InputWarning
 from .network.files import load_channels
 from .network.parameters import FileScenario, Network
 from .problem import Problem
 from .report import merge_sweep
+from .report.plots import (
+    plot_convergence,
+    plot_rate_cdf,
+    plot_rate_vs_cluster_size,
+    plot_rate_vs_fronthaul,
+)
+from .report.summary import summarize
+from .schemes.scheme import Scheme
+from .simulation.drawing import draw_problem
 from .simulation.results import load_results
-from .simulation.runner import draw_problem, simulate
-from .simulation.study import Scheduler, Scheme, Solver, Study
+from .simulation.runner import simulate
+from .simulation.study import Scheduler, Solver, Study
 from .solution import Evaluation, Solution, Status
 
 __all__ = [
@@ -25,10 +34,16 @@ __all__ = [
     "Study",
     "draw_problem",
     "evaluate",
+    "fill_links",
     "load_channels",
     "load_results",
     "merge_sweep",
+    "plot_convergence",
+    "plot_rate_cdf",
+    "plot_rate_vs_cluster_size",
+    "plot_rate_vs_fronthaul",
     "simulate",
     "solve",
+    "summarize",
     "upper_bound",
 ]

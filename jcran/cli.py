@@ -22,11 +22,12 @@ def _run() -> None:
     import hydra
     import jcran_conf
 
-    from jcran.command import arguments, config_files, job, multirun
+    from jcran.command import arguments, config_files, help, job, multirun
     from jcran.command.errors import exit_on_mistake
 
     os.environ["HYDRA_FULL_ERROR"] = "1"
     config_files.install()
+    help.install()
     application = hydra.main(str(Path(jcran_conf.__file__).parent), "config", version_base="1.3")(
         job.run
     )

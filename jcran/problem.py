@@ -5,11 +5,11 @@ import dataclasses
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Complex, Float
 
 from jcran.base import checks
+from jcran.base.batches import Batch, broadcast, expand
 from jcran.base.checks import Tensor
 
 # Each array field, with the number of its axes that follow the batch.
@@ -17,23 +17,27 @@ RANKS = dict(channel=4, power=1, noise=3, capacity=1, weights=1, clusters=2, tot
 
 
 @jax.tree_util.register_pytree_node_class
-@dataclasses.dataclass(frozen=True, init=False, eq=False)
-class Problem:
+@dataclasses.dataclass(frozen=True, init=False, eq=False, repr=False)
+class Problem(Batch):
     """L base stations (BSs) of N antennas hear K users of M antennas.
 
-    Leading axes are a batch, and broadcast across the arguments. The attributes hold every
-    argument in its full shape. A complex64 or float32 channel is solved in float32, any other in
-    float64.
+    BS l receives y_l = sum_k H_lk V_k s_k + CN(0, noise_l), where user k sends d streams s_k of
+    unit power through a beamformer with ||V_k||^2 <= power_k.
+
+    Leading axes are a batch, and broadcast across the arguments. `problem[i]` picks from the batch.
+    The attributes hold every argument in its full shape. A complex64 or float32 channel is solved
+    in float32, any other in float64.
 
     Args:
-        channel: [..., L, K, N, M].
-        power: Each user's limit; a scalar or [..., K].
+        channel: H, as amplitudes; [..., L, K, N, M].
+        power: Each user's limit, in any unit; a scalar or [..., K].
         noise: A variance, or covariances [..., L, N, N], in the unit of `power`.
         capacity: Bits per complex sample (Mbps / MHz); a scalar or [..., L]. May be 0 or infinite.
         weights: [..., K], in any order. The default is all ones.
         streams: Data streams a user (d).
         clusters: Boolean [..., K, L]: the BSs that each user is decoded from.
-        total_capacity: A limit on the sum of all loads; a scalar or [...].
+        total_capacity: A limit on the sum of all loads, in bits per complex sample;
+            a scalar or [...].
         cluster_size: The most BSs in a cluster. It only speeds up `clusters` that are traced.
     """
 
@@ -86,6 +90,21 @@ class Problem:
             streams=streams, cluster_size=None if clusters is None else cluster_size
         )
 
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.channel.shape[:-4]
+
+    @property
+    def design_shapes(self) -> tuple[tuple[int, int, int], tuple[int, int, int]]:
+        """Those of one drop's beamformers, [K, M, d], and quantizers, [L, N, N]."""
+        stations, users, antennas, user_antennas = self.channel.shape[-4:]
+        return (users, user_antennas, self.streams), (stations, antennas, antennas)
+
+    def _details(self) -> list[str]:
+        sizes = zip("LKNMd", (*self.channel.shape[-4:], self.streams), strict=True)
+        optional = [name for name in ("clusters", "total_capacity") if name in self.arrays()]
+        return [*(f"{axis}={size}" for axis, size in sizes), str(self.channel.dtype), *optional]
+
     def arrays(self) -> dict[str, Tensor]:
         """The array attributes that are present, by name."""
         return {name: getattr(self, name) for name in RANKS if getattr(self, name) is not None}
@@ -108,17 +127,6 @@ class Problem:
         return problem
 
 
-def broadcast(arrays: dict[str, Tensor], ranks: dict[str, int]) -> dict[str, Tensor]:
-    """Give all arrays the same batch axes."""
-    batches = {name: array.shape[: array.ndim - ranks[name]] for name, array in arrays.items()}
-    try:
-        batch = np.broadcast_shapes(*batches.values())
-    except ValueError:
-        listed = ", ".join(f"{name} {list(shape)}" for name, shape in batches.items() if shape)
-        raise ValueError(f"the batch axes do not match: {listed}") from None
-    return {name: _expand(a, batch + a.shape[len(batches[name]) :]) for name, a in arrays.items()}
-
-
 def overlap(clusters: Bool[Tensor, "*batch K L"]) -> Bool[Tensor, "*batch"]:
     """Whether two users' clusters share a BS without being the same."""
     xp = clusters.__array_namespace__()
@@ -129,10 +137,6 @@ def overlap(clusters: Bool[Tensor, "*batch K L"]) -> Bool[Tensor, "*batch"]:
     return ((together > 0) & (together != users)).any((-2, -1))
 
 
-def _expand(array: Tensor, shape: tuple[int, ...]) -> Tensor:
-    return (jnp if checks.is_traced(array) else np).broadcast_to(array, shape)
-
-
 def _amounts(name: str, value: Any, size: int, axis: str, unlimited: bool = False) -> Tensor:
     array = checks.numeric(name, value)
     if array.ndim:
@@ -140,7 +144,7 @@ def _amounts(name: str, value: Any, size: int, axis: str, unlimited: bool = Fals
     checks.everywhere(name, array, lambda a: a >= 0, "zero or more")
     if not unlimited:
         checks.everywhere(name, array, np.isfinite, "finite")
-    return _expand(array, array.shape or (size,))
+    return expand(array, array.shape or (size,))
 
 
 def _covariances(value: Any, stations: int, antennas: int) -> Tensor:
@@ -152,7 +156,7 @@ def _covariances(value: Any, stations: int, antennas: int) -> Tensor:
             lambda a: np.isfinite(a) & (a.real > 0) & (a.imag == 0),
             "positive and finite",
         )
-        return _expand(noise[None, None] * np.eye(antennas, dtype=noise.dtype), shape)
+        return expand(noise[None, None] * np.eye(antennas, dtype=noise.dtype), shape)
     checks.trailing("noise", noise, shape, "L, N, N")
     checks.everywhere("noise", noise, checks.positive_definite, "Hermitian and positive definite")
     return noise

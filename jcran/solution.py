@@ -2,12 +2,15 @@
 
 import dataclasses
 import enum
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 
-from jcran.base.checks import Tensor
+from jcran.base.batches import Batch
+from jcran.base.checks import Tensor, is_traced
 
 
 class Status(enum.IntEnum):
@@ -22,28 +25,43 @@ class Status(enum.IntEnum):
         return (
             "converged",
             "out of iterations: the design is feasible, but a larger max_iterations may improve it",
-            "failed numerically: check for NaN or an SNR above 130 dB, and prefer float64",
+            "failed numerically, or is infeasible: check for NaN, an SNR above 130 dB (prefer "
+            "float64), or a method of your own that exceeds a power limit or a capacity",
         )[self]
 
 
+class OnRead(NamedTuple):
+    """A field of a traced `Solution`, to which `finish` is applied only if it is read.
+
+    `jax.jvp` works out a derivative as soon as it meets the value. One that must be refused would
+    otherwise stop a caller who never looks at it.
+    """
+
+    value: Tensor
+    finish: Callable[[Any], Any]
+
+
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Solution:
+@dataclasses.dataclass(frozen=True, repr=False)
+class Solution(Batch):
     """A design and its exact performance, in the caller's units and user and BS order.
 
-    Fields are NumPy arrays, or JAX arrays inside `jit` and `vmap`.
+    Fields are NumPy arrays, or JAX arrays inside a JAX transformation. `solution[i]` picks from
+    the batch. Rates and loads are in bits per complex sample.
 
     Attributes:
-        beamformers: V.
-        quantizers: A, where a BS forwards A y + CN(0, I).
-        rates: Bits per complex sample.
-        fronthaul: Each link's load, in bits per complex sample.
-        prices: The gain in weighted sum rate for one more bit on each link.
-        decoding_order: User indices, first decoded first.
-        decompression_order: BS indices, first decompressed first.
-        status: Values of `Status`.
+        beamformers: V, [..., K, M, d], in the root of the power's unit.
+        quantizers: A, [..., L, N, N], where a BS forwards A y + CN(0, I).
+        rates: [..., K]. NaN in a failed drop.
+        fronthaul: Each link's load, [..., L].
+        prices: The gain in weighted sum rate for one more bit on each link, [..., L].
+        decoding_order: User indices, first decoded first, [..., K].
+        decompression_order: BS indices, first decompressed first, [..., L].
+        iterations: [...].
+        status: Values of `Status`, [...].
         history: The weighted sum rate at the start and after each iteration, if asked for.
-        gap: For `separate` with SIC, the certified gap of its covariance problem, in bits.
+        gap: For `separate` with SIC, the certified gap of its covariance problem, [...].
+        objective: The value that was maximised, sum_k weights_k rates_k, [...].
     """
 
     beamformers: Complex[Tensor, "*batch K M d"]
@@ -57,6 +75,28 @@ class Solution:
     status: Int[Tensor, "*batch"]
     history: Float[Tensor, "*batch T"] | None = None
     gap: Float[Tensor, "*batch"] | None = None
+    objective: Float[Tensor, "*batch"] | None = None
+
+    if not TYPE_CHECKING:
+
+        def __getattribute__(self, name: str) -> Any:
+            field = object.__getattribute__(self, name)
+            return field.finish(field.value) if type(field) is OnRead else field
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.status.shape
+
+    def _details(self) -> list[str]:
+        sizes = [f"L={self.decompression_order.shape[-1]}", f"K={self.decoding_order.shape[-1]}"]
+        if is_traced(self.status):
+            return sizes
+        counts = {code.name.lower(): np.sum(self.status == code) for code in Status}
+        return [
+            *sizes,
+            *_mean("objective", np.asarray(self.objective, float)),
+            *(f"{count} {name.replace('_', ' ')}" for name, count in counts.items() if count),
+        ]
 
     @property
     def quantization_noise(self) -> Complex[Tensor, "*batch L N N"]:
@@ -80,9 +120,18 @@ class Solution:
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Evaluation:
-    """The exact performance of a given design. Its rates are achievable only where `feasible`."""
+@dataclasses.dataclass(frozen=True, repr=False)
+class Evaluation(Batch):
+    """The exact performance of a given design. Its rates are achievable only where `feasible`.
+
+    Attributes:
+        rates: [..., K], in bits per complex sample.
+        fronthaul: Each link's load, [..., L], in bits per complex sample.
+        power: What each user sends, [..., K], in the problem's unit.
+        feasible: Whether every power limit and capacity holds, to rounding, [...].
+        decoding_order: User indices, first decoded first, [..., K].
+        decompression_order: BS indices, first decompressed first, [..., L].
+    """
 
     rates: Float[Tensor, "*batch K"]
     fronthaul: Float[Tensor, "*batch L"]
@@ -90,3 +139,33 @@ class Evaluation:
     feasible: Bool[Tensor, "*batch"]
     decoding_order: Int[Tensor, "*batch K"]
     decompression_order: Int[Tensor, "*batch L"]
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.feasible.shape
+
+    def _details(self) -> list[str]:
+        sizes = [f"L={self.fronthaul.shape[-1]}", f"K={self.rates.shape[-1]}"]
+        if is_traced(self):
+            return sizes
+        feasible = np.asarray(self.feasible)
+        sum_rates = np.where(feasible, np.sum(self.rates, -1), np.nan)
+        return [*sizes, *_mean("sum rate", sum_rates), f"{feasible.sum()} feasible"]
+
+
+def design_pair(name: str, value: Any) -> tuple[Any, Any]:
+    """The beamformers and the quantizers, from a `Solution` or a pair."""
+    if isinstance(value, Solution):
+        return value.beamformers, value.quantizers
+    if not isinstance(value, tuple | list) or len(value) != 2:
+        raise ValueError(
+            f"{name} must be a Solution or a pair (beamformers, quantizers), "
+            f"not {type(value).__name__}"
+        )
+    return value[0], value[1]
+
+
+def _mean(name: str, values: Float[np.ndarray, "*batch"]) -> list[str]:
+    """Nothing if any drop has no value: a mean of the rest would hide that."""
+    known = values.size and np.isfinite(values).all()
+    return [f"{'mean ' * bool(values.ndim)}{name} {values.mean():.5g}"] if known else []

@@ -37,8 +37,9 @@ def test_python_examples_run(page, tmp_path, monkeypatch):
     assert names["jcran"] is jcran
 
 
-def test_docstring_examples_run():
-    outcome = doctest.testmod(jcran.api)
+@pytest.mark.parametrize("module", [jcran.api.solving, jcran.api.designs])
+def test_docstring_examples_run(module):
+    outcome = doctest.testmod(module)
     assert outcome.attempted and not outcome.failed
 
 

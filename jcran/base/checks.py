@@ -1,7 +1,7 @@
 """Checks of users' input. Traced values cannot be seen, so only their shapes are checked."""
 
 import numbers
-from collections.abc import Sequence
+from collections.abc import Collection
 from typing import Any
 
 import jax
@@ -58,7 +58,7 @@ def whole_number(name: str, value: Any, least: int) -> int:
     return int(value)
 
 
-def one_of(name: str, value: Any, choices: Sequence[str]) -> None:
+def one_of(name: str, value: Any, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
 

@@ -35,7 +35,7 @@ class Usual(NamedTuple):
 
 
 def setting(default: Any, **rules: Any) -> Any:
-    """A field with `least`, `above`, `most`, `choices` or `usual`.
+    """A field with `least`, `above`, `most`, `choices` or `usual`, or its own `check(key, value)`.
 
     A `static` one shapes compiled arrays.
     """
@@ -99,6 +99,8 @@ def build(kind: type[Record], values: Any, prefix: str = "") -> Record:
 
 
 def _convert(key: str, value: Any, kind: Any, rules: Mapping) -> Any:
+    if "check" in rules:
+        return rules["check"](key, value)
     if isinstance(kind, types.UnionType):
         options = [option for option in typing.get_args(kind) if option is not type(None)]
         if value is None and len(options) < len(typing.get_args(kind)):

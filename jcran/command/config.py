@@ -7,18 +7,13 @@ from typing import Any
 
 from jcran.base import checks, schema
 from jcran.base.schema import setting
+from jcran.command.reports import REPORTS
 from jcran.network.parameters import FileScenario, Network
-from jcran.simulation.study import (
-    USUAL_FRONTHAUL,
-    USUAL_RATE,
-    Plan,
-    Scheduler,
-    Scheme,
-    Study,
-    make_plan,
-)
+from jcran.paper.experiment import Paper
+from jcran.schemes.scheme import SCHEME_KEYS, Scheme
+from jcran.simulation.plan import Plan, make_plan
+from jcran.simulation.study import USUAL_RATE, Study
 
-SCHEME_KEYS = [field.name for field in dataclasses.fields(Scheme)]
 STUDY_KEYS = [field.name for field in dataclasses.fields(Study)]
 _SCENARIOS = {"network": Network, "file": FileScenario}
 
@@ -34,23 +29,11 @@ class Distributed:
 
 
 @dataclass(frozen=True)
-class Paper:
-    """The multi-cluster study of the paper. The top-level keys describe the single-cluster one."""
-
-    figures: tuple[int, ...] = setting(tuple(range(2, 12)), least=2, most=11)
-    claims_only: bool = False
-    scenario: Any = None
-    scheduler: Scheduler = Scheduler()  # noqa: RUF009  (frozen)
-    fronthaul_mbps: tuple[float, ...] = setting((120.0, 360.0), least=0, usual=USUAL_FRONTHAUL)
-    cluster_sizes: tuple[int, ...] = (2, 6)
-
-
-@dataclass(frozen=True)
 class Settings:
     """The keys that are not a study's."""
 
     name: str = ""
-    report: str = setting("standard", choices=("standard", "paper", "planning"))
+    report: str = setting("standard", choices=REPORTS)
     target_cell_rate_mbps: float = setting(50.0, above=0, usual=USUAL_RATE)
     export: tuple[str, ...] | None = setting(None, choices=("csv", "mat"))
     paper: Paper | None = None
@@ -59,6 +42,11 @@ class Settings:
     cache: bool = True
     redraw: Any = None
     merge: Any = None
+
+    @property
+    def paper_experiment(self) -> Paper | None:
+        """The keys under `paper`, if the report reads them."""
+        return self.paper if "paper" in REPORTS[self.report].keys else None
 
 
 SETTING_KEYS = [field.name for field in dataclasses.fields(Settings)]
@@ -71,19 +59,10 @@ def read_settings(config: dict[str, Any]) -> Settings:
     values = {key: config[key] for key in SETTING_KEYS if key in config}
     values |= {"name": str(values.get("name", "")), "export": values.get("export") or None}
     settings = schema.build(Settings, values)
-    if settings.report == "paper" and settings.paper is None:
-        raise ValueError("report paper needs the keys under paper: use experiment=paper")
+    for key in REPORTS[report := settings.report].keys:
+        if getattr(settings, key) is None:
+            raise ValueError(f"report {report} needs the keys under {key}: use experiment={report}")
     return settings
-
-
-def paper_figures(config: dict[str, Any], paper: Paper) -> dict:
-    from jcran.paper.figures import for_claims, plan_figures
-
-    single_mbps = schema.build(Study, {"fronthaul_mbps": config["fronthaul_mbps"]}).fronthaul_mbps
-    every = plan_figures(single_mbps, paper.fronthaul_mbps, sorted(set(paper.cluster_sizes)))
-    if paper.claims_only:
-        every = {number: for_claims(figure) for number, figure in every.items()}
-    return {number: every[number] for number in sorted(paper.figures)}
 
 
 def make_plans(config: dict[str, Any], settings: Settings) -> dict[str, Plan]:
@@ -93,32 +72,9 @@ def make_plans(config: dict[str, Any], settings: Settings) -> dict[str, Plan]:
         "schemes": _schemes(config),
     }
     study = schema.build(Study, values)
-    if settings.report != "paper":
+    if (paper := settings.paper_experiment) is None:
         return {"main": make_plan(study)}
-    from jcran.paper.figures import MULTI, SINGLE, cases_needed
-
-    paper = settings.paper
-    assert paper is not None
-    if study.schemes != (Scheme(),):
-        raise ValueError(
-            "the paper's figures fix their own schemes: "
-            f"leave {', '.join(SCHEME_KEYS)} and schemes unset"
-        )
-    multi = dataclasses.replace(
-        study, scenario=_scenario(paper.scenario, "paper.scenario"), scheduler=paper.scheduler
-    )
-    wanted = paper_figures(config, paper)
-    studies = {SINGLE: study, MULTI: multi}
-    plans = {
-        name: make_plan(each, cases)
-        for name, each in studies.items()
-        if (cases := cases_needed(wanted, name))
-    }
-    if not plans:
-        raise ValueError(
-            "no claim is about these paper.figures, so paper.claims_only leaves nothing"
-        )
-    return plans
+    return paper.plans(study, _scenario(paper.scenario, "paper.scenario"))
 
 
 def _scenario(values: Any, key: str) -> Network | FileScenario:

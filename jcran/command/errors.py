@@ -13,15 +13,16 @@ from omegaconf.errors import OmegaConfBaseException
 from jcran.base import schema
 from jcran.command import arguments
 from jcran.network.parameters import FileScenario, Radio
+from jcran.simulation.schedulers import SCHEDULERS
 
 _USER_ERRORS = (ValueError, OSError, HydraException, OmegaConfBaseException)
 # Read on import: the command then sets the variable itself, to be handed Hydra's exceptions.
 _WANTS_TRACEBACK = os.environ.get("HYDRA_FULL_ERROR") == "1"
 # Keys that exist only once a group's choice brings them.
 _NEEDS = {
-    "scheduler.slots": "scheduler=proportional_fair",
-    "scheduler.initial_rate_mbps": "scheduler=proportional_fair",
-    "scheduler.users_per_slot": "scheduler=round_robin",
+    f"scheduler.{key}": f"scheduler={name}"
+    for name, kind in SCHEDULERS.items()
+    for key in kind.keys
 }
 _NEEDS |= {
     f"scenario.{field.name}": "scenario=file"

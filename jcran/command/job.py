@@ -5,7 +5,7 @@ import copy
 import json
 import os
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -53,7 +53,7 @@ def _run_in_sweep(config: DictConfig, hydra: Any, directory: Path) -> None:
     shares_machine = hydra.launcher._target_.endswith(_SHARING_LAUNCHERS)
     try:
         with (
-            resources.seat(_as_typed(hydra.sweep.dir, hydra))
+            resources.exclusive_device(_as_typed(hydra.sweep.dir, hydra))
             if shares_machine
             else contextlib.nullcontext()
         ):
@@ -73,6 +73,7 @@ def _run(config: DictConfig, hydra: Any, directory: Path) -> None:
     plans = make_plans(_with_paths_as_typed(values, hydra), settings)
     warnings = unused.warnings(values, settings, plans, hydra)
     with contextlib.ExitStack() as stack:
+        stack.enter_context(_importing_from(hydra.runtime.cwd))
         warnings += stack.enter_context(kernel_cache.using(settings.cache, Path(hydra.runtime.cwd)))
         with resources.joined(settings.distributed):
             if not processes.is_leader():
@@ -87,6 +88,16 @@ def _run(config: DictConfig, hydra: Any, directory: Path) -> None:
     for study in failures:
         if study.failed == study.run:
             raise ValueError(f"no drop is usable, since all failed: {study.cause}")
+
+
+@contextlib.contextmanager
+def _importing_from(folder: str) -> Iterator[None]:
+    """For a user's own method. The folder comes last, so that no file there hides a library."""
+    sys.path.append(folder)
+    try:
+        yield
+    finally:
+        sys.path.remove(folder)
 
 
 def _report_again(settings: Settings, hydra: Any) -> None:

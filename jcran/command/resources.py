@@ -82,7 +82,7 @@ def remember_gpus() -> None:
 
 
 @contextlib.contextmanager
-def seat(sweep_directory: Path) -> Iterator[str]:
+def exclusive_device(sweep_directory: Path) -> Iterator[str]:
     """Wait for a GPU, or else a core, that no other job of this sweep is using, and keep to it.
 
     A worker that has used a GPU cannot move to another, so from then on that is all it sees.
@@ -93,9 +93,9 @@ def seat(sweep_directory: Path) -> Iterator[str]:
     names = [f"gpu-{gpu}".replace("/", "-") for gpu in gpus] or [
         f"core-{i}" for i in range(available_cores())
     ]
-    (sweep_directory / ".seats").mkdir(parents=True, exist_ok=True)
+    (sweep_directory / ".locks").mkdir(parents=True, exist_ok=True)
     for index in itertools.cycle(range(len(names))):
-        lock = filelock.FileLock(sweep_directory / ".seats" / names[index])
+        lock = filelock.FileLock(sweep_directory / ".locks" / names[index])
         with contextlib.suppress(filelock.Timeout):
             lock.acquire(blocking=False)
             break

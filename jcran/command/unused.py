@@ -8,13 +8,15 @@ import jcran_conf
 from hydra.types import RunMode
 
 from jcran.base import schema
-from jcran.command.config import SCHEME_KEYS, Settings
+from jcran.command.config import Settings
+from jcran.command.reports import REPORTS
+from jcran.paper.experiment import OWN_GROUPS, config_key
+from jcran.schemes.scheme import SCHEME_KEYS, Scheme
 from jcran.simulation import unused
-from jcran.simulation.study import Plan, Scheme
+from jcran.simulation.plan import Plan
 
 # Hydra adds `hydra.mode` to the overrides by itself, and its other keys are not ours to judge.
 _HYDRA_KEYS = ("hydra.run", "hydra.sweep", "hydra.sweeper", "hydra.launcher")
-_OWN_GROUPS = ("scenario.", "scheduler.")  # each of the paper's studies has these to itself
 
 
 def warnings(
@@ -26,7 +28,7 @@ def warnings(
         given += schema.changed(settings)
         given += [key for key in SCHEME_KEYS if config.get(key) != getattr(Scheme, key)]
         for name, plan in plans.items():
-            given += [_in_config(key, name) for key in schema.changed(plan.study)]
+            given += [config_key(key, name) for key in schema.changed(plan.study)]
     idle = _unused_by_studies(plans) | unused.from_rules(_rules(config, settings, plans, hydra))
     for plan in plans.values():
         values = unused.unused_scheme_values(plan)
@@ -46,14 +48,14 @@ def without_solving(settings: Settings, hydra: Any) -> list[str]:
 def _unused_by_studies(plans: dict[str, Plan]) -> dict[str, str]:
     """A key that the paper's two studies share is unused only if neither uses it."""
     each = [
-        {_in_config(key, name): why for key, why in unused.unused_keys(plan).items()}
+        {config_key(key, name): why for key, why in unused.unused_keys(plan).items()}
         for name, plan in plans.items()
     ]
     return {
         key: why
         for keys in each
         for key, why in keys.items()
-        if key.removeprefix("paper.").startswith(_OWN_GROUPS) or all(key in other for other in each)
+        if key.removeprefix("paper.").startswith(OWN_GROUPS) or all(key in other for other in each)
     }
 
 
@@ -63,27 +65,13 @@ def _rules(
     report, sweep = f"report is {settings.report}", hydra.mode == RunMode.MULTIRUN
     yield sweep, "hydra.run", "a multirun writes to hydra.sweep.dir"
     yield not sweep, "hydra.sweep hydra.sweeper hydra.launcher", "there is no -m"
-    yield settings.report != "planning", "target_cell_rate_mbps", report
-    yield settings.report != "paper", "paper", report
+    for key in (key for other in REPORTS.values() for key in other.keys):
+        yield key not in REPORTS[settings.report].keys, key, report
     for key in SCHEME_KEYS:
         entries = config.get("schemes") or [{}]
         yield all(key in entry for entry in entries), key, "every entry of schemes overrides it"
-    if settings.report == "paper" and settings.paper is not None:
-        from jcran.paper.figures import MULTI, SINGLE
-
-        figures, reason = set(settings.paper.figures), "none of paper.figures uses it"
-        yield True, " ".join(SCHEME_KEYS), "the paper's figures fix their own schemes"
-        yield SINGLE not in plans, "scenario scheduler", reason
-        yield MULTI not in plans, "paper.scenario paper.scheduler", reason
-        yield not figures & {4, 7}, "fronthaul_mbps", reason
-        yield 10 not in figures, "paper.fronthaul_mbps", reason
-        yield 11 not in figures, "paper.cluster_sizes", reason
-
-
-def _in_config(key: str, study: str) -> str:
-    """The paper's second study has its own scenario and scheduler, under `paper`."""
-    nested = study == "multi_cluster" and key.startswith(_OWN_GROUPS)
-    return "paper." * nested + key
+    if (paper := settings.paper_experiment) is not None:
+        yield from paper.unused_keys(plans)
 
 
 def _typed(hydra: Any) -> list[str]:

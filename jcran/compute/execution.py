@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import operator
 import os
 from collections.abc import Callable, Hashable
 from concurrent.futures import ThreadPoolExecutor
@@ -63,12 +64,10 @@ def map_drops(kernel: Kernel, static: Hashable, drops: Any, shared: Any, vectori
 
     Accelerators want `vectorise`. A CPU core is faster on one drop at a time, which fits its cache.
     """
-
     one = functools.partial(kernel, static)
     if vectorise:
         return jax.vmap(one, (0, None))(drops, shared)
-    # This keeps it to one drop at a time under the caller's own `vmap` too.
-    return jax.lax.map(lambda drop: jax.custom_batching.sequential_vmap(one)(drop, shared), drops)
+    return jax.lax.map(lambda drop: one(drop, shared), drops)
 
 
 def run_batch(
@@ -119,10 +118,39 @@ def run_batch(
     return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
 
 
+def run_on_host(
+    kernel: Kernel,
+    static: Hashable,
+    drops: Any,
+    shared: Any,
+    double: bool,
+    observer: Observer | None = None,
+) -> Any:
+    """`run_batch` for a kernel that cannot be traced, and may not be safe on several threads."""
+    observer, parts = observer or Observer(), []
+    drops, shared = jax.tree.map(lambda leaf: cast(np.asarray(leaf), double), (drops, shared))
+    with jax.core.eval_context(), jax.enable_x64(double):
+        for index in range(len(jax.tree.leaves(drops)[0])):
+            drop = jax.tree.map(operator.itemgetter(index), drops)
+            parts.append(jax.tree.map(np.asarray, kernel(static, drop, shared)))
+            observer.advance(1)
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *parts)
+
+
+def scan_on_host(step: Callable, carry: Any, inputs: Any) -> tuple[Any, Any]:
+    """`lax.scan` over one array, for a `step` that cannot be traced."""
+    outputs = []
+    for each in np.asarray(inputs):
+        carry, output = step(carry, each)
+        outputs.append(output)
+    return carry, jax.tree.map(lambda *leaves: np.stack(leaves), *outputs)
+
+
 def cast(array: Any, double: bool) -> Any:
     """Bring floats to one precision and integers to 32 bits."""
     real, complex_ = (np.float64, np.complex128) if double else (np.float32, np.complex64)
-    wanted = {"f": real, "c": complex_, "i": np.int32}.get(array.dtype.kind, array.dtype)
+    kind = getattr(array.dtype, "kind", "")  # a random key has none
+    wanted = {"f": real, "c": complex_, "i": np.int32}.get(kind, array.dtype)
     if wanted == array.dtype:
         return array
     with np.errstate(over="ignore"):

@@ -277,15 +277,15 @@ def orthonormal_rows(matrix: Complex[Array, "*batch n k"]) -> Complex[Array, "*b
 def covariance_root(
     signal: Complex[Array, "*batch n k"],
     coupled: Bool[Array, "n n"] | None = None,
-    careful: bool = False,
+    by_qr: bool = False,
 ) -> Complex[Array, "*batch n n"]:
-    """The Cholesky factor of I + X X^H. If `careful`, or in 32 bits, X X^H is never formed.
+    """The Cholesky factor of I + X X^H. If `by_qr`, or in 32 bits, X X^H is never formed.
 
     `coupled` is an equivalence relation on the rows; entries between its classes count as zero.
     """
     size = signal.shape[-2]
     eye = jnp.broadcast_to(jnp.eye(size, dtype=signal.dtype), (*signal.shape[:-1], size))
-    if not (careful or is_single(signal)):
+    if not (by_qr or is_single(signal)):
         product = gram(signal)
         return cholesky(eye + (product if coupled is None else jnp.where(coupled, product, 0)))
     if coupled is None:

@@ -17,14 +17,14 @@ class Forwarded(NamedTuple):
     gain: Complex[Array, "L N N"] | None
 
 
-def forward(problem: Whitened, design: Design, careful: bool = False) -> Forwarded:
-    """`careful` holds for any A. Otherwise its rows must be far from parallel, as if tightened."""
+def forward(problem: Whitened, design: Design, by_qr: bool = False) -> Forwarded:
+    """Unless `by_qr`, the rows of A must be far from parallel, as they are once tightened."""
     signal = received(problem, design.beamformers)
     if design.quantizers is None:
         return Forwarded(signal, None, None)
-    root = linalg.covariance_root(design.quantizers, careful=careful)
+    root = linalg.covariance_root(design.quantizers, by_qr=by_qr)
     whitener = linalg.invert_lower(root)
-    if careful:
+    if by_qr:
         # XLA would compute a product anew for each use, with other rounding. At high SINR the
         # receiver subtracts those uses from one another, and so magnifies their difference.
         gain = linalg.substitute(root, design.quantizers)

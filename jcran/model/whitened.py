@@ -1,46 +1,41 @@
 """The problem as the solvers see it: unit noise, unit power, nats, users and BSs in order."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+import dataclasses
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Complex, Float, Int
 
 from jcran.compute import linalg
+from jcran.model import clusters
+from jcran.model.compressions.compression import Capacities, Compression
+from jcran.model.receivers.receiver import Receiver
+
+_STATIC = {"static": True}
 
 
-@dataclass(frozen=True)
-class Mode:
-    """The choices that shape a compiled kernel. No `compression` means no quantizers at all."""
-
-    receiver: str
-    compression: str | None
-    streams: int
-
-    @property
-    def side_information(self) -> bool:
-        return self.compression in ("wyner_ziv", "wyner_ziv_pooled")
-
-    @property
-    def pooled(self) -> bool:
-        return self.compression == "wyner_ziv_pooled"
-
-
-class Whitened(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Whitened:
     """Users are in decoding order and BSs in decompression order.
 
     Users lie on the channel's last axis, along which the small-matrix arithmetic vectorises.
-    `members` lists each user's BSs in ascending order, padded with L. A load above
-    `ceiling_nats` gains nothing: quantization noise is by then lost in the thermal noise.
+    `members` lists each user's BSs in ascending order, padded with L. A design without quantizers
+    has no use for `capacities_nats` and `compression`.
     """
 
     channel: Complex[Array, "L N M K"]
     weights: Float[Array, " K"]
-    capacity_nats: Float[Array, " L"]
-    ceiling_nats: Float[Array, " L"]
-    total_nats: Float[Array, ""] | None = None
-    members: Int[Array, "K c"] | None = None
+    capacities_nats: Capacities
+    members: Int[Array, "K c"] | None
+    streams: int = dataclasses.field(metadata=_STATIC)
+    receiver: Receiver = dataclasses.field(metadata=_STATIC)
+    compression: Compression = dataclasses.field(metadata=_STATIC)
+
+    def replace(self, **changes: Any) -> "Whitened":
+        return dataclasses.replace(self, **changes)
 
 
 class Design(NamedTuple):
@@ -60,4 +55,4 @@ def membership(problem: Whitened) -> Bool[Array, "K L"]:
     stations, *_, users = problem.channel.shape
     if problem.members is None:
         return jnp.ones((users, stations), bool)
-    return (problem.members[:, :, None] == jnp.arange(stations)[None, None]).any(1)
+    return clusters.membership(problem.members, stations)

@@ -8,8 +8,9 @@ from jax import Array
 from jaxtyping import Bool, Complex, Float, Int
 
 from jcran.compute import linalg
-from jcran.model import fronthaul
-from jcran.model.whitened import Design, Mode, Whitened
+from jcran.model.compressions.compression import Capacities, Compression, least_load
+from jcran.model.receivers.receiver import Receiver
+from jcran.model.whitened import Design, Whitened
 from jcran.problem import Problem
 
 NATS_PER_BIT = math.log(2)
@@ -22,8 +23,8 @@ class Orders(NamedTuple):
     decompression: Int[Array, " L"] | None = None
 
 
-class Frame(NamedTuple):
-    """What undoes the whitening. Its arrays are in the whitened problem's order."""
+class Scaling(NamedTuple):
+    """What undoes the whitening and ordering. Its arrays are in the whitened problem's order."""
 
     decoding_order: Int[Array, " K"]
     decompression_order: Int[Array, " L"]
@@ -53,7 +54,9 @@ class Frame(NamedTuple):
         return Design(design.beamformers[self.decoding_order] * scale, quantizers)
 
 
-def whiten(problem: Problem, mode: Mode, orders: Orders) -> tuple[Whitened, Frame]:
+def whiten(
+    problem: Problem, orders: Orders, receiver: Receiver, compression: Compression
+) -> tuple[Whitened, Scaling]:
     """Whiten one drop, and put its users and BSs in order."""
     stations, _, antennas, _ = problem.channel.shape
     noise_root, amplitude = linalg.cholesky(jnp.asarray(problem.noise)), jnp.sqrt(problem.power)
@@ -61,29 +64,26 @@ def whiten(problem: Problem, mode: Mode, orders: Orders) -> tuple[Whitened, Fram
     channel = linalg.contract(
         "lpn,lknm->lpmk", whitener, amplitude[None, :, None, None] * problem.channel
     )
-    heard_nats = linalg.log_det(linalg.covariance_root(channel.reshape(stations, antennas, -1)))
+    received_nats = linalg.log_det(linalg.covariance_root(channel.reshape(stations, antennas, -1)))
     capacity = jnp.asarray(problem.capacity) * NATS_PER_BIT
 
     decoding, decompression = orders
     if decoding is None:
         # Ties go to the stronger user first, so that the caller's numbering cannot matter.
         decoding = jnp.lexsort((-linalg.squared(channel).sum((0, 1, 2)), problem.weights))
-    if decompression is None and mode.side_information:
-        decompression = jnp.argsort(
-            heard_nats + linalg.log_det(noise_root) - jnp.minimum(capacity, 1e4)
-        )
-    elif decompression is None:
-        decompression = jnp.arange(stations)
+    if decompression is None:
+        entropy = received_nats + linalg.log_det(noise_root)
+        decompression = compression.default_order(entropy, capacity)
     decoding, decompression = decoding.astype(jnp.int32), decompression.astype(jnp.int32)
 
-    ceiling = heard_nats - antennas * math.log(linalg.by_precision(channel, 1e-8, 1e-4))
+    ceiling = received_nats - antennas * math.log(linalg.by_precision(channel, 1e-8, 1e-4))
     total = (
         None
         if problem.total_capacity is None
         else jnp.asarray(problem.total_capacity) * NATS_PER_BIT
     )
-    capacity, total, dead = _live_capacities(
-        capacity[decompression], ceiling[decompression], total, mode
+    capacities, dead = _live_capacities(
+        Capacities(capacity[decompression], ceiling[decompression], total), compression
     )
     members = None
     if problem.clusters is not None:
@@ -95,33 +95,32 @@ def whiten(problem: Problem, mode: Mode, orders: Orders) -> tuple[Whitened, Fram
     whitened = Whitened(
         channel[decompression][..., decoding],
         problem.weights[decoding] / unit,
-        capacity,
-        ceiling[decompression],
-        total,
+        capacities,
         members,
+        problem.streams,
+        receiver,
+        compression,
     )
-    return whitened, Frame(
+    return whitened, Scaling(
         decoding, decompression, amplitude[decoding], noise_root[decompression], unit, dead
     )
 
 
 def _live_capacities(
-    capacity: Float[Array, " L"],
-    ceiling: Float[Array, " L"],
-    total: Float[Array, ""] | None,
-    mode: Mode,
-) -> tuple[Float[Array, " L"], Float[Array, ""] | None, Bool[Array, " L"]]:
+    given: Capacities, compression: Compression
+) -> tuple[Capacities, Bool[Array, " L"]]:
     """Lend each dead link the least load, which is taken away again at the end."""
-    least = fronthaul.least_load(capacity)
-    if mode.pooled:
+    capacity, ceiling, total = given
+    least = least_load(capacity)
+    if not compression.achievable:
         # A link may need what others leave, so only the whole pool has a ceiling.
         ceiling = ceiling.sum()
     capacity = jnp.minimum(capacity, ceiling)
     if total is not None:
         capacity = jnp.minimum(capacity, total)
         total = jnp.clip(total, least * len(capacity), 2 * capacity.sum() + least * len(capacity))
-    dead = (jnp.cumsum(capacity) if mode.pooled else capacity) < least
-    if mode.side_information:
+    dead = compression.limited_sums(capacity) < least
+    if compression.side_information:
         # Other links will then lose that much side information, at most.
         capacity -= least * dead.sum(dtype=capacity.dtype)
-    return jnp.maximum(capacity, least), total, dead
+    return Capacities(jnp.maximum(capacity, least), given.ceiling, total), dead

@@ -73,14 +73,14 @@ def place_users(key: Array, network: Network) -> Users:
         cell = jnp.argmax(gain if network.association == "strongest" else mean, axis=1)
         joins = ((cell[:, None] == jnp.arange(cells)[None]) & allowed[:, None]).astype(jnp.int32)
         queue = jnp.take_along_axis(jnp.cumsum(joins, 0), cell[:, None], 1)[:, 0]
-        seat = jnp.where(allowed, users.counts[cell] + queue - 1, quota)
+        position_in_cell = jnp.where(allowed, users.counts[cell] + queue - 1, quota)
         return round_ + 1, Users(
-            users.positions.at[cell, seat].set(positions, mode="drop"),
-            users.gain_db.at[cell, seat].set(gain, mode="drop"),
+            users.positions.at[cell, position_in_cell].set(positions, mode="drop"),
+            users.gain_db.at[cell, position_in_cell].set(gain, mode="drop"),
             users.counts + joins.sum(0, dtype=jnp.int32),
         )
 
-    # A seat that is never filled stays NaN, so its drop is counted as failed.
+    # A place that is never filled stays NaN, so its drop is counted as failed.
     empty = Users(
         jnp.zeros((cells, quota), complex),
         jnp.full((cells, quota, cells), jnp.nan, float),

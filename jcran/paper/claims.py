@@ -16,7 +16,7 @@ from jaxtyping import Bool, Float
 from jcran.paper.figures import MULTI, RECEIVERS, SINGLE, clustered
 from jcran.report.statistics import Interval, jackknife, least_fronthaul
 from jcran.report.summary import Case, capacities_run, read_case
-from jcran.simulation.study import Scheme
+from jcran.schemes.scheme import Scheme
 
 NEGLIGIBLE_PERCENT, CLOSE_PERCENT, SIGNIFICANT_PERCENT, VERY_LARGE_PERCENT = 2, 5, 10, 20
 NUMERIC_TOLERANCE = 0.15

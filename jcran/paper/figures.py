@@ -1,14 +1,9 @@
-"""The ten result figures of Zhou and Yu (2016): which cases each one needs, and how it is drawn."""
+"""The ten result figures of Zhou and Yu (2016), and the cases that each one needs."""
 
 from collections.abc import Sequence
-from pathlib import Path
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
-import pandas as pd
-import xarray as xr
-
-from jcran.report import figures
-from jcran.simulation.study import Scheme
+from jcran.schemes.scheme import Scheme
 
 SINGLE, MULTI = "single_cluster", "multi_cluster"
 CLUSTERINGS = ("disjoint", "disjoint_network", "user_centric")
@@ -16,8 +11,10 @@ RECEIVERS = ("mmse", "sic")
 
 
 class PaperFigure(NamedTuple):
+    """`x_axis` is the user rate (a CDF), the fronthaul or the cluster size."""
+
     study: str
-    kind: str
+    x_axis: Literal["user_rate", "fronthaul", "cluster_size"]
     schemes: list[Scheme]
     fronthaul_mbps: Sequence[float]
 
@@ -41,16 +38,16 @@ def plan_figures(
     pairs = [clustered(clustering, size) for size in (2, 6) for clustering in CLUSTERINGS]
     every_size = [clustered(clustering, size) for size in sizes for clustering in CLUSTERINGS]
     return {
-        2: PaperFigure(SINGLE, "cdf", designs, [120.0]),
-        3: PaperFigure(SINGLE, "cdf", designs, [320.0]),
+        2: PaperFigure(SINGLE, "user_rate", designs, [120.0]),
+        3: PaperFigure(SINGLE, "user_rate", designs, [320.0]),
         4: PaperFigure(SINGLE, "fronthaul", designs, single_mbps),
-        5: PaperFigure(SINGLE, "cdf", codings, [120.0]),
-        6: PaperFigure(SINGLE, "cdf", codings, [320.0]),
+        5: PaperFigure(SINGLE, "user_rate", codings, [120.0]),
+        6: PaperFigure(SINGLE, "user_rate", codings, [320.0]),
         7: PaperFigure(SINGLE, "fronthaul", codings, single_mbps),
-        8: PaperFigure(MULTI, "cdf", pairs, [120.0]),
-        9: PaperFigure(MULTI, "cdf", pairs, [360.0]),
+        8: PaperFigure(MULTI, "user_rate", pairs, [120.0]),
+        9: PaperFigure(MULTI, "user_rate", pairs, [360.0]),
         10: PaperFigure(MULTI, "fronthaul", pairs, multi_mbps),
-        11: PaperFigure(MULTI, "size", every_size, [120.0, 240.0, 360.0]),
+        11: PaperFigure(MULTI, "cluster_size", every_size, [120.0, 240.0, 360.0]),
     }
 
 
@@ -59,9 +56,9 @@ def for_claims(figure: PaperFigure) -> PaperFigure:
     schemes = [
         s
         for s in figure.schemes
-        if s.compression != "wyner_ziv_pooled" and s.clustering != "disjoint_network"
+        if s.compression_row.achievable and s.clustering != "disjoint_network"
     ]
-    if figure.kind != "fronthaul":
+    if figure.x_axis != "fronthaul":
         return figure._replace(schemes=schemes)
     return figure._replace(schemes=[scheme for scheme in schemes if scheme.cluster_size == 6])
 
@@ -73,22 +70,3 @@ def cases_needed(wanted: dict[int, PaperFigure], study: str) -> dict[Scheme, tup
         for scheme in figure.schemes if figure.study == study else ():
             cases.setdefault(scheme, set()).update(figure.fronthaul_mbps)
     return {scheme: tuple(sorted(capacities)) for scheme, capacities in cases.items()}
-
-
-def draw(
-    wanted: dict[int, PaperFigure],
-    studies: dict[str, xr.Dataset],
-    summaries: dict[str, pd.DataFrame],
-    directory: Path,
-) -> list[Path]:
-    paths = []
-    for number, (study, kind, schemes, capacities) in wanted.items():
-        given = studies[study], summaries[study], [scheme.name for scheme in schemes]
-        stem = directory / f"fig{number:02d}"
-        if kind == "fronthaul":
-            paths += figures.rate_by_fronthaul(*given, stem)
-        else:
-            paths += (figures.rate_cdf if kind == "cdf" else figures.rate_by_cluster_size)(
-                *given, capacities, stem
-            )
-    return paths

@@ -10,7 +10,11 @@ if TYPE_CHECKING:
 def merge_sweep(directory: str | os.PathLike[str]) -> "Sweep":
     """Join a multirun's results into one dataset, with the swept keys as dimensions.
 
-    Returns `results`, `summary`, and `failed`, which maps each job without results to the reason.
+    Args:
+        directory: The multirun's `hydra.sweep.dir`.
+
+    Returns:
+        `results`, `summary`, and `failed`, which maps each job without results to the reason.
     """
     # Imported late, so that `import jcran` does not wait for pandas, xarray and Matplotlib.
     from jcran.report import sweep

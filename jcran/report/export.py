@@ -21,9 +21,10 @@ def _inert(value: Any) -> Any:
     return value
 
 
-def write_csv(table: pd.DataFrame, path: Path) -> None:
+def write_csv(table: pd.DataFrame, path: Path) -> Path:
     with replacing(path) as scratch:
         table.map(_inert).rename(columns=_inert).to_csv(scratch, index=False, float_format="%.8g")
+    return path
 
 
 def write_rates_csv(results: xr.Dataset, path: Path) -> None:
@@ -33,7 +34,12 @@ def write_rates_csv(results: xr.Dataset, path: Path) -> None:
             for fronthaul in capacities_run(results, scheme):
                 case = read_case(results, scheme, fronthaul)
                 drop, user = np.indices(case.rate_mbps.shape).reshape(2, -1)
-                rows = {"scheme": scheme, "fronthaul_mbps": fronthaul, "drop": drop, "user": user}
+                rows = {
+                    "scheme": _inert(scheme),
+                    "fronthaul_mbps": fronthaul,
+                    "drop": drop,
+                    "user": user,
+                }
                 rows |= {"rate_mbps": case.rate_mbps.ravel(), "status": case.status[drop]}
                 pd.DataFrame(rows).to_csv(stream, index=False, header=stream.tell() == 0)
 

@@ -25,7 +25,7 @@ def fronthaul_for_target(results: xr.Dataset, target_mbps: float) -> pd.DataFram
         solved = ~np.isnan(rates).any(0)
         totals = capacities * results.sizes["station"]
         needed = _needed(totals, rates[:, solved], results.realisation.values[solved], target_mbps)
-        buildable = results.split.sel(scheme=scheme).item() != "adaptive"
+        buildable = not style.rows_of(results, scheme)["split"].per_drop
         rows.append((scheme, target_mbps, *needed, buildable, int((~solved).sum())))
     columns = [
         "scheme",

@@ -9,17 +9,12 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jcran.base.choices import BLACK, BLUE, GREEN, ORANGE, PINK, RED, SKY
 from jcran.base.storage import replacing
+from jcran.methods import METHODS
+from jcran.methods.method import Method
+from jcran.schemes.scheme import TABLES
 
-BLACK, ORANGE, SKY, GREEN, BLUE, RED, PINK = (
-    "#000000",
-    "#E69F00",
-    "#56B4E9",
-    "#009E73",
-    "#0072B2",
-    "#D55E00",
-    "#CC79A7",
-)
 PALETTE = (BLUE, RED, GREEN, ORANGE, PINK, SKY, BLACK)
 MARKERS = "osD^vP*X"
 SETTINGS: Any = {
@@ -35,30 +30,18 @@ SETTINGS: Any = {
     "text.usetex": False,
 }
 
-# The first of a scheme's choices to appear here gives its colour and marker.
-_LOOKS = {
-    "adaptive": ("split adapted to each drop", RED, "s"),
-    "fixed": ("fixed optimised split", GREEN, "D"),
-    "equal": ("equal split", SKY, "v"),
-    "disjoint": ("disjoint", ORANGE, "^"),
-    "disjoint_network": ("disjoint, network-wide design", GREEN, "D"),
-    "user_centric": ("user-centric", BLUE, "o"),
-    "wyner_ziv": ("Wyner-Ziv", RED, "s"),
-    "wyner_ziv_pooled": ("pooled Wyner-Ziv (not achievable)", PINK, "P"),
-    "baseline": ("baseline", BLACK, "x"),
-    "separate": ("separate", ORANGE, "^"),
-    "lbfgs": ("joint by L-BFGS", GREEN, "D"),
-    "sca_plain": ("joint by plain SCA", SKY, "v"),
-    "sca": ("joint", BLUE, "o"),
-}
-_WORDS = {key: look[0] for key, look in _LOOKS.items()} | {
-    "single_user": "single-user",
-    "mmse": "linear",
-    "sic": "SIC",
-    "given": "given split",
-    "none": "no clusters",
-}
+# In the order of a legend's words. The last of them to have a look gives the colour and marker.
 _FIELDS = ("method", "compression", "clustering", "split", "receiver")
+
+
+def rows_of(results: xr.Dataset, scheme: str) -> dict[str, Any]:
+    """A stored scheme's row in each table. A user's own method is only a name, never imported."""
+    stored = {key: results[key].sel(scheme=scheme).item() for key in _FIELDS}
+    own = stored["method"]
+    method = METHODS.get(own) or Method(
+        name=own, summary="", label=own.lstrip("_"), look=(PINK, "*")
+    )
+    return {key: method if key == "method" else TABLES[key][stored[key]] for key in _FIELDS}
 
 
 def line_styles(
@@ -68,30 +51,30 @@ def line_styles(
 
     Labels name only what differs within the figure.
     """
-    chosen = results.sel(scheme=list(schemes))
-    fields = {name: chosen[name].values.tolist() for name in (*_FIELDS, "cluster_size")}
-    varying = [name for name in _FIELDS if len(set(fields[name])) > 1] or ["method", "receiver"]
+    rows = {scheme: rows_of(results, scheme) for scheme in schemes}
+    sizes = {scheme: results.cluster_size.sel(scheme=scheme).item() for scheme in schemes}
+    varying = [key for key in _FIELDS if len({own[key].name for own in rows.values()}) > 1]
     styles: dict[str, dict[str, Any]] = {}
-    for i, scheme in enumerate(schemes):
-        own = {name: values[i] for name, values in fields.items()}
-        _, colour, marker = next(look for key, look in _LOOKS.items() if key in own.values())
-        words, dashed = [_WORDS[own[name]] for name in varying], own["receiver"] == "mmse"
-        if own["method"] == "baseline":
-            words = ["baseline", _WORDS[own["receiver"]]]
-        if own["clustering"] != "none":
-            dashed = by_size and own["cluster_size"] < max(fields["cluster_size"])
-            words += [f"size {own['cluster_size']}"] * by_size
+    for scheme, own in rows.items():
+        colour, marker = [row.look for row in own.values() if row.look][-1]
+        named = varying if varying and own["method"].cooperative else ["method", "receiver"]
+        words, dashed = [own[key].label for key in named], own["receiver"].dashed
+        if own["clustering"].clusters is not None:
+            dashed = by_size and sizes[scheme] < max(sizes.values())
+            words += [f"size {sizes[scheme]}"] * by_size
         taken = [(s["color"], s["linestyle"]) for s in styles.values()]
         looks = [
             (c, line) for line in ("--" if dashed else "-", ":", "-.") for c in (colour, *PALETTE)
         ]
         colour, line = next((look for look in looks if look not in taken), looks[0])
         label = ", ".join(words)
+        if named[0] != "method" or own["method"].name in METHODS:
+            label = label[0].upper() + label[1:]
         styles[scheme] = {
             "color": colour,
             "linestyle": line,
             "marker": marker,
-            "label": label[0].upper() + label[1:],
+            "label": label,
         }
     return styles
 

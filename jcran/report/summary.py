@@ -1,7 +1,7 @@
 """The table of a study: a row for each scheme and capacity."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +9,9 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Float, Int
 
+from jcran.model.compressions import COMPRESSIONS
 from jcran.report.statistics import mean_interval
+from jcran.schemes.scheme import SCHEME_KEYS
 from jcran.simulation.chunk import NOT_RUN
 from jcran.solution import Status
 
@@ -37,7 +39,45 @@ def read_case(results: xr.Dataset, scheme: str, fronthaul_mbps: float) -> Case:
     return Case(rates, rates.sum(1) / results.sizes["station"], status, results.realisation.values)
 
 
-def summarise(results: xr.Dataset) -> pd.DataFrame:
+def summarize(results: xr.Dataset) -> pd.DataFrame:
+    """The table that the command writes to summary.csv.
+
+    Args:
+        results: From `simulate` or `load_results`, or a selection of them.
+
+    Returns:
+        A row for each scheme and capacity: the mean rate per cell in Mbps with its 95 % interval,
+        percentiles of the user rates, gains paired by drop, and counts of the drops that failed or
+        did not converge.
+    """
+    results = as_study(results)
+    return joined({results.attrs.get("study", "main"): summary_of(results)})
+
+
+def joined(summaries: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+    return pd.concat(summaries, names=["study"]).reset_index("study").reset_index(drop=True)
+
+
+def as_study(results: xr.Dataset) -> xr.Dataset:
+    """One study's results, with any dimension that `sel` took away put back."""
+    if not isinstance(results, xr.Dataset) or not {"rate_mbps", "status"} <= set(results):
+        raise ValueError(
+            f"results must be what simulate or load_results returns, not {type(results).__name__}"
+        )
+    if "swept" in results.attrs:
+        raise ValueError("these results are a merged sweep, whose table is its summary")
+    for axis, labels in {
+        "drop": ["realisation"],
+        "fronthaul_mbps": [],
+        "scheme": SCHEME_KEYS,
+    }.items():
+        if axis in results.coords and axis not in results.dims:
+            values = {name: (axis, [results[name].item()]) for name in labels}
+            results = results.expand_dims(axis).assign_coords(values)
+    return results.transpose("scheme", "fronthaul_mbps", "drop", ...)
+
+
+def summary_of(results: xr.Dataset) -> pd.DataFrame:
     """Gains are paired by drop: over the first scheme, and over the next lower capacity."""
     rows = []
     references: dict[float, tuple[str, np.ndarray]] = {}
@@ -107,7 +147,8 @@ def as_text(summary: pd.DataFrame, warnings: Sequence[str] = ()) -> str:
         notes.append("gain: cell rate over the scheme marked -, paired by drop.")
     if "cell_bound_mbps" in summary:
         table["bound"] = summary.cell_bound_mbps.round(1)
-    if summary.scheme.str.contains("pooled").any():
+    choices = {part for scheme in summary.scheme for part in scheme.split("/")[1:]}
+    if any(name in choices and not row.achievable for name, row in COMPRESSIONS.items()):
         table["overload"] = summary.overload_mbps.round(1)
         notes.append(
             "overload: the most that a link exceeds its capacity. Pooled rates are not achievable."

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import pandas as pd
 import xarray as xr
 
-from jcran.report import figures, style
-from jcran.report.summary import summarise
+from jcran.report import curves, style
+from jcran.report.summary import summary_of
 from jcran.simulation.chunk import NOT_RUN
 from jcran.simulation.results import JOB_FILE, SWEEP_FILE, load_results, stored_warnings
 
@@ -63,7 +63,7 @@ def merge(directory: str | os.PathLike[str]) -> Sweep:
     ]
     labels = {key: _labels([overrides.get(key) for overrides, _ in done]) for key in keys}
     points = [{key: labels[key][i] for key in keys} for i in range(len(done))]
-    tables = [summarise(results) for _, results in done]
+    tables = [summary_of(results) for _, results in done]
     for table, point in zip(tables, points, strict=True):
         for key in reversed([key for key in point if key != "fronthaul_mbps"]):
             table.insert(0, "swept_" + key if key in table else key, point[key])
@@ -186,13 +186,13 @@ def draw_comparison(summary: pd.DataFrame, stem: Path) -> list[Path]:
         }
         if numeric:
             rows = rows.sort_values(x)
-            figures.draw_curve(axes, rows[x], rows, look)
+            curves.draw_curve(axes, rows[x], rows, look)
         else:
             half = (rows.cell_rate_high_mbps - rows.cell_rate_mbps).fillna(0)
             axes.errorbar(
                 rows[x].astype(str), rows.cell_rate_mbps, half, linestyle="", capsize=3, **look
             )
             axes.margins(x=0.3)
-    axes.set(xlabel=x, ylabel=figures.CELL_RATE_LABEL)
-    figures.set_title(axes, "", summary)
+    axes.set(xlabel=x, ylabel=curves.CELL_RATE_LABEL)
+    curves.set_title(axes, "", summary)
     return style.save(figure, stem)

@@ -13,17 +13,17 @@ import filelock
 import numpy as np
 
 from jcran.base.storage import remove_partial, replacing, write_text
-from jcran.simulation.chunk import Rows
-from jcran.simulation.study import Plan
+from jcran.simulation.chunk import ChunkSolver, Rows
 
 MANIFEST = "run.json"
 Span = tuple[int, int]
 
 
 @contextlib.contextmanager
-def claim(directory: Path, plans: dict[str, Plan]) -> Iterator[None]:
+def claim(directory: Path, solvers: dict[str, ChunkSolver]) -> Iterator[None]:
     """Hold the directory for these studies, unless it is in use or belongs to other ones."""
-    wanted = {name: plan.identity() for name, plan in plans.items()}
+    plans = {name: solver.plan for name, solver in solvers.items()}
+    wanted = {name: solver.identity() for name, solver in solvers.items()}
     manifest = json.loads(
         json.dumps({"jcran": importlib.metadata.version("jcran"), **wanted}, default=str)
     )

@@ -2,18 +2,22 @@
 
 import dataclasses
 import functools
+from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from jcran.compute.execution import Observer, run_batch
-from jcran.drop import Settings
+from jcran.compute.execution import Observer, cast, run_batch, run_on_host
+from jcran.methods.method import Settings
+from jcran.methods.own import OwnMethod
 from jcran.network.clustering import disjoint_groups
 from jcran.network.generator import Drop
+from jcran.problem import Problem
+from jcran.schemes.scheme import Scheme
+from jcran.simulation.plan import Plan
 from jcran.simulation.progress import Progress
-from jcran.simulation.slots import Shape, Shared, Task, bound_sum_rate, simulate_drop
-from jcran.simulation.study import Plan, Scheme
+from jcran.simulation.slots import Shared, Task, bound_sum_rate, simulate_drop, slot_problem
 from jcran.solution import Status
 from jcran.solvers.bound import BOUND_ITERATIONS, BOUND_TOLERANCE
 from jcran.solvers.stopping import Stopping
@@ -27,10 +31,17 @@ _FIRST_TRAINING_DROP = 2**30  # beyond any drop that a study can report on
 class ChunkSolver:
     """`progress` is told of each compilation, and of each (drop, scheme, capacity) case done."""
 
-    def __init__(self, plan: Plan, progress: Progress | None = None) -> None:
-        self.plan, self.progress = plan, progress or Progress()
+    def __init__(self, plan: Plan) -> None:
+        self.plan, self.progress = plan, Progress()
         self.capacities_mbps = functools.cache(self._capacities_mbps)
         self._groups = functools.cache(self._disjoint_groups)
+        self._ready = functools.cache(self._prepare)
+
+    def identity(self) -> dict[str, Any]:
+        """All that decides the result of a drop."""
+        methods = {scheme.name: self._ready(scheme, None).method_row for scheme in self.plan.cases}
+        own = {name: m.fingerprint for name, m in methods.items() if isinstance(m, OwnMethod)}
+        return self.plan.identity() | {"code_hash": own}
 
     def train(self) -> None:
         """Do beforehand the work that the first chunk would otherwise wait for."""
@@ -50,8 +61,8 @@ class ChunkSolver:
             if study.upper_bound:
                 if (scheme.split, capacities) not in bounds:
                     bounds[scheme.split, capacities] = self._bound_mbps(scheme, tasks)
-                # The pooled relaxation overloads links, so no bound holds for it.
-                achievable = scheme.compression != "wyner_ziv_pooled"
+                # A relaxation overloads links, so no bound holds for it.
+                achievable = scheme.compression_row.achievable
                 results["bound_mbps"] = bounds[scheme.split, capacities] * (
                     1 if achievable else np.nan
                 )
@@ -74,11 +85,8 @@ class ChunkSolver:
 
     def _capacities_mbps(self, scheme: Scheme) -> Float[np.ndarray, "fronthaul L"]:
         """Each link's capacity, at each of the scheme's means."""
-        plan, means = self.plan, np.array(self.plan.cases[scheme])[:, None]
-        shares = np.array(plan.study.fronthaul_shares or plan.source.link_shares)
-        shares = shares / shares.mean() if scheme.split == "given" else np.ones_like(shares)
-        capacities = np.where(shares > 0, means, 0) * shares
-        if scheme.split != "fixed":
+        plan, capacities = self.plan, self._untrained_mbps(scheme)
+        if (trainer := scheme.split_row.trained_by) is None:
             return capacities
         totals = np.zeros_like(capacities)
         for start in range(0, plan.study.training_drops, 8):
@@ -87,15 +95,20 @@ class ChunkSolver:
                 _FIRST_TRAINING_DROP + min(start + 8, plan.study.training_drops),
             )
             tasks = self._tasks(plan.source.draw(*span), self._weights(*span), capacities)
-            results = self._solve(
-                dataclasses.replace(scheme, split="adaptive"), tasks, self._observer(scheme.name)
-            )
+            results = self._solve(scheme, tasks, self._observer(scheme.name), trainer)
             if (results["status"] == Status.FAILED).any():
                 raise ValueError(
-                    "a training drop of split fixed failed numerically: try precision=float64"
+                    f"a training drop of {scheme.name} failed numerically, or is infeasible: "
+                    "try precision=float64"
                 )
             totals += results["load_mbps"].reshape(-1, *capacities.shape).sum(0)
-        return means * totals / totals.mean(1, keepdims=True)
+        return np.array(plan.cases[scheme])[:, None] * totals / totals.mean(1, keepdims=True)
+
+    def _untrained_mbps(self, scheme: Scheme) -> Float[np.ndarray, "fronthaul L"]:
+        plan, means = self.plan, np.array(self.plan.cases[scheme])[:, None]
+        shares = np.array(plan.study.fronthaul_shares or plan.source.link_shares)
+        shares = shares / shares.mean() if scheme.split_row.as_given else np.ones_like(shares)
+        return np.where(shares > 0, means, 0) * shares
 
     def _disjoint_groups(self, size: int) -> Int[np.ndarray, " L"]:
         source = self.plan.source
@@ -123,43 +136,58 @@ class ChunkSolver:
         )
         return Task(drops, bits, weights)
 
-    def kernel_arguments(self, scheme: Scheme) -> tuple[Shape, Shared]:
-        plan, study = self.plan, self.plan.study
-        shape = Shape(
-            dataclasses.replace(
-                scheme, split="adaptive" if scheme.split == "adaptive" else "given"
-            ),
+    def shared(self, scheme: Scheme) -> Shared:
+        study, solver = self.plan.study, self.plan.study.solver
+        history: Any = np.zeros(solver.max_iterations + 1) if solver.history else None
+        rho = solver.rho if solver.rho and "rho" in scheme.method_row.solver_keys else None
+        return Shared(
+            Settings(Stopping(solver.max_iterations, solver.tolerance, history), rho),
+            self.plan.slots,
+            study.scenario.bandwidth_mhz,
+            self._groups(scheme.cluster_size if scheme.clustering_row.grouped else 1),
             study.streams,
-            plan.slots,
-            plan.source.cells,
-            plan.served,
-            study.scheduler.kind == "proportional_fair",
             study.save_designs,
         )
-        rho = study.solver.rho if study.solver.rho and scheme.method == "sca_plain" else None
-        settings = Settings(Stopping(study.solver.max_iterations, study.solver.tolerance), rho)
-        groups = self._groups(
-            scheme.cluster_size if scheme.clustering.startswith("disjoint") else 1
-        )
-        return shape, Shared(
-            settings, study.scenario.bandwidth_mhz, study.scheduler.initial_rate_mbps, groups
-        )
+
+    def _prepare(self, scheme: Scheme, split: str | None) -> Scheme:
+        """The scheme that a kernel is compiled for. A user's own method is tried on drop 0."""
+        ready = _with_plain_split(dataclasses.replace(scheme, split=split or scheme.split))
+
+        def example() -> Problem:
+            capacities = self._untrained_mbps(scheme)[:1]
+            tasks = self._tasks(self.plan.source.draw(0, 1), self._weights(0, 1), capacities)
+            task, shared = jax.tree.map(
+                lambda leaf: cast(np.asarray(leaf), self.plan.double),
+                (jax.tree.map(lambda leaf: leaf[0], tasks), self.shared(scheme)),
+            )
+            return slot_problem(ready, task, shared, np.zeros_like(task.weights), 0)[1]
+
+        with jax.enable_x64(self.plan.double):
+            return ready.prepared(example)[0]
 
     def _observer(self, name: str) -> Observer:
         return Observer(functools.partial(self.progress.compiling, name))
 
-    def _solve(self, scheme: Scheme, tasks: Task, observer: Observer) -> Rows:
-        shape, shared = self.kernel_arguments(scheme)
-        return run_batch(simulate_drop, shape, tasks, shared, self.plan.double, observer)
+    def _solve(
+        self, scheme: Scheme, tasks: Task, observer: Observer, split: str | None = None
+    ) -> Rows:
+        ready = self._ready(scheme, split)
+        run = run_on_host if ready.method_row.on_host else run_batch
+        return run(simulate_drop, ready, tasks, self.shared(scheme), self.plan.double, observer)
 
     def _bound_mbps(self, scheme: Scheme, tasks: Task) -> Float[np.ndarray, " tasks"]:
         stopping = Stopping(BOUND_ITERATIONS, BOUND_TOLERANCE)
         bits = run_batch(
             bound_sum_rate,
-            scheme.split == "adaptive",
+            _with_plain_split(Scheme(split=scheme.split)),
             tasks,
             stopping,
             self.plan.double,
             self._observer("the bound"),
         )
         return bits * self.plan.study.scenario.bandwidth_mhz
+
+
+def _with_plain_split(scheme: Scheme) -> Scheme:
+    """Splits that only set the capacities share one kernel."""
+    return scheme if scheme.split_row.per_drop else dataclasses.replace(scheme, split=Scheme.split)

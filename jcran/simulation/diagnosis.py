@@ -5,11 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from jcran.base import schema
-from jcran.model.receivers import MOST_SNR_DB
+from jcran.methods.own import OwnMethod
+from jcran.model.reception import MOST_SNR_DB
+from jcran.model.scoring import MOST_OVERLOAD_BITS
+from jcran.schemes.scheme import Scheme
 from jcran.simulation import unused
 from jcran.simulation.checkpoint import Chunks
 from jcran.simulation.chunk import NOT_RUN
-from jcran.simulation.study import Plan
+from jcran.simulation.plan import Plan
 from jcran.solution import Status
 
 _FEWEST_USUAL_BITS = 0.3  # a sample, on the widest links of a study
@@ -51,14 +54,17 @@ def count_failures(plan: Plan, chunks: Chunks) -> Failures:
     failed, run, cause = 0, 0, ""
     for span in chunks.spans():
         status = chunks.load(span, only="status")["status"]
-        lost = (status == Status.FAILED).sum((1, 2))
+        lost = status == Status.FAILED
         failed, run = failed + int(lost.sum()), run + int((status != NOT_RUN).sum())
         if failed and not cause:
-            cause = _cause(plan, span[0] + int(np.flatnonzero(lost)[0]))
+            first = tuple(np.argwhere(lost)[0])
+            overload_mbps = chunks.load(span, only="overload_mbps")["overload_mbps"][first]
+            scheme = list(plan.cases)[first[1]]
+            cause = _cause(plan, scheme, span[0] + int(first[0]), float(overload_mbps))
     return Failures(failed, run, cause)
 
 
-def _cause(plan: Plan, index: int) -> str:
+def _cause(plan: Plan, scheme: Scheme, index: int, overload_mbps: float) -> str:
     drop = plan.source.draw(index, index + 1)
     if np.isnan(drop.channel).any():
         return f"in drop {index} a cell could not be filled with users"
@@ -74,6 +80,13 @@ def _cause(plan: Plan, index: int) -> str:
             f"{MOST_SNR_DB[precision]} dB rounding would falsify rates in {precision}. "
             f"Lower the SNR (scenario.power_dbm, or a file's scale) or fronthaul_mbps{advice}"
         )
+    if isinstance(scheme.method_row, OwnMethod):
+        fault = "is over a user's power limit"
+        if np.isnan(overload_mbps):
+            fault = "is missing, or holds NaN"
+        elif overload_mbps > MOST_OVERLOAD_BITS[precision] * plan.study.scenario.bandwidth_mhz:
+            fault = f"is {overload_mbps:.3g} Mbps over a capacity: see jcran.fill_links"
+        return f"the design of {scheme.name} for drop {index} is infeasible, since it {fault}"
     return (
         f"the solver broke down numerically on drop {index}, whose SNR reaches {snr_db:.0f} dB. "
         f"Look for extreme values among the weights, the capacities and the link budget{advice}"

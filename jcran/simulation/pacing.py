@@ -5,7 +5,8 @@ import math
 import jax
 
 from jcran.compute.execution import cpu_threads, on_cpu
-from jcran.simulation.study import Plan
+from jcran.methods.own import OwnMethod
+from jcran.simulation.plan import Plan
 
 # A new size can mean a new compilation, so it changes only outside the outer two.
 QUICK_SECONDS, AIMED_SECONDS, SLOW_SECONDS = 3.0, 20.0, 40.0
@@ -24,7 +25,9 @@ class Pacer:
         if plan.study.chunk_size is None:
             # Workers share a scheme's capacities as well as its drops.
             self._smallest = -(-self._workers // min(map(len, plan.cases.values())))
-            if on_cpu():
+            if any(isinstance(scheme.method_row, OwnMethod) for scheme in plan.cases):
+                self.size = self._whole(1)  # nothing is known of its speed
+            elif on_cpu():
                 drops = self._workers * max(AIMED_SECONDS / _longest_seconds(plan), 1)
                 self.size = self._whole(drops)
 
@@ -42,5 +45,5 @@ class Pacer:
 
 def _longest_seconds(plan: Plan) -> float:
     """A drop's time on one core, if every solve should use all of its iterations."""
-    iterations = plan.case_count * plan.slots * (plan.study.solver.max_iterations + 1)
+    iterations = plan.case_count * plan.slots.count * (plan.study.solver.max_iterations + 1)
     return iterations * (math.prod(plan.source.shape) + _ENTRIES_OF_OVERHEAD) * _SECONDS_AN_ENTRY

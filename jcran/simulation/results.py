@@ -1,6 +1,5 @@
 """The format of results.nc. The first study is at its root, and any other in a named group."""
 
-import dataclasses
 import errno
 import importlib.metadata
 import json
@@ -15,10 +14,10 @@ import numpy as np
 
 from jcran.base.storage import replacing
 from jcran.network.parameters import Network
+from jcran.schemes.scheme import SCHEME_KEYS
 from jcran.simulation.checkpoint import Chunks
 from jcran.simulation.chunk import ChunkSolver
 from jcran.simulation.sizing import row_bytes
-from jcran.simulation.study import Scheme
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -32,6 +31,7 @@ _OTHER_AXES = {
     "rate_mbps": ("user",),
     "load_mbps": ("station",),
     "price": ("station",),
+    "history_mbps": ("iteration",),
     "scheduled": ("slot", "sender"),
     "beamformers": ("slot", "sender", "user_antenna", "stream", "part"),
     "quantizers": ("slot", "station", "output", "bs_antenna", "part"),
@@ -42,7 +42,7 @@ _OTHER_AXES = {
 
 def write(
     directory: Path,
-    engines: dict[str, ChunkSolver],
+    solvers: dict[str, ChunkSolver],
     config: dict[str, Any],
     warnings: dict[str, list[str]],
 ) -> None:
@@ -52,18 +52,18 @@ def write(
     path = directory / FILE_NAME
     # HDF5 does not recover from a full disk, so find that out first.
     if shutil.disk_usage(directory).free < 1e6 + sum(
-        e.plan.drops * row_bytes(e.plan) for e in engines.values()
+        e.plan.drops * row_bytes(e.plan) for e in solvers.values()
     ):
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), str(path))
     with replacing(path) as scratch:
-        for position, (name, engine) in enumerate(engines.items()):
+        for position, (name, solver) in enumerate(solvers.items()):
             group = name if position else None
-            frame = _frame(engine).assign_attrs(
+            frame = _frame(solver).assign_attrs(
                 _provenance(config), study=name, warnings=json.dumps(warnings[name])
             )
             frame.to_netcdf(scratch, mode="a" if position else "w", group=group, engine="h5netcdf")
             with h5netcdf.File(scratch, "a") as file:
-                _append(file[group] if group else file, Chunks(directory, name), engine.plan.drops)
+                _append(file[group] if group else file, Chunks(directory, name), solver.plan.drops)
 
 
 def _append(group: Any, chunks: Chunks, drops: int) -> None:
@@ -92,17 +92,17 @@ def _provenance(config: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _frame(engine: ChunkSolver) -> "xr.Dataset":
+def _frame(solver: ChunkSolver) -> "xr.Dataset":
     """The coordinates, and the variables that do not grow with the drops."""
     import xarray as xr
 
-    plan, study, source = engine.plan, engine.plan.study, engine.plan.source
+    plan, study, source = solver.plan, solver.plan.study, solver.plan.source
     stations, users = source.shape[:2]
     capacities = np.full((len(plan.cases), len(study.fronthaul_mbps), stations), np.nan)
     for index, (scheme, means) in enumerate(plan.cases.items()):
-        if scheme.split != "adaptive":
+        if not scheme.split_row.per_drop:
             capacities[index, [study.fronthaul_mbps.index(mean) for mean in means]] = (
-                engine.capacities_mbps(scheme)
+                solver.capacities_mbps(scheme)
             )
     coords: dict[str, Any] = {
         "scheme": [scheme.name for scheme in plan.cases],
@@ -112,8 +112,10 @@ def _frame(engine: ChunkSolver) -> "xr.Dataset":
         "station": np.arange(stations),
         "realisation": ("drop", np.arange(plan.drops) // source.samples_per_realisation),
     }
-    for field in dataclasses.fields(Scheme):
-        coords[field.name] = "scheme", [getattr(scheme, field.name) for scheme in plan.cases]
+    if study.solver.history:
+        coords["iteration"] = np.arange(study.solver.max_iterations + 1)
+    for key in SCHEME_KEYS:
+        coords[key] = "scheme", [scheme.as_stored()[key] for scheme in plan.cases]
     variables: dict[str, Any] = {
         "capacity_mbps": (("scheme", "fronthaul_mbps", "station"), capacities)
     }
@@ -156,7 +158,15 @@ def stored_warnings(results: "xr.Dataset") -> list[str]:
 
 
 def load_results(path: str | os.PathLike[str], study: str | None = None) -> "xr.Dataset":
-    """Read a run into memory: its first study, or the one named."""
+    """Read a stored run into memory. Nothing that it names is imported.
+
+    Args:
+        path: A run's directory, or its results.nc.
+        study: Which study, where a run has several. The default is the first.
+
+    Returns:
+        What `simulate` returns.
+    """
     studies = open_studies(path)
     try:
         if study is not None and study not in studies:

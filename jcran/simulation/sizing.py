@@ -6,11 +6,14 @@ import jax
 
 from jcran.compute.execution import cpu_threads, on_cpu
 from jcran.simulation import memory
-from jcran.simulation.study import Plan
+from jcran.simulation.plan import Plan
 
 _CHUNK_ENTRIES = 2**19  # channel entries solved in a chunk: a few seconds of one core
 _ACCELERATOR_FACTOR = 64
 _RUNTIME_BYTES = 0.5e9
+_OF_ONE_DROP = (
+    "the number of capacities, of slots with save_designs, or of iterations with solver.history"
+)
 
 
 def _lanes(plan: Plan, chunk: int) -> int:
@@ -26,8 +29,10 @@ def row_bytes(plan: Plan) -> int:
     """The stored size of one drop's results."""
     study, (stations, users, antennas, user_antennas) = plan.study, plan.source.shape
     numbers = users + 2 * stations + 4
+    if study.solver.history:
+        numbers += study.solver.max_iterations + 1
     if study.save_designs:
-        numbers += plan.slots * (
+        numbers += plan.slots.count * (
             2 * users * (user_antennas * study.streams + 1) + stations * (2 * antennas**2 + 1)
         )
     return 8 * numbers * len(plan.cases) * len(study.fronthaul_mbps)
@@ -39,17 +44,16 @@ def estimate_bytes(plan: Plan, chunk: int) -> dict[str, float]:
     channel, rows = 16 * math.prod(plan.source.shape), stations * antennas
     solver = 16 * channel + 16 * (16 * rows**2 + 3 * user_antennas**3 * study.streams * users)
     solver += 24 * stations * users * user_antennas**2
-    if any(s.method == "lbfgs" and s.compression == "wyner_ziv" for s in study.schemes):
-        solver += 16 * 3 * stations * rows**2  # the gradient keeps each step of the decompression
+    solver += max(
+        s.method_row.extra_bytes(stations, antennas, s.compression_row) for s in study.schemes
+    )
     largest = max(scheme.cluster_size for scheme in study.schemes)
     solver += 16 * 6 * users * (largest * antennas) ** 2
-    if not plan.double or any(
-        s.method == "baseline" or s.clustering != "none" for s in study.schemes
-    ):
+    if not plan.double or any(s.clustered for s in study.schemes):
         solver += (
             16 * 3 * users**2 * max(user_antennas**2, 1 if plan.double else largest * antennas)
         )
-    held = "chunk_size" if chunk > 1 else "the number of capacities, or of slots with save_designs"
+    held = "chunk_size" if chunk > 1 else _OF_ONE_DROP
     return {
         "the scenario's users, cells or antennas": _lanes(plan, chunk)
         * max(solver, plan.source.working_bytes),
@@ -96,7 +100,7 @@ def choose_chunk_size(plan: Plan) -> int:
         workers = jax.process_count() * (
             _lanes(plan, 1) if on_cpu() else _ACCELERATOR_FACTOR * jax.local_device_count()
         )
-        work = math.prod(plan.source.shape) * plan.case_count * plan.slots
+        work = math.prod(plan.source.shape) * plan.case_count * plan.slots.count
         chunk = min(workers * min(max(_CHUNK_ENTRIES // work, 1), 1024), plan.drops)
         while chunk > 1 and _needed_bytes(plan, chunk) > min(found, allowed):
             chunk //= 2

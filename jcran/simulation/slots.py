@@ -1,33 +1,29 @@
-"""One scheme on one drop at one capacity: the loop over slots. Everything here is traced."""
+"""One scheme on one drop at one capacity: the loop over slots.
 
-from dataclasses import dataclass
+It is traced whole, unless the method runs on the host. Then only the jitted parts are compiled.
+"""
+
+import dataclasses
+from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int
 
 from jcran.base.checks import Tensor
-from jcran.drop import Settings, bound_drop, solve_drop
-from jcran.model.whitening import Orders
-from jcran.network import clustering
+from jcran.compute.execution import scan_on_host
+from jcran.methods.method import Given, Settings
 from jcran.network.generator import Drop
 from jcran.problem import Problem
-from jcran.simulation.study import Scheme
+from jcran.schemes.scheme import Scheme
+from jcran.simulation.schedulers.scheduler import STATIC, Slots
+from jcran.solution import Solution
+from jcran.solvers.bound import sum_rate_bound
 from jcran.solvers.stopping import Stopping
 
-
-@dataclass(frozen=True)
-class Shape:
-    """What a kernel is compiled for. `served` users send from each of `cells` equal groups."""
-
-    scheme: Scheme
-    streams: int
-    slots: int
-    cells: int
-    served: int
-    proportional_fair: bool
-    save_designs: bool
+_jit_for_scheme = partial(jax.jit, static_argnums=0, inline=True)
 
 
 class Task(NamedTuple):
@@ -38,80 +34,85 @@ class Task(NamedTuple):
     weights: Float[Tensor, " K"]
 
 
-class Shared(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Shared:
+    """What all of a scheme's tasks have in common. `groups` labels the BSs' disjoint clusters."""
+
     settings: Settings
+    slots: Slots
     bandwidth_mhz: Float[Array, ""] | float
-    initial_rate_mbps: Float[Array, ""] | float
     groups: Int[Tensor, " L"]
+    streams: int = dataclasses.field(metadata=STATIC)
+    save_designs: bool = dataclasses.field(metadata=STATIC)
 
 
-def to_problem(
-    shape: Shape,
-    task: Task,
-    groups: Int[Tensor, " L"],
-    users: Int[Array, " k"],
-    weights: Float[Tensor, " K"],
-) -> Problem:
-    drop, scheme = task.drop, shape.scheme
-    stations, _, antennas, _ = drop.channel.shape
-    clusters = None
-    if scheme.method == "baseline":
-        clusters = clustering.disjoint(jnp.arange(stations), drop.serving[users])
-    elif scheme.clustering == "user_centric":
-        clusters = clustering.user_centric(drop.closeness[users], scheme.cluster_size)
-    elif scheme.clustering != "none":
-        clusters = clustering.disjoint(groups, drop.serving[users])
-    adaptive = scheme.split == "adaptive"
+def _problem(scheme: Scheme, task: Task, **others: Any) -> Problem:
+    drop, per_drop = task.drop, scheme.split_row.per_drop
+    eye = jnp.eye(drop.channel.shape[2], dtype=drop.channel.dtype)
     return Problem(
-        channel=drop.channel[:, users],
         power=drop.power_mw,
-        noise=drop.noise_mw[:, None, None] * jnp.eye(antennas, dtype=drop.channel.dtype)[None],
-        capacity=jnp.full_like(task.capacity, jnp.inf) if adaptive else task.capacity,
-        weights=weights[users],
-        streams=shape.streams,
-        clusters=clusters,
-        total_capacity=task.capacity.sum() if adaptive else None,
+        noise=drop.noise_mw[:, None, None] * eye[None],
+        capacity=jnp.full_like(task.capacity, jnp.inf) if per_drop else task.capacity,
+        total_capacity=task.capacity.sum() if per_drop else None,
+        **others,
+    )
+
+
+@_jit_for_scheme
+def slot_problem(
+    scheme: Scheme, task: Task, shared: Shared, sent_mbps: Float[Array, " K"], slot: Int[Array, ""]
+) -> tuple[Int[Array, " k"], Problem]:
+    """The users that may send in a slot, and their problem, in milliwatts."""
+    drop, senders = task.drop, shared.slots.senders(slot)
+    return senders, _problem(
+        scheme,
+        task,
+        channel=drop.channel[:, senders],
+        weights=shared.slots.weights(jnp.asarray(task.weights), sent_mbps)[senders],
+        streams=shared.streams,
+        clusters=scheme.clusters(drop.closeness[senders], drop.serving[senders], shared.groups),
         cluster_size=scheme.cluster_size,
     )
 
 
-def _scheduled(shape: Shape, users: int, slot: Int[Array, ""]) -> Int[Array, " k"]:
-    """The users that may send: each group's take turns, unless all are served at once."""
-    group = users // shape.cells
-    turn = (slot * shape.served + jnp.arange(shape.served)) % group
-    return (group * jnp.arange(shape.cells)[:, None] + turn[None]).ravel()
-
-
-def simulate_drop(shape: Shape, task: Task, shared: Shared) -> dict[str, Array]:
+def simulate_drop(scheme: Scheme, task: Task, shared: Shared) -> dict[str, Array]:
     """A drop's row of the results. A user's rate is its mean over all slots, idle ones included."""
-    users, mhz = len(task.weights), jnp.asarray(shared.bandwidth_mhz)
 
     def run_slot(sent_mbps: Array, slot: Array) -> tuple[Array, Any]:
-        chosen, weights = _scheduled(shape, users, slot), task.weights
-        if shape.proportional_fair:
-            weights = weights / (shared.initial_rate_mbps + sent_mbps)
-        problem = to_problem(shape, task, shared.groups, chosen, weights)
-        solution = solve_drop(problem, Orders(), shared.settings, shape.scheme.options)
-        return sent_mbps.at[chosen].add(solution.rates * mhz), (solution, chosen)
+        senders, problem = slot_problem(scheme, task, shared, sent_mbps, slot)
+        solution = scheme.solve_drop(problem, Given(), shared.settings)
+        return sent_mbps.at[senders].add(solution.rates * shared.bandwidth_mhz), (solution, senders)
 
-    sent_mbps, (slots, chosen) = lax.scan(
-        run_slot, jnp.zeros_like(task.weights), jnp.arange(shape.slots)
-    )
-    excess = slots.fronthaul - task.capacity[None]
+    scan: Any = scan_on_host if scheme.method_row.on_host else lax.scan
+    sent_mbps, slots = scan(run_slot, jnp.zeros_like(task.weights), jnp.arange(shared.slots.count))
+    return _row(scheme, task, shared, sent_mbps, *slots)
+
+
+@_jit_for_scheme
+def _row(
+    scheme: Scheme,
+    task: Task,
+    shared: Shared,
+    sent_mbps: Float[Array, " K"],
+    slots: Solution,
+    senders: Int[Array, "slots k"],
+) -> dict[str, Array]:
+    mhz, excess = jnp.asarray(shared.bandwidth_mhz), slots.fronthaul - task.capacity[None]
+    overload = (excess.sum(1) if scheme.split_row.per_drop else excess).max()
     row = {
-        "rate_mbps": sent_mbps / shape.slots,
+        "rate_mbps": sent_mbps / shared.slots.count,
         "load_mbps": slots.fronthaul.mean(0) * mhz,
         "price": slots.prices.mean(0),
-        "overload_mbps": jnp.maximum(
-            (excess.sum(1) if shape.scheme.split == "adaptive" else excess).max(), 0
-        )
-        * mhz,
+        "overload_mbps": jnp.maximum(overload, 0) * mhz,
         "iterations": slots.iterations.astype(mhz.dtype).mean(),
         "status": slots.status.max(),
     }
-    if shape.save_designs:
+    if slots.history is not None:
+        row["history_mbps"] = slots.history.mean(0) * mhz
+    if shared.save_designs:
         row |= {
-            "scheduled": chosen,
+            "scheduled": senders,
             "beamformers": jnp.stack([slots.beamformers.real, slots.beamformers.imag], -1),
             "quantizers": jnp.stack([slots.quantizers.real, slots.quantizers.imag], -1),
             "decoding_order": slots.decoding_order,
@@ -120,10 +121,7 @@ def simulate_drop(shape: Shape, task: Task, shared: Shared) -> dict[str, Array]:
     return row
 
 
-def bound_sum_rate(adaptive: bool, task: Task, stopping: Stopping) -> Float[Array, ""]:
+def bound_sum_rate(scheme: Scheme, task: Task, stopping: Stopping) -> Float[Array, ""]:
     """The cut-set bound with every user present, in bits per sample. It holds for any schedule."""
-    shape = Shape(
-        Scheme(split="adaptive" if adaptive else "given"), 1, 1, 1, len(task.weights), False, False
-    )
-    everyone = jnp.arange(len(task.weights))
-    return bound_drop(to_problem(shape, task, everyone, everyone, task.weights), stopping)
+    problem = _problem(scheme, task, channel=task.drop.channel, weights=task.weights)
+    return sum_rate_bound(problem, stopping)

@@ -3,8 +3,12 @@
 import dataclasses
 from collections.abc import Iterable, Iterator, Mapping
 
+from jcran.methods import METHODS, readers_of
 from jcran.network.parameters import FileScenario, Network
-from jcran.simulation.study import Plan, Scheme
+from jcran.schemes.scheme import Scheme
+from jcran.schemes.splits import SPLITS
+from jcran.simulation.plan import Plan
+from jcran.simulation.schedulers import SCHEDULERS
 
 Rule = tuple[bool, str, str]  # whether it applies, the keys that it idles, and the reason
 
@@ -36,49 +40,54 @@ def warnings(unused: Mapping[str, str], given: Iterable[str]) -> list[str]:
 
 def unused_scheme_values(plan: Plan) -> dict[str, str]:
     """The scheme keys with a value, other than the default, that no scheme holding it can use."""
-    found = {}
-    for field in dataclasses.fields(Scheme):
-        asked = {getattr(scheme, field.name) for scheme in plan.asked}
-        used = {getattr(scheme, field.name) for scheme in plan.cases}
-        if idle := sorted(asked - used - {field.default}):
-            scheme = next(s for s in plan.asked if getattr(s, field.name) == idle[0])
-            reason = "method is baseline" if scheme.method == "baseline" else "clustering is none"
-            found[field.name] = reason + f" where {field.name} is {idle[0]}" * (len(used) > 1)
+    found: dict[str, str] = {}
+    for scheme in plan.asked:
+        for key, reason in scheme.unused_keys().items():
+            value, used = getattr(scheme, key), {getattr(each, key) for each in plan.cases}
+            if value not in used and value != getattr(Scheme, key):
+                found.setdefault(key, reason + f" where {key} is {value}" * (len(used) > 1))
     return found
 
 
 def _study(plan: Plan) -> Iterator[Rule]:
     study, schemes, scheduler = plan.study, list(plan.cases), plan.study.scheduler
-    splits, kind = {scheme.split for scheme in schemes}, f"scheduler.kind is {scheduler.kind}"
-    yield scheduler.kind != "proportional_fair", "scheduler.slots scheduler.initial_rate_mbps", kind
-    yield scheduler.kind != "round_robin", "scheduler.users_per_slot", kind
-    yield "fixed" not in splits, "training_drops", "no scheme has split fixed"
+    for kind in SCHEDULERS.values():
+        keys = (
+            f"scheduler.{key}" for key in kind.keys if key not in SCHEDULERS[scheduler.kind].keys
+        )
+        yield True, " ".join(keys), f"scheduler.kind is {scheduler.kind}"
+    splits = [scheme.split_row for scheme in schemes]
+    yield (
+        not any(split.trained_by for split in splits),
+        "training_drops",
+        f"no scheme has split {SPLITS.names(lambda split: split.trained_by)}",
+    )
     yield (
         study.fronthaul_shares is not None,
         "scenario.pico_fronthaul_ratio",
         "fronthaul_shares is set",
     )
     yield (
-        "given" not in splits,
+        not any(split.as_given for split in splits),
         "fronthaul_shares scenario.pico_fronthaul_ratio",
-        "no scheme has split given",
+        f"no scheme has split {SPLITS.names(lambda split: split.as_given)}",
     )
-    yield all(s.clustering == "none" for s in schemes), "cluster_size", "clustering is none"
-    yield (
-        all(scheme.method == "baseline" for scheme in schemes),
-        "compression clustering cluster_size",
-        "method is baseline",
-    )
-    yield all(s.method != "sca_plain" for s in schemes), "solver.rho", "no method is sca_plain"
+    for key in schemes[0].unused_keys():
+        reasons = [scheme.unused_keys().get(key) for scheme in schemes]
+        yield all(reasons), key, " or ".join(dict.fromkeys(filter(None, reasons)))
+    for key in dict.fromkeys(key for method in METHODS.values() for key in method.solver_keys):
+        readers = readers_of(key)
+        read = any(key in scheme.method_row.solver_keys for scheme in schemes)
+        yield not read, f"solver.{key}", f"no method is {readers}"
     yield (
         study.solver.max_iterations == 0,
         "solver.tolerance solver.rho",
         "solver.max_iterations is 0",
     )
     yield (
-        all(scheme.compression == "wyner_ziv_pooled" for scheme in schemes),
+        not any(scheme.compression_row.achievable for scheme in schemes),
         "upper_bound",
-        "no bound holds for compression wyner_ziv_pooled",
+        f"no bound holds for compression {schemes[0].compression}",
     )
     yield (
         isinstance(study.scenario, FileScenario) and not scheduler.weight_spread,

@@ -1,1 +1,1 @@
-"""Design methods: pure functions of one whitened problem."""
+"""The numerical parts that methods are made of: pure functions of one whitened problem."""

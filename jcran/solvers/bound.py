@@ -5,14 +5,19 @@ the multiple-access channel to the other BSs. Any S gives a valid bound, so a se
 loose, never wrong.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Complex, Float
 
 from jcran.compute import linalg
-from jcran.model.receivers import resolvable
+from jcran.model.compressions import single_user
+from jcran.model.receivers import sic
+from jcran.model.reception import resolvable
 from jcran.model.whitened import Whitened, received
+from jcran.model.whitening import NATS_PER_BIT, Orders, whiten
+from jcran.problem import Problem
 from jcran.solvers import mac
 from jcran.solvers.stopping import Stopping
 
@@ -21,22 +26,33 @@ BOUND_TOLERANCE = 1e-3
 EXHAUSTIVE_STATIONS = 6
 
 
-def cut_set_bound(
+@jax.default_matmul_precision("highest")
+def sum_rate_bound(problem: Problem, stopping: Stopping) -> Float[Array, ""]:
+    """For one drop, in bits."""
+    whitened, _ = whiten(problem, Orders(), sic.RECEIVER, single_user.COMPRESSION)
+    capacity_nats = jnp.asarray(problem.capacity) * NATS_PER_BIT
+    bits = _least_cut(whitened, capacity_nats, stopping) / NATS_PER_BIT
+    return bits if problem.total_capacity is None else jnp.minimum(bits, problem.total_capacity)
+
+
+def _least_cut(
     problem: Whitened, capacity_nats: Float[Array, " L"], stopping: Stopping
 ) -> Float[Array, ""]:
     """In nats. `capacity_nats` may be zero or infinite, unlike the problem's own."""
-    problem = problem._replace(
-        weights=jnp.ones_like(problem.weights), members=None, total_nats=None
+    problem = problem.replace(
+        weights=jnp.ones_like(problem.weights),
+        capacities_nats=problem.capacities_nats._replace(total=None),
+        members=None,
     )
     stations = len(capacity_nats)
 
     def through(cut: Bool[Array, " L"]) -> Float[Array, ""]:
-        heard = problem._replace(channel=jnp.where(cut[:, None, None, None], 0, problem.channel))
-        outcome = mac.solve(heard, stopping)
+        uncut = problem.replace(channel=jnp.where(cut[:, None, None, None], 0, problem.channel))
+        outcome = mac.solve(uncut, stopping)
         assert outcome.gap_nats is not None
         value = jnp.where(cut, capacity_nats, 0).sum() + outcome.objective + outcome.gap_nats
         # A cut that cannot be computed is left out, which can only loosen the bound.
-        return jnp.where(resolvable(heard.channel), value, jnp.inf)
+        return jnp.where(resolvable(uncut.channel), value, jnp.inf)
 
     if stations <= EXHAUSTIVE_STATIONS:
         cuts = jnp.asarray((np.arange(2**stations)[:, None] >> np.arange(stations)) % 2 == 1)
@@ -59,8 +75,8 @@ def _descend(
     covariance = linalg.gram(signal.reshape(stations * antennas, -1))
 
     def value(cut: Array) -> Array:
-        heard = (~cut).repeat(antennas)
-        kept = jnp.where(heard[:, None] & heard[None], covariance, 0)
+        uncut = (~cut).repeat(antennas)
+        kept = jnp.where(uncut[:, None] & uncut[None], covariance, 0)
         return jnp.where(cut, capacity_nats, 0).sum() + linalg.log_det(
             linalg.cholesky(linalg.identity_like(kept) + kept)
         )

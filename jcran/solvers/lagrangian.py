@@ -35,10 +35,10 @@ def _power_multipliers(
 ) -> Float[Array, " K"]:
     """Each user's point on the central path: mu * (1 - ||V(mu)||^2) = barrier.
 
-    The slack is concave in mu, so solving with its tangent climbs to the root from below.
+    The slack is concave in mu, so solving with its tangent nears the root from below.
     """
 
-    def climb(_: Array, mu: Array) -> Array:
+    def tangent_step(_: Array, mu: Array) -> Array:
         inverse = 1 / (values + mu[None])
         terms = energy * inverse * inverse
         slope = 2 * contract("mk,mk->k", terms, inverse)
@@ -47,7 +47,7 @@ def _power_multipliers(
         return jnp.where(intercept > 0, 2 * barrier / spread, spread / (2 * slope))
 
     start = jnp.maximum((jnp.sqrt(energy) - values).max(0), barrier)
-    return lax.fori_loop(0, 5 + len(values).bit_length(), climb, start)
+    return lax.fori_loop(0, 5 + len(values).bit_length(), tangent_step, start)
 
 
 def best_beamformers(
@@ -57,7 +57,7 @@ def best_beamformers(
     signal_load: Float[Array, "L M M K"] | None = None,
     multipliers: Float[Array, " L"] | None = None,
 ) -> Minimiser:
-    """V_k = (A_k + sum_l lambda_l G_lk + mu_k I)^-1 B_k, with mu_k eliminated."""
+    """V_k = (F_k + sum_l lambda_l G_lk + mu_k I)^-1 B_k, with mu_k eliminated."""
     if signal_load is not None and multipliers is not None:
         priced = multipliers @ signal_load.reshape(len(multipliers), -1)
         curvature += linalg.unpack(priced.reshape(signal_load.shape[1:]).transpose(2, 0, 1))
@@ -76,7 +76,7 @@ def best_beamformers(
     stations, antennas, _, users = signal_load.shape
     covariance = linalg.pack(linalg.gram(beamformers)).transpose(1, 2, 0)
     loads = signal_load.reshape(stations, -1) @ covariance.ravel()
-    # The curvature is the Gram matrix of (A + ...)^-1/2 G_l V, less its part along the normal of
+    # The curvature is the Gram matrix of (F + ...)^-1/2 G_l V, less its part along the normal of
     # the power constraint: that is the Schur complement over mu. It is linear in G, so it is worked
     # out for a basis of the Hermitian matrices, and only the last, real product has size L.
     units = linalg.unpack(jnp.eye(antennas**2, dtype=mu.dtype).reshape(-1, antennas, antennas))

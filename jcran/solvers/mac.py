@@ -5,8 +5,9 @@ from jax import Array
 from jaxtyping import Float
 
 from jcran.compute import linalg
-from jcran.model.receivers import receive
-from jcran.model.whitened import Design, Mode, Whitened, received
+from jcran.model.receivers import sic
+from jcran.model.reception import receive
+from jcran.model.whitened import Design, Whitened, received
 from jcran.solvers import sca, surrogate
 from jcran.solvers.stopping import Outcome, Stopping
 
@@ -18,16 +19,15 @@ def duality_gap(problem: Whitened, design: Design) -> Float[Array, ""]:
     tangent can rise by at most the sum of (largest eigenvalue of G_k) - Tr(G_k K_k).
     """
     beamformers, weights = design.beamformers, problem.weights
-    mode = Mode("sic", None, beamformers.shape[-1])
     signal = received(problem, beamformers)
-    filters = receive(problem, mode, signal).filters
+    filters = receive(problem, signal).filters
     channel = problem.channel.reshape(-1, *problem.channel.shape[2:])
     whitener = linalg.invert_lower(linalg.covariance_root(signal.reshape(len(channel), -1)))
     white = linalg.matmul(whitener, channel.reshape(len(channel), -1)).reshape(channel.shape)
     # G_k = w_k H_k^H (total covariance)^-1 H_k + sum_{j < k} (w_k - w_j) H_k^H Z_j Z_j^H H_k
-    plain = surrogate.leakage(problem._replace(weights=jnp.ones_like(weights)), mode, filters)
+    plain = surrogate.leakage(problem.replace(weights=jnp.ones_like(weights)), filters)
     gradient = weights[:, None, None] * (linalg.inner_by_user(white, white) + plain)
-    gradient -= surrogate.leakage(problem, mode, filters)
+    gradient -= surrogate.leakage(problem, filters)
     used = (beamformers.conj() * linalg.matmul(gradient, beamformers)).real.sum()
     return jnp.maximum(jnp.maximum(linalg.eigh(gradient)[0][:, 0], 0).sum() - used, 0)
 
@@ -41,4 +41,5 @@ def solve(problem: Whitened, stopping: Stopping) -> Outcome:
     isotropic = jnp.eye(antennas, dtype=problem.channel.dtype) * antennas**-0.5
     start = Design(jnp.broadcast_to(isotropic, (users, antennas, antennas)), None)
     certificate = duality_gap if problem.members is None else None
-    return sca.solve(problem, Mode("sic", None, antennas), start, stopping, certificate=certificate)
+    problem = problem.replace(receiver=sic.RECEIVER)
+    return sca.solve(problem, start, stopping, certificate=certificate)

@@ -17,8 +17,8 @@ from jcran.compute import linalg
 from jcran.compute.linalg import adjoint, matmul
 from jcran.model import fronthaul
 from jcran.model.forwarding import forward
-from jcran.model.receivers import receive
-from jcran.model.whitened import Design, Mode, Whitened
+from jcran.model.reception import receive
+from jcran.model.whitened import Design, Whitened
 from jcran.solvers import barrier, surrogate
 from jcran.solvers.lagrangian import Proximal, best_beamformers
 from jcran.solvers.loop import iterate, select
@@ -42,7 +42,7 @@ class Proposal(NamedTuple):
 
 
 class State(NamedTuple):
-    """`streak` counts candidates kept in a row. After a refused one, the next step is careful."""
+    """`streak` counts candidates kept in a row. After a refused one, the next step is plain."""
 
     best: Design
     objective: Float[Array, ""]
@@ -59,32 +59,31 @@ class State(NamedTuple):
 
 def solve(
     problem: Whitened,
-    mode: Mode,
     start: Design,
     stopping: Stopping,
     accelerated: bool = True,
     rho: Float[Array, ""] | None = None,
     certificate: Certificate | None = None,
 ) -> Outcome:
-    """Climb from a feasible start. With a `certificate`, stop on its gap and not on the gain."""
+    """Ascend from a feasible start. With a `certificate`, stop on its gap and not on the gain."""
     data = Data(problem, stopping, rho)
-    state = iterate(partial(step, mode, accelerated, certificate), data, init(mode, data, start))
+    state = iterate(partial(step, accelerated, certificate), data, init(data, start))
     gap = None if certificate is None else certificate(problem, state.best)
     return Outcome(
         state.best, state.objective, state.iteration, state.converged, state.history, gap
     )
 
 
-def model_at(problem: Whitened, mode: Mode, design: Design) -> surrogate.Surrogate:
+def model_at(problem: Whitened, design: Design) -> surrogate.Surrogate:
     forwarded = forward(problem, design)
-    return surrogate.build(problem, mode, forwarded, receive(problem, mode, forwarded.signal))
+    return surrogate.build(problem, forwarded, receive(problem, forwarded.signal))
 
 
-def init(mode: Mode, data: Data, start: Design) -> State:
+def init(data: Data, start: Design) -> State:
     problem = data.problem
     infinite = jnp.array(jnp.inf, problem.weights.dtype)
-    shapes = jax.eval_shape(lambda *point: model_at(point[0], mode, point[1]), problem, start)
-    cold = barrier.PathPoint(jnp.full_like(fronthaul.limits(problem, mode)[1], jnp.nan), infinite)
+    shapes = jax.eval_shape(model_at, problem, start)
+    cold = barrier.PathPoint(jnp.full_like(fronthaul.limits(problem)[1], jnp.nan), infinite)
     return State(
         best=start,
         objective=-infinite,
@@ -100,27 +99,23 @@ def init(mode: Mode, data: Data, start: Design) -> State:
     )
 
 
-def step(
-    mode: Mode, accelerated: bool, certificate: Certificate | None, data: Data, state: State
-) -> State:
+def step(accelerated: bool, certificate: Certificate | None, data: Data, state: State) -> State:
     problem, stopping, _ = data
     candidate, stepped, warm_start = state.proposal
     if stepped.quantizers is not None:
-        targets = fronthaul.allowance(problem, mode, candidate, fill=accelerated)
-        candidate, change = fronthaul.tighten(problem, mode, candidate, targets)
+        targets = fronthaul.feasible_loads(problem, candidate, fill=accelerated)
+        candidate, change = fronthaul.tighten(problem, candidate, targets)
         stepped = stepped._replace(quantizers=matmul(change, stepped.quantizers))
     forwarded = forward(problem, candidate)
-    reception = receive(problem, mode, forwarded.signal)
+    reception = receive(problem, forwarded.signal)
     objective = problem.weights @ reception.rates_nats
 
     finite = jnp.isfinite(objective)
     kept = finite & (objective >= state.objective)
     best, objective = select(kept, (candidate, objective), (state.best, state.objective))
-    # Overshooting says nothing about how near the top is; a refused careful step does.
-    careful = finite & ((state.streak == 0) | (not accelerated))
-    gain = jnp.where(
-        kept | careful, recent_gain(state.gain, state.objective, objective), state.gain
-    )
+    # Overshooting says nothing about how near the top is; a refused plain step does.
+    plain = finite & ((state.streak == 0) | (not accelerated))
+    gain = jnp.where(kept | plain, recent_gain(state.gain, state.objective, objective), state.gain)
     converged, gap = (gain < stopping.tolerance) & (state.iteration >= 0), state.gap
     if certificate is not None:
         gap = lax.cond(converged, lambda: certificate(problem, best), lambda: gap)
@@ -135,7 +130,7 @@ def step(
         objective=objective,
         model=lax.cond(
             kept & ~done,
-            lambda: surrogate.build(problem, mode, forwarded, reception),
+            lambda: surrogate.build(problem, forwarded, reception),
             lambda: state.model,
         ),
         proposal=Proposal(candidate, stepped, warm_start),
@@ -147,56 +142,54 @@ def step(
         converged=converged,
         done=done,
     )
-    proposal = lax.cond(
-        done, lambda: state.proposal, lambda: _propose(mode, accelerated, data, state)
-    )
+    proposal = lax.cond(done, lambda: state.proposal, lambda: _propose(accelerated, data, state))
     return state._replace(proposal=proposal)
 
 
-def _propose(mode: Mode, accelerated: bool, data: Data, state: State) -> Proposal:
+def _propose(accelerated: bool, data: Data, state: State) -> Proposal:
     """Solve the convex step at the best design, and if accelerated, go further."""
     problem, best, links = data.problem, state.best, state.model.links
-    bold = (state.streak > 0) & accelerated
-    curvature, target = surrogate.quadratic(state.model, problem.weights, bold)
-    effort, warm_start = _effort(problem, state, accelerated), state.proposal.warm_start
+    on_streak = (state.streak > 0) & accelerated
+    curvature, target = surrogate.quadratic(state.model, problem.weights, on_streak)
+    accuracy, warm_start = _accuracy(problem, state, accelerated), state.proposal.warm_start
     if links is None:
-        stepped = Design(best_beamformers(curvature, target, 1e-5 * effort.floor).point, None)
+        stepped = Design(best_beamformers(curvature, target, 1e-5 * accuracy.floor).point, None)
     else:
         assert best.quantizers is not None
         proximal = None if data.rho is None else Proximal(data.rho, best.quantizers)
-        convex = barrier.ConvexStep(
-            curvature, target, links, *fronthaul.limits(problem, mode), proximal
+        convex = barrier.ConvexStep(curvature, target, links, *fronthaul.limits(problem), proximal)
+        start = warm_start._replace(barrier=accuracy.first)
+        result = barrier.solve(
+            convex, start, accuracy.final, accuracy.decrement, accuracy.max_steps
         )
-        start = warm_start._replace(barrier=effort.first)
-        result = barrier.solve(convex, start, effort.final, effort.accuracy, effort.max_steps)
         change, warm_start = result.quantizer_change, result.warm_start
         if accelerated:
-            change = jnp.where(bold, matmul(change, _steering(links, change)), change)
+            change = jnp.where(on_streak, matmul(change, _step_in_gain(links, change)), change)
         stepped = Design(result.beamformers, matmul(change, best.quantizers))
     return Proposal(_extrapolate(state, stepped) if accelerated else stepped, stepped, warm_start)
 
 
-class _Effort(NamedTuple):
-    """How hard to solve a convex step. The first three are weights of the barrier."""
+class _Accuracy(NamedTuple):
+    """How accurately to solve a convex step. The first three are weights of the barrier."""
 
     floor: Float[Array, ""]
     first: Float[Array, ""]
     final: Float[Array, ""]
-    accuracy: Float[Array, ""]
+    decrement: Float[Array, ""]
     max_steps: int
 
 
-def _effort(problem: Whitened, state: State, accelerated: bool) -> _Effort:
+def _accuracy(problem: Whitened, state: State, accelerated: bool) -> _Accuracy:
     size = jnp.abs(state.objective) + jnp.finfo(state.objective.dtype).eps
-    share = size / (len(problem.weights) + len(problem.capacity_nats))
+    share = size / (len(problem.weights) + len(problem.capacities_nats.links))
     floor = linalg.by_precision(size, 1e-10, 1e-6) * share
-    accuracy = linalg.by_precision(size, 1e-15, 1e-8) * size
+    decrement = linalg.by_precision(size, 1e-15, 1e-8) * size
     if not accelerated:
         first = jnp.where(state.iteration == 0, 1e-3 * share, floor)
-        return _Effort(floor, first, floor, accuracy, 60)
+        return _Accuracy(floor, first, floor, decrement, 60)
     # Tightening repairs first-order errors, so the step need only match recent progress.
     rough = floor + 1e-3 * state.gain * share
-    return _Effort(floor, rough, rough, accuracy + 0.05 * state.gain * size, 12)
+    return _Accuracy(floor, rough, rough, decrement + 0.05 * state.gain * size, 12)
 
 
 def _extrapolate(state: State, stepped: Design) -> Design:
@@ -211,7 +204,9 @@ def _extrapolate(state: State, stepped: Design) -> Design:
     return ahead._replace(beamformers=ahead.beamformers * lax.rsqrt(jnp.maximum(power, 1)))
 
 
-def _steering(links: surrogate.Links, change: Complex[Array, "L N N"]) -> Complex[Array, "L N N"]:
+def _step_in_gain(
+    links: surrogate.Links, change: Complex[Array, "L N N"]
+) -> Complex[Array, "L N N"]:
     """The move of A that minimises the same Lagrangian: I + (I - Q) diag(1 / SQNR).
 
     A step in Q alone moves a dimension in proportion to its SQNR, so a faint one can neither

@@ -1,4 +1,4 @@
-"""The starting point that all iterative methods share."""
+"""The starting points that the iterative methods share."""
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -6,21 +6,23 @@ from jaxtyping import Complex
 
 from jcran.compute import linalg
 from jcran.model import fronthaul
-from jcran.model.whitened import Design, Mode, Whitened, membership
+from jcran.model.compressions.compression import least_load
+from jcran.model.forwarding import forward
+from jcran.model.whitened import Design, Whitened, membership
 
 
-def strongest_directions(problem: Whitened, streams: int) -> Complex[Array, "K M d"]:
+def strongest_directions(problem: Whitened) -> Complex[Array, "K M d"]:
     """Full power, split evenly over the strongest directions towards each user's cluster."""
     useful = (
         membership(problem).T
-        & (problem.capacity_nats > 2 * fronthaul.least_load(problem.channel))[:, None]
+        & (problem.capacities_nats.links > 2 * least_load(problem.channel))[:, None]
     )
     channel = (
         problem.channel * jnp.where(useful, 1, 1e-3).astype(problem.channel.dtype)[:, None, None]
     )
     channel = channel.reshape(-1, *channel.shape[2:])
     _, directions = linalg.eigh(linalg.inner_by_user(channel, channel))
-    return _part_twins(problem, directions[..., :streams] * streams**-0.5)
+    return _part_twins(problem, directions[..., : problem.streams] * problem.streams**-0.5)
 
 
 def _part_twins(problem: Whitened, beamformers: Complex[Array, "K M d"]) -> Complex[Array, "K M d"]:
@@ -34,19 +36,36 @@ def _part_twins(problem: Whitened, beamformers: Complex[Array, "K M d"]) -> Comp
     return jnp.where(twin[:, None, None], nudged, beamformers)
 
 
-def uniform_quantizers(
-    problem: Whitened, mode: Mode, beamformers: Complex[Array, "K M d"]
-) -> Design:
+def uniform_quantizers(problem: Whitened, beamformers: Complex[Array, "K M d"]) -> Design:
     """Q = beta * noise at every BS, with each link exactly full."""
-    if mode.compression is None:
-        return Design(beamformers, None)
     stations, antennas = problem.channel.shape[:2]
     eye = jnp.broadcast_to(
         jnp.eye(antennas, dtype=beamformers.dtype), (stations, antennas, antennas)
     )
-    targets = jnp.minimum(problem.capacity_nats, problem.ceiling_nats)
-    return fronthaul.tighten(problem, mode, Design(beamformers, eye), targets)[0]
+    targets = jnp.minimum(problem.capacities_nats.links, problem.capacities_nats.ceiling)
+    return fronthaul.tighten(problem, Design(beamformers, eye), targets)[0]
 
 
-def initial_design(problem: Whitened, mode: Mode) -> Design:
-    return uniform_quantizers(problem, mode, strongest_directions(problem, mode.streams))
+def initial_design(problem: Whitened) -> Design:
+    return uniform_quantizers(problem, strongest_directions(problem))
+
+
+def repaired(problem: Whitened, design: Design) -> Design:
+    """A given design, scaled down to its limits, with quantizers that the methods can move."""
+    assert design.quantizers is not None
+    power = linalg.squared(design.beamformers).sum((1, 2), keepdims=True)
+    size = jnp.abs(design.quantizers).max((1, 2), keepdims=True)
+    floor = jnp.where(size > 0, linalg.by_precision(size, 1e-13, 1e-7) * size, 1)
+    full_rank = linalg.triangular_root(
+        jnp.concatenate(
+            [linalg.adjoint(design.quantizers), floor * linalg.identity_like(design.quantizers)], -1
+        )
+    )
+    design = Design(
+        design.beamformers * lax.rsqrt(jnp.maximum(power, 1)), linalg.adjoint(full_rank)
+    )
+    loads = fronthaul.loads(problem, forward(problem, design, by_qr=True))
+    targets = problem.compression.fit_loads(
+        jnp.maximum(loads, least_load(loads)), problem.capacities_nats, False
+    )
+    return fronthaul.tighten(problem, design, targets)[0]

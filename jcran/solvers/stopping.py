@@ -8,6 +8,8 @@ from jaxtyping import Bool, Float, Int
 
 from jcran.model.whitened import Design
 
+MAX_ITERATIONS = 500
+TOLERANCE = 1e-5
 _MEMORY = 0.6
 
 

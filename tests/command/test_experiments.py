@@ -29,7 +29,7 @@ def test_the_config_and_python_have_the_same_defaults():
 def test_the_paper_runs_at_its_full_sizes_and_figures_share_cases(name):
     plans = plans_of(f"experiment={name}")
     assert [plan.source.shape for plan in plans.values()] == [(21, 420, 2, 2), (65, 650, 4, 2)]
-    assert plans["multi_cluster"].slots == 5
+    assert plans["multi_cluster"].slots.count == 5
     (both,) = plans_of(f"experiment={name}", "paper.figures=[2,5]").values()
     assert both.case_count == 6 + 6 - 2
     assert (

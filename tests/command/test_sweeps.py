@@ -20,7 +20,7 @@ HERE = "hydra.sweep.dir=sweep"
 @pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
 def test_parallel_launchers_give_one_dataset(tmp_path, launcher):
     spawn(tmp_path, "-m", f"hydra/launcher={launcher}", *TINY, "seed=0,1", HERE)
-    assert list((tmp_path / "sweep/.seats").iterdir())
+    assert list((tmp_path / "sweep/.locks").iterdir())
     with xr.open_dataset(tmp_path / "sweep/sweep.nc") as merged:
         for seed in (0, 1):
             alone = jcran.simulate(jcran.Study(NETWORK, fronthaul_mbps=60, drops=6, seed=seed))
@@ -96,19 +96,22 @@ def test_the_slurm_config_composes(tmp_path):
 def test_jobs_take_a_gpu_each_and_wait_when_none_is_free(tmp_path, monkeypatch):
     monkeypatch.setattr(os, "environ", dict(os.environ))
     monkeypatch.setattr(resources, "visible_gpus", lambda: ["0", "1"])
-    seated = threading.Event()
+    placed = threading.Event()
 
     def third():
-        with resources.seat(tmp_path):
-            seated.set()
+        with resources.exclusive_device(tmp_path):
+            placed.set()
 
-    with resources.seat(tmp_path) as first, resources.seat(tmp_path) as second:
+    with (
+        resources.exclusive_device(tmp_path) as first,
+        resources.exclusive_device(tmp_path) as second,
+    ):
         assert (first, second) == ("gpu-0", "gpu-1")
         assert (os.environ["CUDA_VISIBLE_DEVICES"], os.environ["JCRAN_THREADS"]) == ("1", "1")
         (waiting := threading.Thread(target=third)).start()
-        assert not seated.wait(0.3)
+        assert not placed.wait(0.3)
     waiting.join()
-    assert seated.is_set()
+    assert placed.is_set()
 
 
 @pytest.fixture
@@ -135,7 +138,10 @@ def test_cards_count_only_if_jax_can_use_them(tmp_path, monkeypatch, two_cards):
     monkeypatch.setattr(resources.subprocess, "run", partial(subprocess.run, env=os.environ))
     monkeypatch.setattr(resources, "available_cores", lambda: 2)
     os.environ.pop("CUDA_VISIBLE_DEVICES", None)
-    with resources.seat(tmp_path) as first, resources.seat(tmp_path) as second:
+    with (
+        resources.exclusive_device(tmp_path) as first,
+        resources.exclusive_device(tmp_path) as second,
+    ):
         assert (first, second) == ("core-0", "core-1")
     monkeypatch.syspath_prepend(install_plugin())
     assert resources.visible_gpus() == ["GPU-a", "GPU-b"]
@@ -148,4 +154,4 @@ def test_submitits_local_jobs_share_the_gpus(tmp_path, two_cards):
     environment |= {"PYTHONPATH": install_plugin(), "CUDA_VISIBLE_DEVICES": "3,5"}
     arguments = ["-m", "hydra/launcher=submitit_local", *TINY, "seed=0,1", HERE]
     spawn(tmp_path, *arguments, env=environment)
-    assert {seat.name for seat in (tmp_path / "sweep/.seats").iterdir()} == {"gpu-3", "gpu-5"}
+    assert {lock.name for lock in (tmp_path / "sweep/.locks").iterdir()} == {"gpu-3", "gpu-5"}

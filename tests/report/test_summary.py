@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from jcran import Scheme
 from jcran.paper import claims
 from jcran.report import export
-from jcran.report.summary import as_text, summarise
+from jcran.report.summary import as_text, summary_of
 
 
 def results_of(rates, status=0, schemes=("first", "second")):
@@ -38,7 +38,7 @@ RATES = np.random.default_rng(0).uniform(1, 9, (1, 1, 10, 4)) * np.random.defaul
 
 def test_gains_are_paired_by_drop():
     cells = RATES.sum(3)[:, 0] / 2
-    row = summarise(results_of(RATES)).iloc[1]
+    row = summary_of(results_of(RATES)).iloc[1]
     assert_allclose(
         [row.gain_low_mbps, row.gain_high_mbps],
         scipy.stats.ttest_rel(cells[1], cells[0]).confidence_interval(),
@@ -50,7 +50,7 @@ def test_gains_are_paired_by_drop():
 
 
 def test_failed_and_unconverged_drops_are_counted_and_shown():
-    summary = summarise(results_of(RATES, np.array([2, 1, 1] + [0] * 7)))
+    summary = summary_of(results_of(RATES, np.array([2, 1, 1] + [0] * 7)))
     assert (summary.failed[0], summary.unconverged[0], summary.drops[0]) == (1, 2, 10)
     assert summary.cell_rate_mbps[0] == pytest.approx(RATES[0, 0, 1:].sum(1).mean() / 2)
     assert "2/10" in as_text(summary) and "failed drops have no rates" in as_text(summary)

@@ -17,8 +17,8 @@ from jcran.simulation import memory, progress, runner
 from jcran.simulation.checkpoint import Chunks
 from jcran.simulation.chunk import ChunkSolver
 from jcran.simulation.pacing import Pacer
+from jcran.simulation.plan import make_plan
 from jcran.simulation.sizing import choose_chunk_size, memory_warnings
-from jcran.simulation.study import make_plan
 
 GB = 10**9
 LARGE = Study(drops=1000, chunk_size=1000)  # its estimate is 3 GB

@@ -11,8 +11,8 @@ from numpy.testing import assert_array_equal
 import jcran
 from jcran import Scheduler, Scheme, Study
 from jcran.simulation.chunk import ChunkSolver
+from jcran.simulation.plan import make_plan
 from jcran.simulation.sizing import choose_chunk_size, estimate_bytes
-from jcran.simulation.study import make_plan
 
 STUDY = Study(NETWORK, drops=7, chunk_size=2)
 

@@ -13,8 +13,8 @@ from jcran import Scheduler, Scheme, Solver, Study
 from jcran.compute.execution import cast, map_drops
 from jcran.network.sources import generate_drop
 from jcran.simulation.chunk import ChunkSolver
+from jcran.simulation.plan import make_plan
 from jcran.simulation.slots import Task, simulate_drop
-from jcran.simulation.study import make_plan
 
 CROWDED = dataclasses.replace(NETWORK, users_per_cell=6)
 
@@ -134,15 +134,15 @@ def test_float32_kernels_lower_for_gpu_and_tpu_without_64_bits(scheme):
     plan = make_plan(
         Study(network, [scheme], scheduler=Scheduler("proportional_fair"), precision="float32")
     )
-    shape, shared = jax.tree.map(
+    shared = jax.tree.map(
         lambda x: cast(np.asarray(x), False) if np.isscalar(x) else x,
-        ChunkSolver(plan).kernel_arguments(scheme),
+        ChunkSolver(plan).shared(scheme),
     )
 
     def chunk(indices, shared):
         drops = map_drops(generate_drop, None, indices, (0, network), vectorise=True)
         tasks = Task(drops, jax.numpy.full((16, 3), 12.0), jax.numpy.ones((16, 6)))
-        return map_drops(simulate_drop, shape, tasks, shared, vectorise=True)
+        return map_drops(simulate_drop, scheme, tasks, shared, vectorise=True)
 
     jitted = jax.jit(chunk)
     for platform in ("tpu", "cuda"):

@@ -14,8 +14,8 @@ from jcran import FileScenario, InputWarning, Scheduler, Scheme, Solver, Study
 from jcran.base import schema
 from jcran.simulation import diagnosis, unused
 from jcran.simulation.chunk import ChunkSolver
+from jcran.simulation.plan import make_plan
 from jcran.simulation.results import stored_warnings
-from jcran.simulation.study import make_plan
 
 pytestmark = pytest.mark.usefixtures("in_tmp_path")
 

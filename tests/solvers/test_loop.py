@@ -7,9 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jcran
-from jcran import drop
-from jcran.model.whitening import Orders
-from jcran.options import Options
+from jcran.methods.method import Given, Settings
 from jcran.solvers import loop
 from jcran.solvers.stopping import Stopping
 
@@ -39,9 +37,9 @@ def test_slow_drops_do_not_hold_the_batch(drops):
 
 def test_the_vectorised_solver_equals_the_sequential_one():
     problem = oracle.problem(0, capacity=np.linspace(1, 12, 60).reshape(20, 3))
-    settings = drop.Settings(Stopping(500, 1e-5))
+    settings = Settings(Stopping(500, 1e-5))
     with jax.enable_x64():
-        pooled = jax.jit(jax.vmap(lambda p: drop.solve_drop(p, Orders(), settings, Options())))(
+        pooled = jax.jit(jax.vmap(lambda p: jcran.Scheme().solve_drop(p, Given(), settings)))(
             problem
         )
     sequential = jcran.solve(problem)

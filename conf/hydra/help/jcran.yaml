@@ -12,6 +12,8 @@ template: |
     jcran                                              a quick study of 21 sectors
     jcran drops=1000 'fronthaul_mbps=[60,120,240]'     any key below can be set
     jcran 'method=[baseline,separate,sca]'             a list compares schemes on the same drops
+    jcran 'method=[sca,my_module.my_design]'           your own function, beside ours
+    jcran solver.history=true                          also store and plot convergence curves
     jcran experiment=paper                             the figures of Zhou and Yu (2016)
     jcran experiment=planning                          where a fronthaul budget should go
     jcran scenario=file scenario.path=h.npy scenario.layout=sionna
@@ -19,6 +21,9 @@ template: |
     jcran hydra.run.dir=outputs/mine                   repeat it to resume; raise drops to extend
     jcran redraw=outputs/mine export=mat               report again without solving
     jcran --config-dir mine experiment=my_study        reads mine/experiment/my_study.yaml
+
+  Choices:
+  ${jcran_choices:}
 
   Groups (choose with group=name):
   $APP_CONFIG_GROUPS

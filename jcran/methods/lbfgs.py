@@ -14,12 +14,17 @@ import optax
 from jax import Array, lax
 from jaxtyping import Bool, Complex, Float, Int
 
+from jcran.base.choices import GREEN
 from jcran.compute import linalg
 from jcran.compute.linalg import adjoint, matmul
+from jcran.methods.built_in import BuiltIn
+from jcran.methods.method import Settings
 from jcran.model import fronthaul
+from jcran.model.compressions.compression import Compression
+from jcran.model.filling import condition_on
 from jcran.model.forwarding import forward
-from jcran.model.receivers import receive
-from jcran.model.whitened import Design, Mode, Whitened, received
+from jcran.model.reception import receive
+from jcran.model.whitened import Design, Whitened, received
 from jcran.solvers.loop import iterate, select
 from jcran.solvers.start import strongest_directions
 from jcran.solvers.stopping import Outcome, Stopping, recent_gain, record
@@ -80,40 +85,66 @@ def _of_matrix_jvp(function: Callable, primals: tuple, tangents: tuple) -> tuple
     )
 
 
-def to_design(problem: Whitened, mode: Mode, parameters: Parameters) -> Design:
+def to_design(problem: Whitened, parameters: Parameters) -> Design:
     free, packed = lax.complex(*parameters.users), parameters.stations
     beamformers = free * (2 / (1 + linalg.squared(free).sum((1, 2), keepdims=True)))
-    packed *= jnp.sqrt(problem.capacity_nats / (packed**2).sum((1, 2)))[:, None, None]
+    packed *= jnp.sqrt(problem.capacities_nats.links / (packed**2).sum((1, 2)))[:, None, None]
     exponent = linalg.unpack(packed)
     amplitude = _of_matrix(_amplitude, exponent)
-    root = fronthaul.link_root(problem, mode, received(problem, beamformers))
-    if not mode.side_information:
-        return Design(beamformers, matmul(amplitude, linalg.invert_lower(root)))
 
-    def decompress(unknown: Array, link: tuple[Array, Array]) -> tuple[Array, Array]:
-        own = unknown.reshape(len(packed), -1, len(unknown))[link[0]]
-        own_root = (
-            linalg.triangular_root(own)
-            if linalg.is_single(own)
-            else linalg.cholesky(linalg.gram(own))
-        )
-        whitener = linalg.invert_lower(own_root)
-        white = matmul(whitener, own)
-        return unknown - matmul(matmul(unknown, adjoint(white)), matmul(link[1], white)), whitener
+    def one_link(own: Array, learnt: Array) -> tuple[Array, Callable]:
+        whitener = linalg.invert_lower(_triangular(own))
 
-    _, whiteners = lax.scan(
-        decompress, root, (jnp.arange(len(packed)), _of_matrix(_learnt_share, exponent))
-    )
+        def condition(root: Array) -> Array:
+            white = matmul(whitener, own)
+            return root - matmul(matmul(root, adjoint(white)), matmul(learnt, white))
+
+        return whitener, condition
+
+    root = fronthaul.link_root(problem, received(problem, beamformers))
+    whiteners = problem.compression.decompress(root, one_link, _of_matrix(_learnt_share, exponent))
     return Design(beamformers, matmul(amplitude, whiteners))
 
 
-def _loss(problem: Whitened, mode: Mode, parameters: Parameters) -> Float[Array, ""]:
-    signal = forward(problem, to_design(problem, mode, parameters)).signal
-    loss = -problem.weights @ receive(problem, mode, signal).rates_nats
+def _triangular(own: Complex[Array, "*links N n"]) -> Complex[Array, "*links N N"]:
+    """The Cholesky factor of own @ own^H. A link's root that is square is one already."""
+    if own.shape[-2] == own.shape[-1]:
+        return own
+    return (
+        linalg.triangular_root(own) if linalg.is_single(own) else linalg.cholesky(linalg.gram(own))
+    )
+
+
+def _usual_start(problem: Whitened) -> Parameters:
+    # Full power is ||X|| = 1, where the slope in power vanishes, so start a little inside.
+    free = 0.8 * strongest_directions(problem)
+    scale = jnp.sqrt(jnp.maximum(problem.capacities_nats.links, 1))
+    stations = scale[:, None, None] * jnp.eye(problem.channel.shape[1], dtype=scale.dtype)[None]
+    return Parameters(jnp.stack([free.real, free.imag]), stations)
+
+
+def _from_design(problem: Whitened, design: Design) -> Parameters:
+    """The inverse of `to_design`, but for keeping a ten-thousandth inside each power limit."""
+    power = linalg.squared(design.beamformers).sum((1, 2), keepdims=True)
+    free = design.beamformers / (1 + jnp.sqrt(jnp.maximum(1 - power, 1e-4)))
+
+    def one_link(own: Array, quantizer: Array) -> tuple[Array, Callable]:
+        sqnr = linalg.gram(adjoint(matmul(quantizer, _triangular(own))))
+        exponent = _of_matrix(lambda x: jnp.sqrt(jnp.log1p(jnp.maximum(x, 0))), sqnr)
+        return exponent, partial(condition_on, matmul(quantizer, own))
+
+    root = fronthaul.link_root(problem, received(problem, design.beamformers))
+    exponents = problem.compression.decompress(root, one_link, design.quantizers)
+    return Parameters(jnp.stack([free.real, free.imag]), linalg.pack(exponents))
+
+
+def _loss(problem: Whitened, parameters: Parameters) -> Float[Array, ""]:
+    signal = forward(problem, to_design(problem, parameters)).signal
+    loss = -problem.weights @ receive(problem, signal).rates_nats
     return jnp.where(jnp.isfinite(loss), loss, jnp.inf)
 
 
-def _step(mode: Mode, data: tuple[Whitened, Stopping], state: State) -> State:
+def _step(data: tuple[Whitened, Stopping], state: State) -> State:
     problem, stopping = data
     updates, optimiser = _OPTIMISER.update(
         state.gradient,
@@ -121,7 +152,7 @@ def _step(mode: Mode, data: tuple[Whitened, Stopping], state: State) -> State:
         state.parameters,
         value=state.loss,
         grad=state.gradient,
-        value_fn=partial(_loss, problem, mode),
+        value_fn=partial(_loss, problem),
     )
     loss, gradient = (optax.tree.get(optimiser, name) for name in ("value", "grad"))
     kept = (loss < state.loss) & jnp.isfinite(optax.tree.norm(gradient))
@@ -145,14 +176,10 @@ def _step(mode: Mode, data: tuple[Whitened, Stopping], state: State) -> State:
     )
 
 
-def solve(problem: Whitened, mode: Mode, stopping: Stopping) -> Outcome:
-    antennas = problem.channel.shape[1]
-    # Full power is ||X|| = 1, where the slope in power vanishes, so start a little inside.
-    free = 0.8 * strongest_directions(problem, mode.streams)
-    scale = jnp.sqrt(jnp.maximum(problem.capacity_nats, 1))
-    stations = scale[:, None, None] * jnp.eye(antennas, dtype=scale.dtype)[None]
-    parameters = Parameters(jnp.stack([free.real, free.imag]), stations)
-    loss, gradient = jax.value_and_grad(partial(_loss, problem, mode))(parameters)
+def _design(problem: Whitened, settings: Settings, start: Design | None) -> Outcome:
+    stopping = settings.stopping
+    parameters = _usual_start(problem) if start is None else _from_design(problem, start)
+    loss, gradient = jax.value_and_grad(partial(_loss, problem))(parameters)
     first = jnp.int32(0)
     state = State(
         parameters,
@@ -164,16 +191,33 @@ def solve(problem: Whitened, mode: Mode, stopping: Stopping) -> Outcome:
         record(stopping.history, first, -loss),
         ~jnp.isfinite(loss) | (stopping.max_iterations == 0),
     )
-    state = iterate(partial(_step, mode), (problem, stopping), state)
+    state = iterate(_step, (problem, stopping), state)
     # The dimensions of an A can end 240 dB apart, and the first pass then lifts the weak one out of
     # rounding error. The second meets the capacity exactly. Being a loop, it also keeps XLA from
     # computing A anew, with other rounding, for the rates.
     design = lax.fori_loop(
         0,
         2,
-        lambda _, design: fronthaul.tighten(problem, mode, design, problem.capacity_nats)[0],
-        to_design(problem, mode, state.parameters),
+        lambda _, design: fronthaul.tighten(problem, design, problem.capacities_nats.links)[0],
+        to_design(problem, state.parameters),
     )
     return Outcome(
         design, -state.loss, state.iteration, state.gain < stopping.tolerance / 10, state.history
     )
+
+
+def _gradient_bytes(stations: int, antennas: int, compression: Compression) -> int:
+    """The gradient keeps each step of the decompression."""
+    return 16 * 3 * stations * (stations * antennas) ** 2 * compression.side_information
+
+
+METHOD = BuiltIn(
+    name="lbfgs",
+    summary="Joint design by L-BFGS, with every link full.",
+    label="joint by L-BFGS",
+    look=(GREEN, "D"),
+    design=_design,
+    joint=True,
+    takes_relaxations=False,
+    extra_bytes=_gradient_bytes,
+)

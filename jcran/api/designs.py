@@ -1,0 +1,120 @@
+"""Working on designs that the caller made. Both functions are differentiable."""
+
+from typing import Any
+
+from jax import Array
+from jaxtyping import Complex
+
+from jcran.api import arguments, batch
+from jcran.api.batch import Drops
+from jcran.base.checks import Tensor
+from jcran.model import filling, scoring
+from jcran.model.whitened import Design
+from jcran.model.whitening import Orders
+from jcran.problem import Problem
+from jcran.schemes.scheme import Scheme
+from jcran.solution import Evaluation
+
+
+def evaluate(
+    problem: Problem,
+    beamformers: Any,
+    quantizers: Any,
+    compression: str = "single_user",
+    receiver: str = "sic",
+    *,
+    decoding_order: Any = None,
+    decompression_order: Any = None,
+) -> Evaluation:
+    """Score any design by the exact formulas, and say whether it is feasible.
+
+    User k's rate is log2 |I + V_k^H H_k^H A^H J_k^-1 A H_k V_k|, where J_k is the covariance of
+    all that is forwarded but for that user and any already cancelled. Link l's load is
+    log2 |I + A_l Cov(y_l) A_l^H|, under Wyner-Ziv given the BSs decompressed before it.
+
+    It works under `jax.jit`, `vmap`, `jvp` and `grad`, in the design and in the problem's arrays.
+
+    Args:
+        problem: One drop or a batch. Batch axes broadcast across all the arguments.
+        beamformers: V, [..., K, M, d], in the root of the power's unit.
+        quantizers: A, [..., L, N, N]. For a quantization noise Q, pass `inv(cholesky(Q))`.
+        compression: As in `solve`.
+        receiver: As in `solve`.
+        decoding_order: User indices, [..., K]. Both orders default to those of `solve`.
+        decompression_order: BS indices, [..., L].
+
+    Returns:
+        The rates and loads in bits per complex sample, the powers, and whether all limits hold.
+
+    >>> import numpy as np, jcran
+    >>> problem = jcran.Problem(np.ones((1, 1, 1, 1)), power=9, noise=1, capacity=4)
+    >>> scored = jcran.evaluate(problem, [[[3]]], [[[1]]])
+    >>> round(float(2 ** scored.rates[0]), 6), round(float(2 ** scored.fronthaul[0]), 6)
+    (5.5, 11.0)
+    """
+    scheme, problem = arguments.scheme_and_problem(
+        problem, compression=compression, receiver=receiver
+    )
+    arrays = arguments.orders(problem, decoding_order, decompression_order)
+    arrays |= arguments.design(problem, beamformers=beamformers, quantizers=quantizers)
+    return batch.run(_evaluate_drop, scheme, Drops(problem, arrays), None)
+
+
+def fill_links(
+    problem: Problem,
+    beamformers: Any,
+    quantizers: Any = None,
+    compression: str = "single_user",
+    *,
+    decompression_order: Any = None,
+) -> Complex[Tensor, "*batch L N N"]:
+    """Scale each quantizer by the s_l at which log2 |I + s_l^2 A_l Cov(y_l) A_l^H| = capacity_l.
+
+    Under Wyner-Ziv that covariance is given the BSs decompressed before it. A `total_capacity` is
+    shared equally among the links that can take it. A dead link, or a zero quantizer, gives zero.
+    A link is left short of full once its quantization noise is 160 dB (float32: 80 dB) below the
+    thermal noise.
+
+    It works under `jax.jit`, `vmap`, `jvp` and `grad`, in the design and in the problem's arrays.
+
+    Args:
+        problem: One drop or a batch. Batch axes broadcast across all the arguments.
+        beamformers: V, [..., K, M, d], in the root of the power's unit.
+        quantizers: A, [..., L, N, N], at any scale. None means Q_l = beta_l * noise_l.
+        compression: As in `solve`.
+        decompression_order: BS indices, [..., L]. The default is that of `solve` and `evaluate`.
+
+    Returns:
+        The quantizers s_l A_l, [..., L, N, N].
+
+    >>> import numpy as np, jcran
+    >>> problem = jcran.Problem(np.ones((1, 1, 1, 1)), power=4, noise=1, capacity=4)
+    >>> round(abs(jcran.fill_links(problem, [[[2]]]).item()) ** 2, 6)  # (2**4 - 1) / (4 + 1)
+    3.0
+    """
+    # No receiver has a part in the loads, and this one takes any clusters.
+    scheme, problem = arguments.scheme_and_problem(
+        problem, compression=compression, receiver="mmse"
+    )
+    given = {} if quantizers is None else {"quantizers": quantizers}
+    arrays = arguments.orders(problem, None, decompression_order)
+    arrays |= arguments.design(problem, beamformers=beamformers, **given)
+    return batch.run(_fill_drop, scheme, Drops(problem, arrays), None)
+
+
+def _design_and_orders(arrays: dict[str, Any]) -> tuple[Design, Orders]:
+    return (
+        Design(arrays["beamformers"], arrays.get("quantizers")),
+        Orders(arrays.get("decoding_order"), arrays.get("decompression_order")),
+    )
+
+
+def _evaluate_drop(scheme: Scheme, drop: Drops, _: None) -> Evaluation:
+    rows = scheme.receiver_row, scheme.compression_row
+    return scoring.evaluate(drop.problem, *_design_and_orders(drop.arrays), *rows)
+
+
+def _fill_drop(scheme: Scheme, drop: Drops, _: None) -> Complex[Array, "L N N"]:
+    return filling.fill_links(
+        drop.problem, *_design_and_orders(drop.arrays), scheme.compression_row
+    )

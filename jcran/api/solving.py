@@ -1,0 +1,199 @@
+"""Finding designs, and bounding what any design can reach."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import Array
+from jaxtyping import Float
+
+from jcran.api import arguments, batch
+from jcran.api.batch import Drops
+from jcran.base import checks
+from jcran.base.checks import Tensor
+from jcran.compute import derivatives
+from jcran.methods import METHODS, readers_of
+from jcran.methods.method import Given, Settings
+from jcran.model.whitened import Design
+from jcran.model.whitening import Orders
+from jcran.problem import Problem
+from jcran.schemes.scheme import Scheme
+from jcran.solution import OnRead, Solution, design_pair
+from jcran.solvers import envelope
+from jcran.solvers.bound import BOUND_ITERATIONS, BOUND_TOLERANCE, sum_rate_bound
+from jcran.solvers.stopping import MAX_ITERATIONS, TOLERANCE, Stopping
+
+# The problem brings its own clusters, so a scheme's clustering says only how they are designed.
+_COORDINATIONS = {"network": "none", "local": "disjoint"}
+_INSTEAD = "Differentiate jcran.evaluate, or hold the value constant with jax.lax.stop_gradient"
+
+
+def solve(
+    problem: Problem,
+    method: str | Callable[..., Any] = "sca",
+    compression: str = "single_user",
+    receiver: str = "sic",
+    max_iterations: int = MAX_ITERATIONS,
+    tolerance: float = TOLERANCE,
+    *,
+    start: Any = None,
+    coordination: str = "network",
+    decompression_order: Any = None,
+    rho: float = 0.0,
+    history: bool = False,
+) -> Solution:
+    """Design the beamformers V and the quantizers A that maximise the weighted sum rate:
+
+        maximise sum_k weights_k R_k  subject to  ||V_k||^2 <= power_k,  load_l <= capacity_l
+
+    with the rates and loads of `evaluate`. The result is a local optimum.
+
+    It works under `jax.jit` and `vmap`. For the joint methods, `Solution.objective` has a first
+    derivative in the problem's arrays. Any other derivative raises a ValueError.
+
+    Args:
+        problem: One drop or a batch. Batch axes broadcast across all the arguments.
+        method: `sca`, `sca_plain`, `separate`, `lbfgs`, `baseline`, or your own
+            `function(problem) -> (beamformers, quantizers)` for one drop, in JAX or not.
+        compression: `single_user`, `wyner_ziv` or `wyner_ziv_pooled`.
+        receiver: `mmse` or `sic`.
+        max_iterations: A drop that uses them all is feasible, but not converged.
+        tolerance: Stop when iterations gain less than this share of the objective each.
+        start: A `Solution`, or a pair (V, A), for a joint method to go on from. The result is no
+            worse than a feasible start. Any other is first scaled down to its limits.
+        coordination: `local` designs each disjoint cluster alone, `network` all together.
+        decompression_order: BS indices, [..., L]. The default is the paper's heuristic.
+        rho: `sca_plain`'s proximal weight, for unit noise and a largest user weight of 1.
+        history: Whether to record the objective after each iteration.
+
+    Returns:
+        The design, with its exact rates and loads in bits per complex sample, and its status.
+
+    >>> import numpy as np, jcran
+    >>> problem = jcran.Problem(np.ones((1, 1, 1, 1)), power=15, noise=1, capacity=2)
+    >>> round(float(jcran.solve(problem).rates[0]), 4)  # log2((1 + 15) / (1 + 15 / 2**2))
+    1.7521
+    """
+    checks.one_of("coordination", coordination, _COORDINATIONS)
+    scheme, problem = arguments.scheme_and_problem(
+        problem,
+        method=method,
+        compression=compression,
+        receiver=receiver,
+        clustering=_COORDINATIONS[coordination],
+    )
+    settings = Settings(arguments.stopping(max_iterations, tolerance, history), _rho(scheme, rho))
+    arrays = arguments.orders(problem, None, decompression_order)
+    if start is not None:
+        arrays |= _start(scheme, problem, start, free_order=decompression_order is None)
+    drops = Drops(problem, arrays)
+    with jax.enable_x64(drops.double):
+        scheme, captured = scheme.prepared(derivatives.held_constant(drops).first_problem)
+    settings = settings._replace(captured=captured)
+    if not checks.is_traced(drops, settings):
+        return batch.run(_solve_drop, scheme, drops, settings, scheme.method_row.on_host)
+    if scheme.method_row.on_host:
+        raise ValueError(
+            f"inside jit, vmap or grad, method {scheme.method_row.name} must be JAX code"
+        )
+    solution = batch.run(_solve_drop, scheme, *derivatives.held_constant((drops, settings)))
+    return _with_derivatives(scheme, drops, settings, solution)
+
+
+def upper_bound(
+    problem: Problem, max_iterations: int = BOUND_ITERATIONS, tolerance: float = BOUND_TOLERANCE
+) -> Float[Tensor, "*batch"]:
+    """The cut-set bound on the sum rate, which ignores the weights:
+
+        min over sets S of links of  sum_{l in S} capacity_l + max I(users; the BSs outside S)
+
+    It holds for any receiver, compression, clusters and number of streams, and however early the
+    iterations stop.
+
+    Args:
+        problem: One drop or a batch.
+        max_iterations: For each cut.
+        tolerance: The relative duality gap to which each cut is solved.
+
+    Returns:
+        [...], in bits per complex sample.
+    """
+    _, problem = arguments.scheme_and_problem(problem, receiver="mmse")
+    given = Drops(problem, {}), arguments.stopping(max_iterations, tolerance)
+    bound = batch.run(_bound_drop, None, *derivatives.held_constant(given))
+    return derivatives.refusal(given, "upper_bound has no derivative")(bound)
+
+
+def _rho(scheme: Scheme, rho: Any) -> Any:
+    """None where it is zero, so that the kernel has no proximal term."""
+    rho = arguments.non_negative("rho", rho)
+    if not checks.is_traced(rho) and rho == 0:
+        return None
+    if "rho" not in scheme.method_row.solver_keys:
+        raise ValueError(
+            f"rho belongs to method {readers_of('rho')}, not to {scheme.method_row.name}"
+        )
+    return rho
+
+
+def _reaches_optimum(scheme: Scheme) -> bool:
+    return scheme.method_row.joint and not scheme.clustering_row.local
+
+
+def _needs_optimum(what: str) -> str:
+    return f"{what} needs method {METHODS.names(lambda row: row.joint)}, and coordination network"
+
+
+def _start(scheme: Scheme, problem: Problem, start: Any, free_order: bool) -> dict[str, Tensor]:
+    if not _reaches_optimum(scheme):
+        raise ValueError(_needs_optimum("start"))
+    beamformers, quantizers = design_pair("start", start)
+    arrays = arguments.design(problem, "start's ", beamformers=beamformers, quantizers=quantizers)
+    if isinstance(start, Solution) and free_order and scheme.compression_row.side_information:
+        own = arguments.orders(problem, None, start.decompression_order)
+        arrays |= {f"start_{name}": order for name, order in own.items()}
+    return arrays
+
+
+def _solve_drop(scheme: Scheme, drop: Drops, settings: Settings) -> Solution:
+    arrays: dict[str, Any] = drop.arrays
+    start = Design(arrays["beamformers"], arrays["quantizers"]) if "beamformers" in arrays else None
+    orders = Orders(decompression=arrays.get("decompression_order"))
+    given = Given(orders, start, arrays.get("start_decompression_order"))
+    return scheme.solve_drop(drop.problem, given, settings)
+
+
+def _bound_drop(_: None, drop: Drops, stopping: Stopping) -> Float[Array, ""]:
+    return sum_rate_bound(drop.problem, stopping)
+
+
+def _with_derivatives(
+    scheme: Scheme, drops: Drops, settings: Settings, solution: Solution
+) -> Solution:
+    """Give the objective its derivative in the problem, and refuse every other."""
+    fields = {name: value for name, value in vars(solution).items() if value is not None}
+    reasons = {
+        name: f"Solution.{name} has no derivative: only Solution.objective has. {_INSTEAD}"
+        for name in fields
+    }
+    sources: dict[str, Any] = dict.fromkeys(fields, (drops, settings))
+    if not _reaches_optimum(scheme):
+        reasons = dict.fromkeys(fields, f"{_needs_optimum('a derivative of solve')}. {_INSTEAD}")
+    elif checks.is_traced(drops.problem):
+        found = {name: fields[name] for name in envelope.SOLUTION_FIELDS}
+        fields["objective"] = batch.run(_optimum, scheme, Drops(drops.problem, found), None)
+        sources["objective"] = drops.arrays, settings
+    if _reaches_optimum(scheme):
+        reasons["objective"] = "Solution.objective has a derivative only in the problem's arrays"
+    guarded: dict[str, Any] = {
+        name: OnRead(value, derivatives.refusal(sources[name], reasons[name]))
+        for name, value in fields.items()
+    }
+    return dataclasses.replace(solution, **guarded)
+
+
+def _optimum(scheme: Scheme, drop: Drops, _: None) -> Float[Array, ""]:
+    found: Any = drop.arrays | {"iterations": None, "status": None}
+    rows = scheme.receiver_row, scheme.compression_row
+    return envelope.optimum(*rows, drop.problem, Solution(**found))

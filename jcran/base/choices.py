@@ -1,0 +1,50 @@
+"""Tables of named choices. Checks, help, figures and the manual all read a choice's one row."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeVar
+
+from jcran.base import checks
+
+# The Okabe-Ito palette, which readers with colour blindness can tell apart.
+BLACK, ORANGE, SKY, GREEN = "#000000", "#E69F00", "#56B4E9", "#009E73"
+BLUE, RED, PINK = "#0072B2", "#D55E00", "#CC79A7"
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Choice:
+    """One value of a key such as `method`.
+
+    Attributes:
+        name: What users type, and what results store.
+        summary: A sentence for the command's help and the manual.
+        label: Its words in a legend.
+        look: A colour and a marker, if curves are to be told apart by this choice.
+    """
+
+    name: str
+    summary: str
+    label: str = ""
+    look: tuple[str, str] | None = None
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.name!r})"
+
+
+Row = TypeVar("Row", bound=Choice)
+
+
+class Table(dict[str, Row]):
+    """The choices for one key, by name. To look up any other name is an error."""
+
+    def __init__(self, key: str, *rows: Row) -> None:
+        super().__init__((row.name, row) for row in rows)
+        self.key = key
+
+    def __getitem__(self, name: str) -> Row:
+        checks.one_of(self.key, name, self)
+        return super().__getitem__(name)
+
+    def names(self, wanted: Callable[[Row], object]) -> str:
+        """For a message that says which choices would do."""
+        return " or ".join(name for name, row in self.items() if wanted(row))

@@ -1,0 +1,20 @@
+"""The part of the command's help that lists every choice, read from the tables."""
+
+from omegaconf import OmegaConf
+
+from jcran.command.reports import REPORTS
+from jcran.schemes.scheme import TABLES
+from jcran.simulation.schedulers import SCHEDULERS
+
+ALL_TABLES = [*TABLES.values(), SCHEDULERS, REPORTS]
+
+
+def choices() -> str:
+    lines = []
+    for table in ALL_TABLES:
+        lines += [f"  {table.key}", *(f"    {n:18s} {row.summary}" for n, row in table.items())]
+    return "\n".join(lines)
+
+
+def install() -> None:
+    OmegaConf.register_new_resolver("jcran_choices", choices, replace=True)

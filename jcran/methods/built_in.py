@@ -1,0 +1,121 @@
+"""What every built-in method does: whiten, design, score exactly, and restore the units."""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jcran.compute import linalg
+from jcran.methods import reporting
+from jcran.methods.method import Given, Method, Settings
+from jcran.model import fronthaul, scoring
+from jcran.model.compressions.compression import Compression
+from jcran.model.receivers.receiver import Receiver
+from jcran.model.whitened import Design, Whitened, membership
+from jcran.model.whitening import Orders, Scaling, whiten
+from jcran.problem import Problem
+from jcran.solution import Solution
+from jcran.solvers.loop import select
+from jcran.solvers.start import initial_design, repaired
+from jcran.solvers.stopping import Outcome
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class BuiltIn(Method):
+    """
+    Attributes:
+        design: Works on the whitened problem. A `joint` method may be given a feasible start.
+        restrict: Changes the whitened problem, for both the design and its score.
+        score: What to report of the final design.
+    """
+
+    design: Callable[[Whitened, Settings, Design | None], Outcome]
+    restrict: Callable[[Whitened], Whitened] = lambda problem: problem
+    score: Callable[[Problem, Whitened, Scaling, Design], reporting.Final] = reporting.quantized
+
+    @jax.default_matmul_precision("highest")
+    def solve(
+        self,
+        problem: Problem,
+        given: Given,
+        settings: Settings,
+        receiver: Receiver,
+        compression: Compression,
+        local: bool,
+    ) -> Solution:
+        orders = _orders(problem, given, receiver, compression)
+        whitened, scaling = whiten(problem, orders, receiver, compression)
+        whitened = self.restrict(whitened)
+        if given.start is not None:
+            start = repaired(whitened, scaling.to_whitened(given.start))
+            outcome = self.design(whitened, settings, start)
+        elif local:
+            outcome = self._design_each_cluster(whitened, settings)
+        elif whitened.capacities_nats.total is not None:
+            outcome = self._share_budget(whitened, settings)
+        else:
+            outcome = self.design(whitened, settings, None)
+        final = self.score(problem, whitened, scaling, outcome.design)
+        solution = reporting.of_outcome(problem, whitened, scaling, outcome, final, local)
+        if given.start is None:
+            return solution
+        return _no_worse(
+            solution, reporting.of_design(problem, given.start, orders, receiver, compression)
+        )
+
+    def _design_each_cluster(self, problem: Whitened, settings: Settings) -> Outcome:
+        isolated, whitener = _isolate_clusters(problem)
+        outcome = self.design(isolated, settings, None)
+        beamformers, quantizers = outcome.design
+        if quantizers is None:
+            return outcome
+        joined = Design(beamformers, linalg.matmul(quantizers, whitener))
+        return outcome._replace(
+            design=fronthaul.tighten(problem, joined, problem.capacities_nats.links)[0]
+        )
+
+    def _share_budget(self, problem: Whitened, settings: Settings) -> Outcome:
+        """Going on from the equal split cannot end below it. A fresh start may end higher."""
+        capacities = problem.capacities_nats
+        assert capacities.total is not None
+        shares = fronthaul.equal_split(capacities.links, capacities.total)
+        equal = problem.replace(capacities_nats=capacities._replace(links=shares, total=None))
+        first = self.design(equal, settings, None)
+        starts = jax.tree.map(lambda *both: jnp.stack(both), first.design, initial_design(equal))
+        outcomes = lax.map(lambda start: self.design(problem, settings, start), starts)
+        outcomes = outcomes._replace(iterations=outcomes.iterations.at[0].add(first.iterations))
+        return jax.tree.map(lambda both: both[jnp.argmax(outcomes.objective)], outcomes)
+
+
+def _isolate_clusters(problem: Whitened) -> tuple[Whitened, Array]:
+    """Cut the links between clusters. Users outside become noise, isotropic and at full power."""
+    stations, antennas, user_antennas, _ = problem.channel.shape
+    inside = membership(problem).T[:, None, None]
+    outside = jnp.where(inside, 0, problem.channel).reshape(stations, antennas, -1)
+    whitener = linalg.invert_lower(linalg.covariance_root(outside * user_antennas**-0.5))
+    channel = linalg.contract("lpn,lnmk->lpmk", whitener, jnp.where(inside, problem.channel, 0))
+    return problem.replace(channel=channel), whitener
+
+
+def _orders(problem: Problem, given: Given, receiver: Receiver, compression: Compression) -> Orders:
+    """The usual orders, unless a start is feasible only in the order that it was made for."""
+    if given.start is None or given.start_order is None:
+        return given.orders
+    usual, own = (
+        scoring.evaluate(problem, given.start, orders, receiver, compression)
+        for orders in (given.orders, Orders(decompression=given.start_order))
+    )
+    needs_own = own.feasible & ~usual.feasible
+    return given.orders._replace(
+        decompression=jnp.where(needs_own, own.decompression_order, usual.decompression_order)
+    )
+
+
+def _no_worse(solution: Solution, start: Solution) -> Solution:
+    """Repairing a start can cost it a little, which a few iterations may not win back."""
+    assert solution.objective is not None and start.objective is not None
+    own_record = {name: getattr(solution, name) for name in ("iterations", "status", "history")}
+    keep_start = jnp.greater(start.objective, solution.objective)
+    return select(keep_start, dataclasses.replace(start, **own_record), solution)

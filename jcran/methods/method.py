@@ -1,0 +1,80 @@
+"""What a method provides, and what it is given."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from jax import Array
+from jaxtyping import Float, Int
+
+from jcran.base.choices import Choice
+from jcran.model.compressions.compression import Compression
+from jcran.model.receivers.receiver import Receiver
+from jcran.model.whitened import Design
+from jcran.model.whitening import Orders
+from jcran.problem import Problem
+from jcran.solution import Solution
+from jcran.solvers.stopping import Stopping
+
+
+class Settings(NamedTuple):
+    """What all drops share. These are arrays, and so compile nothing when they change.
+
+    `captured` holds the traced values that a user's own function closes over.
+    """
+
+    stopping: Stopping
+    rho: Float[Array, ""] | float | None = None
+    captured: tuple[Array, ...] = ()
+
+
+class Given(NamedTuple):
+    """What the caller gives with one drop. `start_order` is the start's own decompression order."""
+
+    orders: Orders = Orders()
+    start: Design | None = None
+    start_order: Int[Array, " L"] | None = None
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Method(Choice):
+    """
+    Attributes:
+        solver_keys: The fields of `Solver` that it reads.
+        cooperative: BSs forward signals. If not, each decodes its own users, and a study's
+            compression, clusters and shared budget do not apply.
+        joint: It ascends the weighted sum rate itself, in beamformers and quantizers together. So
+            it can go on from a start, and its optimum has a derivative.
+        simplifies: Its history is the objective of a simpler problem, and no achievable rate.
+        shares_budget: It can split `total_capacity` among the links.
+        takes_relaxations: It works with a compression that is not achievable.
+        on_host: It cannot be traced, and is called on one drop at a time.
+        extra_bytes: Its memory beyond the usual, given L, N and the compression.
+    """
+
+    solver_keys: tuple[str, ...] = ("max_iterations", "tolerance")
+    cooperative: bool = True
+    joint: bool = False
+    simplifies: bool = False
+    shares_budget: bool = False
+    takes_relaxations: bool = True
+    on_host: bool = False
+    extra_bytes: Callable[[int, int, Compression], int] = lambda *sizes: 0
+
+    def prepared(
+        self, example: Callable[[], Problem], receiver: Receiver, compression: Compression
+    ) -> tuple["Method", tuple[Array, ...]]:
+        """This method, ready for drops like the example, and its `Settings.captured`."""
+        return self, ()
+
+    def solve(
+        self,
+        problem: Problem,
+        given: Given,
+        settings: Settings,
+        receiver: Receiver,
+        compression: Compression,
+        local: bool,
+    ) -> Solution:
+        """Design one drop. With `local`, each disjoint cluster is designed alone."""
+        raise NotImplementedError

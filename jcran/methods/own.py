@@ -1,0 +1,193 @@
+"""A user's own function as a method: `function(problem) -> (beamformers, quantizers)`.
+
+It is tried on one drop. If it gives JAX arrays and can be traced, it is compiled into the kernel.
+Any other is called from Python on each drop. A callback from compiled code would not do, because a
+function that calls JAX in its turn, as `fill_links` does, can deadlock there.
+"""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable, Collection
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jcran.base import checks, functions
+from jcran.compute import linalg
+from jcran.methods import reporting
+from jcran.methods.method import Given, Method, Settings
+from jcran.model import filling
+from jcran.model.compressions.compression import Compression
+from jcran.model.receivers.receiver import Receiver
+from jcran.model.whitened import Design
+from jcran.problem import Problem
+from jcran.solution import Solution, design_pair
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class OwnMethod(Method):
+    """
+    Attributes:
+        function: The function, or until it is prepared, its dotted name.
+        program: What it traces to, and the constants, with None for each of `Settings.captured`.
+        fingerprint: Once it is prepared, a hash that changes if what it computes does.
+    """
+
+    function: Any
+    program: tuple[Any, list] | None = None
+    fingerprint: str = ""
+
+    @classmethod
+    def of(cls, function: Callable | str, reserved: Collection[str]) -> "OwnMethod":
+        name = function if isinstance(function, str) else functions.name_of(function)
+        return cls(
+            name=f"own.{name}" if name in reserved else name,
+            summary="A function of your own.",
+            function=function,
+            solver_keys=(),
+            shares_budget=True,
+        )
+
+    def _identity(self) -> tuple:
+        if self.fingerprint:
+            return self.name, self.fingerprint
+        with contextlib.suppress(TypeError):
+            return self.name, frozenset([self.function])
+        return self.name, id(self.function)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, OwnMethod) and self._identity() == other._identity()
+
+    def __hash__(self) -> int:
+        return hash(self._identity())
+
+    def prepared(
+        self, example: Callable[[], Problem], receiver: Receiver, compression: Compression
+    ) -> tuple[Method, tuple[Array, ...]]:
+        function = self.function
+        if isinstance(function, str):
+            function = functions.imported("method", function)
+        function = functions.with_needed_arguments(
+            function, receiver=receiver.name, compression=compression.name
+        )
+        on_host = dataclasses.replace(
+            self, function=function, on_host=True, fingerprint=functions.hash_of_code(function)
+        )
+        problem = example()
+        if not checks.is_traced(problem) and _gives_no_jax_arrays(function, problem):
+            return on_host, ()
+        try:
+            # Fresh wrappers, or JAX would hand back an earlier trace with values since changed.
+            first, second = (jax.make_jaxpr(partial(on_host._call))(problem) for _ in range(2))
+        except ValueError as error:
+            if not checks.is_traced(problem):
+                return on_host, ()
+            raise ValueError(
+                f"inside jit, vmap or grad, a method of your own must be JAX code, but {error}"
+            ) from error
+        fingerprint = functions.hash_of_program(first)
+        # A trace would freeze numbers that it draws outside JAX, and give every drop the same.
+        if fingerprint != functions.hash_of_program(second) and not checks.is_traced(problem):
+            return on_host, ()
+        constants = [None if checks.is_traced(each) else each for each in first.consts]
+        return dataclasses.replace(
+            on_host, on_host=False, program=(first.jaxpr, constants), fingerprint=fingerprint
+        ), tuple(filter(checks.is_traced, first.consts))
+
+    def solve(
+        self,
+        problem: Problem,
+        given: Given,
+        settings: Settings,
+        receiver: Receiver,
+        compression: Compression,
+        local: bool,
+    ) -> Solution:
+        seen = _isolate_clusters(problem) if local else problem
+        design = self._on_host(seen) if self.on_host else self._compiled(seen, settings.captured)
+        if local:
+            design = design._replace(quantizers=_refill(problem, design, given.orders, compression))
+        solution = reporting.of_design(problem, design, given.orders, receiver, compression, local)
+        if (blank := settings.stopping.history) is None:
+            return solution
+        return dataclasses.replace(solution, history=jnp.full_like(blank, solution.objective))
+
+    def _compiled(self, problem: Problem, captured: tuple[Array, ...]) -> Design:
+        assert self.program is not None
+        (jaxpr, constants), values = self.program, iter(captured)
+        constants = [
+            next(values).astype(variable.aval.dtype) if each is None else each
+            for each, variable in zip(constants, jaxpr.constvars, strict=True)
+        ]
+        return Design(*jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(problem)))
+
+    def _on_host(self, problem: Problem) -> Design:
+        """It gets copies, so that it cannot change the problem that it is scored on."""
+        problem = jax.tree.map(np.array, problem)
+        # A drop that is already lost, as after a failed slot, is not the function's to see.
+        lost = any(np.isnan(array).any() for array in jax.tree.leaves(problem))
+        return _no_design(problem) if lost else self._call(problem)
+
+    def _call(self, problem: Problem) -> Design:
+        dtype, shapes = problem.channel.dtype, problem.design_shapes
+        try:
+            returned = self.function(problem)
+        except MemoryError:
+            raise
+        except Exception as error:
+            raise ValueError(
+                f"method {self.name} raised {functions.describe(error)}. To count a drop as failed "
+                "and go on, return None"
+            ) from error
+        pair = (
+            (None, None) if returned is None else design_pair(f"what {self.name} returns", returned)
+        )
+        if pair[0] is None:
+            return _no_design(problem)
+        arrays: list[Any] = []
+        for name, value, shape, axes in zip(
+            Design._fields, pair, shapes, ("K, M, d", "L, N, N"), strict=True
+        ):
+            array = checks.numeric(what := f"the {name} of method {self.name}", value, "iufc")
+            if array.shape != shape:
+                raise ValueError(
+                    f"{what} must have shape [{axes}] = {list(shape)}, not {list(array.shape)}"
+                )
+            with np.errstate(over="ignore"):
+                arrays.append(array.astype(dtype))
+        return Design(*arrays)
+
+
+def _gives_no_jax_arrays(function: Callable, problem: Problem) -> bool:
+    """JAX code may raise on NumPy arrays. A true fault shows again when the drop is solved."""
+    try:
+        returned = function(jax.tree.map(np.array, problem))
+    except Exception:
+        return False
+    return not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(returned))
+
+
+def _no_design(problem: Problem) -> Design:
+    blank: Any = [np.full(shape, np.nan, problem.channel.dtype) for shape in problem.design_shapes]
+    return Design(*blank)
+
+
+@partial(jax.jit, inline=True)
+def _isolate_clusters(problem: Problem) -> Problem:
+    """Cut the links between clusters. Users outside become noise, isotropic and at full power."""
+    assert problem.clusters is not None
+    stations, _, antennas, user_antennas = problem.channel.shape
+    inside = problem.clusters.T[:, :, None, None]
+    amplitude = jnp.sqrt(problem.power / user_antennas)[None, :, None, None]
+    outside = jnp.where(inside, 0, amplitude * problem.channel).swapaxes(1, 2)
+    return problem.with_arrays(
+        channel=jnp.where(inside, problem.channel, 0),
+        noise=problem.noise + linalg.gram(outside.reshape(stations, antennas, -1)),
+    )
+
+
+_refill = jax.jit(filling.fill_links, static_argnums=3, inline=True)

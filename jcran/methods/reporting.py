@@ -1,0 +1,109 @@
+"""From a final design to the caller's `Solution`, with exact rates. An infeasible one fails."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float
+
+from jcran.model import scoring
+from jcran.model.compressions.compression import Compression
+from jcran.model.receivers.receiver import Receiver
+from jcran.model.whitened import Design, Whitened
+from jcran.model.whitening import NATS_PER_BIT, Orders, Scaling
+from jcran.problem import Problem
+from jcran.solution import Solution, Status
+from jcran.solvers import surrogate
+from jcran.solvers.stopping import Outcome
+
+
+class Final(NamedTuple):
+    """What is reported, in bits, but still whitened and in the whitened problem's order."""
+
+    design: Design
+    rates: Float[Array, " K"]
+    loads: Float[Array, " L"]
+    prices: Float[Array, " L"]
+
+
+def quantized(problem: Problem, whitened: Whitened, scaling: Scaling, design: Design) -> Final:
+    """Prices are read while dead links still carry their trace of signal; rates, without it."""
+    assert design.quantizers is not None
+    live = scoring.score(whitened, design)
+    design = design._replace(
+        quantizers=jnp.where(scaling.dead[:, None, None], 0, design.quantizers)
+    )
+    rates, loads = lax.cond(
+        scaling.dead.any(), lambda: scoring.score(whitened, design)[:2], lambda: live[:2]
+    )
+    return Final(design, rates, loads, _prices(whitened, live))
+
+
+def _prices(problem: Whitened, scored: scoring.Score) -> Float[Array, " L"]:
+    return surrogate.build_links(problem, scored.forwarded, scored.reception).prices
+
+
+def of_outcome(
+    problem: Problem,
+    whitened: Whitened,
+    scaling: Scaling,
+    outcome: Outcome,
+    final: Final,
+    local: bool,
+) -> Solution:
+    feasible = (
+        scoring.is_valid(problem, whitened, local)
+        & jnp.isfinite(final.rates).all()
+        & scoring.within_links(problem, whitened.compression, scaling, final.loads)
+    )
+    status = jnp.where(outcome.converged, Status.CONVERGED.value, Status.OUT_OF_ITERATIONS.value)
+    beamformers, quantizers = scaling.to_physical(final.design)
+    assert quantizers is not None
+    rates = jnp.where(feasible, scaling.by_user(final.rates), jnp.nan)
+    in_bits = scaling.weight_unit / NATS_PER_BIT
+    return Solution(
+        beamformers=beamformers,
+        quantizers=quantizers,
+        rates=rates,
+        fronthaul=scaling.by_station(final.loads),
+        prices=scaling.by_station(final.prices) * scaling.weight_unit,
+        decoding_order=scaling.decoding_order,
+        decompression_order=scaling.decompression_order,
+        iterations=outcome.iterations,
+        status=jnp.where(feasible, status, Status.FAILED.value).astype(jnp.int32),
+        history=None if outcome.history is None else outcome.history * in_bits,
+        gap=None if outcome.gap_nats is None else outcome.gap_nats * in_bits,
+        objective=(problem.weights * rates).sum(),
+    )
+
+
+@partial(jax.jit, static_argnums=(3, 4, 5), inline=True)
+@jax.default_matmul_precision("highest")
+def of_design(
+    problem: Problem,
+    design: Design,
+    orders: Orders,
+    receiver: Receiver,
+    compression: Compression,
+    local: bool = False,
+) -> Solution:
+    """For a design in the caller's units, which is reported just as it stands."""
+    assert design.quantizers is not None
+    whitened, scaling = scoring.whiten_for_any_power(problem, orders, receiver, compression)
+    evaluation, scored = scoring.evaluation_of(problem, design, whitened, scaling)
+    feasible = evaluation.feasible & scoring.is_valid(problem, whitened, local)
+    rates = jnp.where(feasible, evaluation.rates, jnp.nan)
+    return Solution(
+        beamformers=design.beamformers,
+        quantizers=design.quantizers,
+        rates=rates,
+        fronthaul=evaluation.fronthaul,
+        prices=scaling.by_station(_prices(whitened, scored)) * scaling.weight_unit,
+        decoding_order=scaling.decoding_order,
+        decompression_order=scaling.decompression_order,
+        iterations=jnp.int32(0),
+        status=jnp.where(feasible, Status.CONVERGED.value, Status.FAILED.value).astype(jnp.int32),
+        objective=(problem.weights * rates).sum(),
+    )

@@ -1,0 +1,29 @@
+"""The paper's Algorithms 1 and 2, with each convex step solved to rounding."""
+
+import jax.numpy as jnp
+
+from jcran.base.choices import SKY
+from jcran.methods.built_in import BuiltIn
+from jcran.methods.method import Settings
+from jcran.model.whitened import Design, Whitened
+from jcran.solvers import sca
+from jcran.solvers.start import initial_design
+from jcran.solvers.stopping import Outcome
+
+
+def _design(problem: Whitened, settings: Settings, start: Design | None) -> Outcome:
+    rho = None if settings.rho is None else jnp.asarray(settings.rho)
+    start = start or initial_design(problem)
+    return sca.solve(problem, start, settings.stopping, accelerated=False, rho=rho)
+
+
+METHOD = BuiltIn(
+    name="sca_plain",
+    summary="Joint design by the paper's SCA, step for step.",
+    label="joint by plain SCA",
+    look=(SKY, "v"),
+    design=_design,
+    solver_keys=("max_iterations", "tolerance", "rho"),
+    joint=True,
+    shares_budget=True,
+)

@@ -1,0 +1,91 @@
+"""What a compression scheme provides. BSs are in decompression order, and loads in nats."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Complex, Float, Int
+
+from jcran.base.choices import Choice
+from jcran.compute import linalg
+
+# The square root of the covariance of all BSs' signals: of each alone, or of all together.
+Root = Complex[Array, "L N N"] | Complex[Array, "LN LN"]
+# Works on a link, given a square root of its signal's covariance and that link's inputs. It returns
+# its outputs, and a function that conditions the root of all signals on what the link forwards.
+LinkStep = Callable[[Complex[Array, "*links N n"], Any], tuple[Any, Callable[[Array], Array]]]
+
+
+class Capacities(NamedTuple):
+    """A load above its `ceiling` gains nothing: quantization noise is lost in the thermal noise."""
+
+    links: Float[Array, " L"]
+    ceiling: Float[Array, " L"]
+    total: Float[Array, ""] | None = None
+
+
+class LoadTangent(NamedTuple):
+    """The tangent of each load's log-determinant, with quantization noise measured after A.
+
+    Attributes:
+        on_thermal: How thermal noise enters it, with each link's terms in its own row.
+        on_signal: How each user's antennas enter it.
+        own_load: S_ll, the weight of a link's own quantization noise.
+        noise_load: All of S_lm, or None where S_ll is all there is.
+        prices: The multipliers that solve stationarity along the scale of each Q_l.
+    """
+
+    on_thermal: Complex[Array, "L ..."]
+    on_signal: Complex[Array, "L N M K"]
+    own_load: Complex[Array, "L N N"]
+    noise_load: Complex[Array, "L L N N"] | None
+    prices: Float[Array, " L"]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Compression(Choice):
+    """
+    Attributes:
+        root: The Cholesky factor of I + X X^H, given X and the clusters' members.
+        decompress: Runs a `LinkStep` on every link, given that root.
+        tangent: Given the inverse of that root, the forwarding whitener and gain, the channel,
+            and the objective's cost of each BS's quantization noise.
+        default_order: Given each BS's differential entropy and capacity.
+        side_information: A link's load depends on the links before it. This needs disjoint
+            clusters.
+        achievable: Each link stays within its own capacity. A relaxation that does not has no
+            upper bound, and takes neither clusters nor a shared budget.
+        limited_sums: The sums of loads, along the first axis, that may not exceed the same sums of
+            the capacities.
+        fit_loads: The nearest loads within the limits. If its flag is set, they use all capacity.
+    """
+
+    root: Callable[[Complex[Array, "L N K d"], Int[Array, "K c"] | None], Root]
+    decompress: Callable[[Root, LinkStep, Any], Any]
+    tangent: Callable[[Root, Array, Array, Array, Array], LoadTangent]
+    default_order: Callable[[Float[Array, " L"], Float[Array, " L"]], Int[Array, " L"]]
+    side_information: bool
+    achievable: bool
+    limited_sums: Callable[[Any], Any]
+    fit_loads: Callable[[Float[Array, " L"], Capacities, bool], Float[Array, " L"]]
+
+
+def least_load(like: Array) -> float:
+    """What every link carries inside the solvers, in nats. A = 0 could never move or be priced."""
+    return linalg.by_precision(like, 1e-9, 1e-4)
+
+
+def fit_each_link(
+    loads: Float[Array, " L"], capacities: Capacities, fill: bool
+) -> Float[Array, " L"]:
+    capacity, _, total = capacities
+    loads = jnp.minimum(loads, capacity)
+    if total is None:
+        return capacity if fill else loads
+    loads = loads * jnp.minimum(total / loads.sum(), 1)
+    if fill:
+        room = jnp.minimum(loads, capacity - loads)
+        loads += room * jnp.clip((total - loads.sum()) / (room.sum() + least_load(loads)), 0, 1)
+    return loads

@@ -1,0 +1,95 @@
+"""Scaling given quantizers until their links are full, differentiably.
+
+The solvers' own tightening also rotates each quantizer and revives its dropped dimensions. Here a
+quantizer is only multiplied by a number.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Complex, Float
+
+from jcran.compute import linalg
+from jcran.compute.linalg import adjoint, matmul
+from jcran.model import fronthaul
+from jcran.model.compressions.compression import Compression
+from jcran.model.receivers import mmse
+from jcran.model.scoring import whiten_for_any_power
+from jcran.model.whitened import Design, received
+from jcran.model.whitening import NATS_PER_BIT, Orders
+from jcran.problem import Problem
+
+
+@jax.default_matmul_precision("highest")
+def fill_links(
+    problem: Problem, design: Design, orders: Orders, compression: Compression
+) -> Complex[Array, "L N N"]:
+    """In the caller's units and order. A design without quantizers gets Q = beta * noise."""
+    whitened, scaling = whiten_for_any_power(problem, orders, mmse.RECEIVER, compression)
+    given = design.quantizers
+    if given is None:
+        given = linalg.invert_lower(scaling.by_station(scaling.noise_root))
+    beamformers, quantizers = scaling.to_whitened(design._replace(quantizers=given))
+    # An infinite capacity would make the derivative of a shared budget's split NaN.
+    capacity = jnp.minimum(problem.capacity, 1e6)
+    if problem.total_capacity is not None:
+        capacity = fronthaul.equal_split(capacity, jnp.minimum(problem.total_capacity, 1e12))
+
+    def one_link(own: Array, link: tuple[Array, Array]) -> tuple[Array, Callable]:
+        scale = _scale(link[0], own, link[1])
+        seen = scale[..., None, None] * matmul(link[0], own)
+        return scale, lambda root: condition_on(seen, root)
+
+    root = fronthaul.link_root(whitened, received(whitened, beamformers))
+    targets_nats = capacity[scaling.decompression_order] * NATS_PER_BIT
+    scales = compression.decompress(root, one_link, (quantizers, targets_nats))
+    return scaling.by_station(scales)[:, None, None] * given
+
+
+def condition_on(seen: Complex[Array, "N n"], root: Complex[Array, "n n"]) -> Complex[Array, "n n"]:
+    """The root of a covariance, once `seen @ x + CN(0, I)` is known of the white x behind it."""
+    spread = linalg.covariance_root(seen, by_qr=True)
+    shared = matmul(root, adjoint(linalg.solve_lower(spread, seen)))
+    return root - matmul(shared, linalg.solve_lower(spread + linalg.identity_like(spread), seen))
+
+
+def _scale(
+    quantizer: Complex[Array, "*links N N"],
+    root: Complex[Array, "*links N n"],
+    target_nats: Float[Array, "*links"],
+) -> Float[Array, "*links"]:
+    """The s at which s A has the target load, for a signal of covariance root @ root^H.
+
+    It stops where quantization noise is far below the thermal noise, and is zero on a dead link.
+    """
+    size = lax.stop_gradient(jnp.abs(quantizer).max((-2, -1)))
+    live = (size > 0) & (target_nats != 0)
+    size = jnp.where(live, size, 1)
+    quantizer = jnp.where(
+        live[..., None, None], quantizer / size[..., None, None], linalg.identity_like(quantizer)
+    )
+    seen = matmul(quantizer, root)
+
+    def load(log_scale: Array) -> Array:
+        scaled = jnp.exp(log_scale)[..., None, None] * seen
+        return linalg.log_det(linalg.covariance_root(scaled, by_qr=True))
+
+    finest = (
+        jnp.log(linalg.by_precision(seen, 1e16, 1e8) / linalg.squared(quantizer).sum((-2, -1))) / 2
+    )
+    target_nats = jnp.minimum(jnp.where(live, target_nats, 1), load(finest))
+
+    def solve(*_: object) -> Array:
+        power = linalg.squared(matmul(linalg.orthogonalising_rotation(seen), seen)).sum(-1)
+        top = power.max(-1)
+        return jnp.log(fronthaul.level_for_load(power / top[..., None], target_nats) / top) / 2
+
+    log_scale = lax.custom_root(
+        lambda log_scale: load(log_scale) - target_nats,
+        finest,
+        solve,
+        lambda slope, rise: rise / slope(jnp.ones_like(rise)),
+    )
+    return jnp.where(live, jnp.exp(log_scale) / size, 0)

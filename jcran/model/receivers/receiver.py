@@ -1,0 +1,72 @@
+"""What a receiver provides, for a signal X in unit white noise.
+
+With J_k the covariance of what disturbs user k, W_k = I + X_k^H J_k^-1 X_k, the rate is
+log |W_k| and the MMSE filter is U_k = J_k^-1 X_k W_k^-1.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from jax import Array
+from jaxtyping import Bool, Complex, Float, Int
+
+from jcran.base.choices import Choice
+from jcran.compute import linalg
+from jcran.model.clusters import ClusterView
+
+
+class Reception(NamedTuple):
+    """`root` is a C_k with C_k C_k^H = W_k, and `filters` holds Z_k = U_k C_k."""
+
+    rates_nats: Float[Array, " K"]
+    filters: Complex[Array, "L N K d"]
+    root: Complex[Array, "K d d"]
+    inverse_root: Complex[Array, "K d d"]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Receiver(Choice):
+    """Users are in decoding order.
+
+    Attributes:
+        receive: Decodes from all BSs. If its flag is set, the rates are to be reported, and must
+            keep five digits at 90 dB.
+        removes: Whether user j (second) is no interference to user k (first) of the same cluster.
+        removed_covariance: For each user, the sum of the given matrices over those users.
+        leakage: For each user k, the sum of w_j H_k^H Z_j Z_j^H H_k over the users j that it
+            disturbs, at a cost linear in K. It is given H, the Z_j times the roots of their
+            weights, and each user's own term of that sum.
+        concave: Without quantization, the weighted sum rate is concave in the users' covariances.
+        needs_disjoint_clusters: It relies on other users having been decoded from the same BSs.
+        dashed: How its curves are drawn.
+    """
+
+    receive: Callable[[Complex[Array, "L N K d"], bool], Reception]
+    removes: Callable[[Int[Array, "K 1"], Int[Array, "1 K"]], Bool[Array, "K K"]]
+    removed_covariance: Callable[[ClusterView, Complex[Array, "K n n"]], Complex[Array, "K n n"]]
+    leakage: Callable[
+        [
+            Complex[Array, "LN M K"],
+            Complex[Array, "LN K d"],
+            Complex[Array, "K M M"],
+            ClusterView | None,
+        ],
+        Complex[Array, "K M M"],
+    ]
+    concave: bool
+    needs_disjoint_clusters: bool
+    dashed: bool
+
+
+def from_root(filters: Complex[Array, "L N K d"], root: Complex[Array, "K d d"]) -> Reception:
+    return Reception(linalg.log_det(root), filters, root, linalg.invert_lower(root))
+
+
+def leakage_to_all(
+    channel: Complex[Array, "LN M K"], filters: Complex[Array, "LN K d"]
+) -> Complex[Array, "K M M"]:
+    """H_k^H (sum_j Z_j Z_j^H) H_k, over every user j."""
+    columns, flat = (array.reshape(len(channel), -1) for array in (filters, channel))
+    passed = linalg.matmul(linalg.gram(columns), flat)
+    return linalg.inner_by_user(channel, passed.reshape(channel.shape))

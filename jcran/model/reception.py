@@ -1,0 +1,70 @@
+"""The problem's receiver at work on a forwarded signal, from all BSs or cluster by cluster."""
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Bool, Complex
+
+from jcran.compute import linalg
+from jcran.compute.linalg import adjoint, matmul
+from jcran.model.clusters import ClusterView, antenna_rows, in_cluster
+from jcran.model.receivers.receiver import Reception, from_root
+from jcran.model.whitened import Whitened
+
+MOST_SNR_DB = {"float64": 130, "float32": 110}
+
+
+def receive(
+    problem: Whitened, signal: Complex[Array, "L N K d"], refined: bool = False
+) -> Reception:
+    """`refined` spends a little more to keep five digits of the rates at 90 dB."""
+    if (clusters := cluster_view(problem)) is not None:
+        return _clustered(problem, clusters, signal)
+    return problem.receiver.receive(signal, refined)
+
+
+def resolvable(signal: Complex[Array, "L N a b"]) -> Bool[Array, ""]:
+    """False where rounding loses the noise beside the signal."""
+    limits = (10 ** (MOST_SNR_DB[precision] / 10) for precision in ("float64", "float32"))
+    return ~(linalg.squared(signal).sum((2, 3)).max() > linalg.by_precision(signal, *limits))
+
+
+def absent_users(problem: Whitened) -> Bool[Array, "K K"]:
+    """Entry (k, j) says that user j does not interfere when user k is decoded."""
+    index = jnp.arange(len(problem.weights))
+    absent = problem.receiver.removes(index[:, None], index[None])
+    if problem.members is not None:
+        absent &= problem.members[:, :1] == problem.members[None, :, 0]
+    return absent
+
+
+def cluster_view(problem: Whitened) -> ClusterView | None:
+    if problem.members is None:
+        return None
+    rows = antenna_rows(problem.members, problem.channel.shape[1])
+    return ClusterView(rows, absent_users(problem))
+
+
+def _clustered(
+    problem: Whitened, clusters: ClusterView, signal: Complex[Array, "L N K d"]
+) -> Reception:
+    """Each user's filter spans its own cluster, so it costs a factorisation of that size."""
+    stations, antennas, users, streams = signal.shape
+    padded = jnp.pad(signal, ((0, 1), (0, 0), (0, 0), (0, 0))).reshape(-1, users, streams)
+    rows = clusters.rows
+    own = in_cluster(padded, rows)
+    if linalg.is_single(signal):
+        others = jnp.where(clusters.absent[:, None, :, None], 0, padded[rows])
+        noise_root = linalg.covariance_root(others.reshape(*rows.shape, -1))
+    else:
+        total = linalg.gram(padded.reshape(len(padded), -1))[rows[:, :, None], rows[:, None, :]]
+        removed = problem.receiver.removed_covariance(clusters, linalg.gram(own))
+        noise_root = linalg.cholesky(linalg.identity_like(total) + total - removed)
+    white = linalg.solve_lower(noise_root, own)
+    root = linalg.covariance_root(adjoint(white))
+    scaled = matmul(white, adjoint(linalg.invert_lower(root)))
+    filters = (
+        jnp.zeros_like(padded)
+        .at[rows, jnp.arange(users)[:, None]]
+        .set(linalg.solve_lower(noise_root, scaled, True))
+    )
+    return from_root(filters[: stations * antennas].reshape(signal.shape), root)

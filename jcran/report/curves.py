@@ -1,0 +1,171 @@
+"""Drawing results on one Matplotlib axes. Bands are 95 % intervals over drops."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from jaxtyping import Float, Int
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from jcran.report import style
+from jcran.report.statistics import mean_band
+from jcran.report.summary import read_case
+from jcran.solution import Status
+
+CELL_RATE_LABEL = "Rate per cell (Mbps)"
+LEAST_FOR_CDF_BAND = 5  # realisations; with fewer, the band is ragged and hides the curves
+
+
+def set_title(axes: Axes, title: str, rows: pd.DataFrame) -> None:
+    """No figure hides a drop that failed or did not converge."""
+    counts = {name: int(rows[name].sum()) for name in ("unconverged", "failed")}
+    notes = [
+        f"{count} of {int(rows.drops.sum())} drops {name}"
+        for name, count in counts.items()
+        if count
+    ]
+    axes.set_title("\n".join(filter(None, [title, ", ".join(notes)])))
+
+
+def _title_at(axes: Axes, fronthaul_mbps: float, rows: pd.DataFrame) -> None:
+    set_title(axes, f"{fronthaul_mbps:g} Mbps of fronthaul per cell", rows)
+
+
+def _rows_at(summary: pd.DataFrame, schemes: Sequence[str], fronthaul_mbps: float) -> pd.DataFrame:
+    return summary[summary.scheme.isin(schemes) & (summary.fronthaul_mbps == fronthaul_mbps)]
+
+
+def rate_cdf(
+    axes: Axes,
+    results: xr.Dataset,
+    summary: pd.DataFrame,
+    schemes: Sequence[str],
+    fronthaul_mbps: float,
+) -> None:
+    styles, rows = style.line_styles(results, schemes), _rows_at(summary, schemes, fronthaul_mbps)
+    right = 1e-9
+    for position, scheme in enumerate(rows.scheme):
+        case = read_case(results, scheme, fronthaul_mbps)
+        if not (solved := case.status != Status.FAILED).any():
+            continue
+        rates = case.rate_mbps[solved]
+        grid = np.unique(np.quantile(rates, np.linspace(0, 1, 201)))
+        share = np.searchsorted(np.sort(rates, axis=None), grid, side="right") / rates.size
+        # Staggered markers tell apart curves that coincide.
+        spacing = 0.18 * position / len(rows), 0.18
+        axes.plot([grid[0], *grid], [0, *share], **styles[scheme], markevery=spacing)
+        if len(np.unique(results.realisation)) >= LEAST_FOR_CDF_BAND:
+            half = _cdf_band(rates, case.realisation[solved], grid)
+            _band(axes, grid, share - half, share + half, styles[scheme])
+        right = max(right, float(np.quantile(rates, 0.97)))
+    axes.set(xlabel="User rate (Mbps)", xlim=(0, 1.05 * right), ylim=(0, 1))
+    axes.set_ylabel("Share of users at or below the rate")
+    _title_at(axes, fronthaul_mbps, rows)
+
+
+def _cdf_band(
+    rates: Float[np.ndarray, "drops K"],
+    realisation: Int[np.ndarray, " drops"],
+    grid: Float[np.ndarray, " G"],
+) -> Float[np.ndarray, " G"]:
+    """The half-width, from each drop's own CDF. A few thousand drops already make it invisible."""
+    some = slice(0, 4096)
+    own = np.stack([np.searchsorted(drop, grid, side="right") for drop in np.sort(rates[some])])
+    return mean_band(own / rates.shape[1], realisation[some])[1]
+
+
+def draw_curve(
+    axes: Axes, x: Any, rows: pd.DataFrame, look: dict[str, Any], column: str = "cell_rate"
+) -> None:
+    axes.plot(x, rows[f"{column}_mbps"], **look)
+    low, high = rows[f"{column}_low_mbps"], rows[f"{column}_high_mbps"]
+    if len(rows) == 1:
+        axes.vlines(x, low, high, color=look["color"])
+    _band(axes, x, low, high, look)
+
+
+def _band(axes: Axes, x: Any, low: Any, high: Any, look: dict[str, Any]) -> None:
+    axes.fill_between(x, low, high, color=look["color"], alpha=0.15, lw=0)
+
+
+def rate_by_fronthaul(
+    axes: Axes,
+    results: xr.Dataset,
+    summary: pd.DataFrame,
+    schemes: Sequence[str],
+    total: bool = False,
+) -> None:
+    """With `total`, against the sum over links and not their mean."""
+    summary = summary[summary.scheme.isin(schemes) & np.isfinite(summary.fronthaul_mbps)]
+    scale, bounded = results.sizes["station"] if total else 1, set()
+    for scheme, look in style.line_styles(results, schemes).items():
+        rows, split = summary[summary.scheme == scheme], style.rows_of(results, scheme)["split"]
+        draw_curve(axes, rows.fronthaul_mbps * scale, rows, look)
+        if (
+            "cell_bound_mbps" in rows
+            and rows.cell_bound_mbps.notna().any()
+            and split not in bounded
+        ):
+            bounded.add(split)
+            label = "Cut-set bound" + split.bound_label
+            bound = {"color": look["color"], "linestyle": ":", "label": label}
+            draw_curve(axes, rows.fronthaul_mbps * scale, rows, bound, "cell_bound")
+    axes.set(
+        xlabel="Total fronthaul (Mbps)" if total else "Fronthaul per cell (Mbps)",
+        ylabel=CELL_RATE_LABEL,
+    )
+    axes.set(xlim=(0, None), ylim=(0, None))
+    set_title(axes, "", summary)
+
+
+def rate_by_cluster_size(
+    axes: Axes,
+    results: xr.Dataset,
+    summary: pd.DataFrame,
+    schemes: Sequence[str],
+    fronthaul_mbps: float,
+) -> None:
+    """A curve joins the schemes that differ in nothing but their size."""
+    sizes = results.cluster_size.to_series()
+    rows = _rows_at(summary, schemes, fronthaul_mbps).set_index("scheme")
+    families: dict[tuple, list[str]] = {}
+    for scheme in sorted((each for each in schemes if each in rows.index), key=sizes.__getitem__):
+        choices = tuple(row.name for row in style.rows_of(results, scheme).values())
+        families.setdefault(choices, []).append(scheme)
+    styles = style.line_styles(results, [family[0] for family in families.values()], by_size=False)
+    for family in families.values():
+        draw_curve(axes, sizes[family], rows.loc[family], styles[family[0]])
+    axes.set(xlabel="Cluster size (cells)", xticks=sorted(set(sizes[list(schemes)])))
+    axes.set_ylabel(CELL_RATE_LABEL)
+    _title_at(axes, fronthaul_mbps, rows)
+
+
+def convergence(
+    axes: Axes,
+    results: xr.Dataset,
+    summary: pd.DataFrame,
+    schemes: Sequence[str],
+    fronthaul_mbps: float,
+) -> None:
+    """The mean objective, until every curve is within a thousandth of its end."""
+    styles, rows = style.line_styles(results, schemes), _rows_at(summary, schemes, fronthaul_mbps)
+    right = 1
+    for position, scheme in enumerate(rows.scheme):
+        case = results.sel(scheme=scheme, fronthaul_mbps=fronthaul_mbps)
+        if not (solved := case.status.values != Status.FAILED).any():
+            continue
+        history = case.history_mbps.values[solved] / results.sizes["station"]
+        mean, half = mean_band(history, results.realisation.values[solved])
+        look, own = styles[scheme], style.rows_of(results, scheme)
+        if own["method"].simplifies or own["clustering"].local:
+            look = look | {"label": look["label"] + " (its simplified objective)"}
+        spacing = 0.18 * position / len(rows), 0.18
+        axes.plot(case.iteration.values, mean, **look, markevery=spacing)
+        _band(axes, case.iteration.values, mean - half, mean + half, look)
+        right = max(right, int(np.argmax(mean >= 0.999 * mean[-1])))
+    axes.set(xlabel="Iteration", ylabel="Weighted rate per cell (Mbps)", xlim=(0, right))
+    axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
+    _title_at(axes, fronthaul_mbps, rows)

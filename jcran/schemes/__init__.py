@@ -1,0 +1,1 @@
+"""A scheme: one choice from each table, and which choices go together."""

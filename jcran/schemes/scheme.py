@@ -1,0 +1,167 @@
+"""The one record of how a network is run. Each kernel is compiled for one of these."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Bool, Float, Int
+
+from jcran import methods
+from jcran.base.checks import Tensor
+from jcran.base.choices import Table
+from jcran.base.schema import setting
+from jcran.methods import METHODS
+from jcran.methods.method import Given, Method, Settings
+from jcran.model.compressions import COMPRESSIONS
+from jcran.model.compressions.compression import Compression
+from jcran.model.receivers import RECEIVERS
+from jcran.model.receivers.receiver import Receiver
+from jcran.model.scoring import needs_disjoint_clusters
+from jcran.network import clustering
+from jcran.problem import Problem
+from jcran.schemes.clusterings import CLUSTERINGS, Clustering
+from jcran.schemes.splits import SPLITS, Split
+from jcran.solution import Solution
+
+TABLES: dict[str, Table] = {
+    table.key: table for table in (METHODS, COMPRESSIONS, RECEIVERS, CLUSTERINGS, SPLITS)
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Scheme:
+    """One way to run the network. `jcran --help` lists the choices.
+
+    Args:
+        method: A name, or your own `function(problem) -> (beamformers, quantizers)` for one drop.
+            That may also be named as "package.module.function".
+        compression: How the BSs compress, and so what each link's load is.
+        receiver: How the central processor decodes, and so what each user's rate is.
+        clustering: Which BSs each user is decoded from.
+        cluster_size: The BSs in a cluster.
+        split: How the fronthaul is shared among the links.
+    """
+
+    method: str | Callable | Method = setting("sca", check=methods.checked)  # noqa: RUF009
+    compression: str = setting("single_user", choices=COMPRESSIONS)
+    receiver: str = setting("sic", choices=RECEIVERS)
+    clustering: str = setting("none", choices=CLUSTERINGS)
+    cluster_size: int = 1
+    split: str = setting("given", choices=SPLITS)
+
+    @property
+    def method_row(self) -> Method:
+        method = methods.checked("method", self.method)
+        return method if isinstance(method, Method) else METHODS[method]
+
+    @property
+    def compression_row(self) -> Compression:
+        return COMPRESSIONS[self.compression]
+
+    @property
+    def receiver_row(self) -> Receiver:
+        return RECEIVERS[self.receiver]
+
+    @property
+    def clustering_row(self) -> Clustering:
+        return CLUSTERINGS[self.clustering]
+
+    @property
+    def split_row(self) -> Split:
+        return SPLITS[self.split]
+
+    @property
+    def name(self) -> str:
+        """Its label along the `scheme` dimension of results."""
+        method = self.method_row
+        parts = [method.name, *[self.compression] * method.cooperative, self.receiver]
+        if self.clustering_row.clusters is not None:
+            parts.append(f"{self.clustering}_{self.cluster_size}")
+        return "/".join(parts + [self.split] * (self.split != Scheme.split))
+
+    def as_stored(self) -> dict[str, Any]:
+        """The fields, with only a name for a function."""
+        return vars(self) | {"method": self.method_row.name}
+
+    def unused_keys(self) -> dict[str, str]:
+        """The fields that have no effect beside the others, each with the reason."""
+        if not self.method_row.cooperative:
+            keys = ["compression", "clustering", "cluster_size"]
+            keys += ["split"] * self.split_row.optimised
+            return dict.fromkeys(keys, f"method is {self.method_row.name}")
+        if self.clustering_row.clusters is None:
+            return {"cluster_size": f"clustering is {self.clustering}"}
+        return {}
+
+    def normalised(self) -> "Scheme":
+        """Reset the fields that have no effect, so that equal schemes compare equal."""
+        return dataclasses.replace(
+            self, **{key: getattr(Scheme, key) for key in self.unused_keys()}
+        )
+
+    @property
+    def clustered(self) -> bool:
+        """Whether a study decodes each user from only some of the BSs."""
+        return not self.method_row.cooperative or self.clustering_row.clusters is not None
+
+    def clusters(
+        self,
+        closeness: Float[Tensor, "K L"],
+        serving: Int[Tensor, " K"],
+        groups: Int[Tensor, " L"],
+    ) -> Bool[Tensor, "K L"] | None:
+        if not self.method_row.cooperative:
+            return clustering.disjoint(jnp.arange(len(groups)), serving)
+        choose = self.clustering_row.clusters
+        return None if choose is None else choose(closeness, serving, groups, self.cluster_size)
+
+    @property
+    def needs_disjoint_clusters(self) -> bool:
+        local = self.clustering_row.local
+        return needs_disjoint_clusters(self.receiver_row, self.compression_row, local)
+
+    def check(self, clustered: bool, overlapping: bool, shared_budget: bool) -> None:
+        """Refuse choices that do not go together, or that have no meaning for such a problem."""
+        method, compression = self.method_row, self.compression_row
+        local = self.clustering_row.local
+        achievable = f"use compression {COMPRESSIONS.names(lambda row: row.achievable)}"
+        if not compression.achievable and not method.takes_relaxations:
+            raise ValueError(f"method {method.name} fills each link on its own: {achievable}")
+        if not method.cooperative and self.compression != Scheme.compression:
+            raise ValueError(
+                f"method {method.name} quantizes nothing: leave compression at {Scheme.compression}"
+            )
+        if overlapping and self.needs_disjoint_clusters:
+            raise ValueError(
+                "overlapping clusters need receiver "
+                f"{RECEIVERS.names(lambda row: not row.needs_disjoint_clusters)}, compression "
+                f"{COMPRESSIONS.names(lambda row: not row.side_information)} and coordination "
+                "network: all others work within disjoint clusters"
+            )
+        if local and not clustered:
+            raise ValueError("coordination local designs each cluster alone, so it needs clusters")
+        if not compression.achievable and (clustered or shared_budget):
+            raise ValueError(
+                f"compression {compression.name} takes neither clusters nor a shared budget: "
+                + achievable
+            )
+        if shared_budget and (local or not method.shares_budget):
+            raise ValueError(
+                f"a shared budget needs method {METHODS.names(lambda row: row.shares_budget)}, "
+                "or your own, and coordination network"
+            )
+
+    def prepared(self, example: Callable[[], Problem]) -> tuple["Scheme", tuple[Array, ...]]:
+        """Ready to solve drops like the example, with the `Settings.captured` that it needs."""
+        method = self.method_row
+        ready, captured = method.prepared(example, self.receiver_row, self.compression_row)
+        return self if ready is method else dataclasses.replace(self, method=ready), captured
+
+    def solve_drop(self, problem: Problem, given: Given, settings: Settings) -> Solution:
+        rows = self.receiver_row, self.compression_row, self.clustering_row.local
+        return self.method_row.solve(problem, given, settings, *rows)
+
+
+SCHEME_KEYS = [field.name for field in dataclasses.fields(Scheme)]

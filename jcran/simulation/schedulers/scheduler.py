@@ -1,0 +1,43 @@
+"""What a scheduler provides: for each slot of a drop, who may send and with what weight."""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float, Int
+
+from jcran.base.choices import Choice
+
+STATIC = {"static": True}
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Slots:
+    """Every user in each of `count` slots, at fixed weights. A scheduler overrides either part."""
+
+    users: int = dataclasses.field(metadata=STATIC)
+    count: int = dataclasses.field(metadata=STATIC)
+
+    def senders(self, slot: Int[Array, ""]) -> Int[Array, " k"]:
+        return jnp.arange(self.users)
+
+    def weights(
+        self, given: Float[Array, " K"], sent_mbps: Float[Array, " K"]
+    ) -> Float[Array, " K"]:
+        """`sent_mbps` is each user's rate, summed over the slots so far."""
+        return given
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class SchedulerKind(Choice):
+    """
+    Attributes:
+        keys: The fields of `Scheduler` that only this kind reads.
+        slots: Given L, K, the number of equal groups that users are listed in, and those keys.
+    """
+
+    keys: tuple[str, ...] = ()
+    slots: Callable[..., Slots]
