@@ -3,7 +3,6 @@
 from collections.abc import Callable
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jaxtyping import Complex, Float
 
@@ -32,7 +31,7 @@ def loads(problem: Whitened, forwarded: Forwarded) -> Float[Array, " L"]:
 def limits(problem: Whitened) -> tuple[Float[Array, "R L"], Float[Array, " R"]]:
     """The fronthaul constraints, as `rows @ loads <= bounds`."""
     (capacity, _, total), sums = problem.capacities_nats, problem.compression.limited_sums
-    rows, bounds = jnp.asarray(sums(np.eye(len(capacity))), capacity.dtype), sums(capacity)
+    rows, bounds = sums(jnp.eye(len(capacity), dtype=capacity.dtype)), sums(capacity)
     if total is None:
         return rows, bounds
     return jnp.vstack([rows, jnp.ones_like(capacity)]), jnp.append(bounds, total)

@@ -81,7 +81,9 @@ def _cause(plan: Plan, scheme: Scheme, index: int, overload_mbps: float) -> str:
             f"Lower the SNR (scenario.power_dbm, or a file's scale) or fronthaul_mbps{advice}"
         )
     if isinstance(scheme.method_row, OwnMethod):
-        fault = "is over a user's power limit"
+        fault = "is over a user's power limit" + ", or is missing in a slot" * (
+            plan.slots.count > 1
+        )
         if np.isnan(overload_mbps):
             fault = "is missing, or holds NaN"
         elif overload_mbps > MOST_OVERLOAD_BITS[precision] * plan.study.scenario.bandwidth_mhz:

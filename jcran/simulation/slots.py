@@ -99,7 +99,8 @@ def _row(
     senders: Int[Array, "slots k"],
 ) -> dict[str, Array]:
     mhz, excess = jnp.asarray(shared.bandwidth_mhz), slots.fronthaul - task.capacity[None]
-    overload = (excess.sum(1) if scheme.split_row.per_drop else excess).max()
+    # The slots after a failed one may have no loads, which must not hide why it failed.
+    overload = jnp.nanmax(excess.sum(1) if scheme.split_row.per_drop else excess)
     row = {
         "rate_mbps": sent_mbps / shared.slots.count,
         "load_mbps": slots.fronthaul.mean(0) * mhz,
