@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import run
+from known_results import curves, saved_figures
 from omegaconf import OmegaConf
 
 import jcran
@@ -48,15 +49,16 @@ def test_the_paper_pipeline(tmp_path):
         f"paper.scenario.{key}"
         for key in ("sites=7", "cooperating_sites=7", "users_per_cell=4", "bs_antennas=2")
     ]
-    run(
-        tmp_path,
-        "experiment=paper_quick",
-        *single,
-        *multi,
-        "paper.cluster_sizes=[2,6]",
-        "drops=3",
-        "hydra.run.dir=.",
-    )
+    with saved_figures() as figures:
+        run(
+            tmp_path,
+            "experiment=paper_quick",
+            *single,
+            *multi,
+            "paper.cluster_sizes=[2,6]",
+            "drops=3",
+            "hydra.run.dir=.",
+        )
     assert len(list(tmp_path.glob("fig??.png"))) == len(list(tmp_path.glob("fig??.pdf"))) == 10
     claims, summary = pd.read_csv(tmp_path / "claims.csv"), pd.read_csv(tmp_path / "summary.csv")
     assert (
@@ -68,6 +70,22 @@ def test_the_paper_pipeline(tmp_path):
     assert claims.measured[0] == pytest.approx(
         100 * (rate["sca/single_user/mmse"] / rate["baseline/mmse"] - 1), rel=1e-5
     )
+    by_scheme = summary.set_index(["scheme", "fronthaul_mbps"]).cell_rate_mbps
+    for figure, label, scheme in (
+        ("fig04", "Separate, linear", "separate/single_user/mmse"),
+        ("fig07", "Wyner-Ziv, SIC", "sca/wyner_ziv/sic"),
+        ("fig10", "User-centric, size 6", "sca/single_user/mmse/user_centric_6"),
+    ):
+        drawn = curves(figures[figure].axes[0])[label]
+        np.testing.assert_allclose(drawn, by_scheme[scheme].reset_index().values.T)
+    sizes = [by_scheme[f"sca/single_user/mmse/disjoint_{size}", 240] for size in (2, 6)]
+    np.testing.assert_allclose(curves(figures["fig11"].axes[1])["Disjoint"], [[2, 6], sizes])
+    assert [figures[f"fig0{n}"].axes[0].get_title()[:3] for n in (2, 3, 8, 9)] == [
+        "120",
+        "320",
+        "120",
+        "360",
+    ]
     assert jcran.load_results(tmp_path, "multi_cluster").sizes["user"] == 28
 
 
@@ -79,14 +97,15 @@ def test_the_planning_pipeline(tmp_path):
         "drops=4",
         "training_drops=3",
     ]
-    run(
-        tmp_path,
-        "experiment=planning",
-        *tiny,
-        "fronthaul_mbps=[20,60,200]",
-        "target_cell_rate_mbps=30",
-        "hydra.run.dir=.",
-    )
+    with saved_figures() as figures:
+        run(
+            tmp_path,
+            "experiment=planning",
+            *tiny,
+            "fronthaul_mbps=[20,60,200]",
+            "target_cell_rate_mbps=30",
+            "hydra.run.dir=.",
+        )
     results = jcran.load_results(tmp_path).swap_dims(scheme="split")
     total = results.rate_mbps.sum("user")
     assert (total <= results.bound_mbps).all()
@@ -102,3 +121,13 @@ def test_the_planning_pipeline(tmp_path):
         np.interp(30, total[0].mean("drop") / 4, [80, 240, 800])
     )
     assert (target.low_mbps < target.total_fronthaul_mbps).all() and (tmp_path / "map.pdf").exists()
+    np.testing.assert_allclose(
+        curves(figures["rate_vs_fronthaul"].axes[0])["Equal split"],
+        [[80, 240, 800], total[0].mean("drop") / 4],
+    )
+    links = pd.read_csv(tmp_path / "links.csv")
+    np.testing.assert_allclose(links.price, results.price.mean("drop").values.ravel(), rtol=1e-6)
+    first = links[links.fronthaul_mbps == 60].iloc[0]
+    assert (
+        figures["map"].axes[0].texts[0].get_text() == f"{first.load_mbps:.0f} | {first.price:.2f}"
+    )

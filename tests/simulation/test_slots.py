@@ -61,6 +61,21 @@ def test_proportional_fairness_starves_no_user():
     assert fair.sum() < greedy.sum()
 
 
+def test_proportional_fairness_divides_each_weight_by_the_rate_so_far():
+    weights = np.array([1, 2, 0.5, 1.5, 3, 0.8])
+    scheduler = Scheduler("proportional_fair", 4, initial_rate_mbps=5, weights=weights)
+    results = jcran.simulate(
+        Study(NETWORK, [Scheme(receiver="mmse")], drops=2, scheduler=scheduler)
+    )
+    problem, sent_mbps, prices = jcran.draw_problem(NETWORK, 120, 2), np.zeros((2, 6)), 0
+    for _ in range(4):
+        slot = dataclasses.replace(problem, weights=weights[None] / (5 + sent_mbps))
+        solution = jcran.solve(slot, receiver="mmse")
+        sent_mbps, prices = sent_mbps + 10 * solution.rates, prices + solution.prices
+    assert_allclose(results.rate_mbps[0, 0], sent_mbps / 4, atol=1e-4)
+    assert_allclose(results.price[0, 0], prices / 4, rtol=1e-4)
+
+
 def test_round_robin_serves_each_user_once_with_a_design_that_can_be_scored_again():
     results = jcran.simulate(
         Study(CROWDED, drops=1, scheduler=Scheduler("round_robin"), save_designs=True)

@@ -1,0 +1,59 @@
+"""Results with values that a test chooses, and the figures that are drawn from them."""
+
+import contextlib
+from unittest import mock
+
+import numpy as np
+import xarray as xr
+
+from jcran.report import style
+from jcran.schemes.scheme import SCHEME_KEYS
+
+
+def results_of(schemes, capacities, rates, status=0, stations=2, **others):
+    """`rates` is [scheme, fronthaul, drop, user]. The others are given with their last axis."""
+    axes, blank = ("scheme", "fronthaul_mbps", "drop"), np.zeros(rates.shape[:3])
+    variables = {
+        "rate_mbps": ((*axes, "user"), rates),
+        "status": (axes, (blank + status).astype(int)),
+        "iterations": (axes, blank),
+        "overload_mbps": (axes, blank),
+    }
+    variables |= {name: ((*axes, *last), values) for name, (last, values) in others.items()}
+    coords = {key: ("scheme", [each.as_stored()[key] for each in schemes]) for key in SCHEME_KEYS}
+    coords |= {
+        "scheme": [each.name for each in schemes],
+        "fronthaul_mbps": np.array(capacities, float),
+    }
+    coords |= {
+        "drop": np.arange(rates.shape[2]),
+        "realisation": ("drop", np.arange(rates.shape[2])),
+    }
+    return xr.Dataset(variables, coords | {"station": np.arange(stations)})
+
+
+def curves(axes):
+    """Each labelled line's x and y."""
+    return {
+        line.get_label(): line.get_xydata().T for line in axes.lines if line.get_label()[0] != "_"
+    }
+
+
+def band(axes, index, x):
+    """The lower and upper end of a curve's band."""
+    points = axes.collections[index].get_paths()[0].vertices
+    at_x = points[np.isclose(points[:, 0], x), 1]
+    return at_x.min(), at_x.max()
+
+
+@contextlib.contextmanager
+def saved_figures():
+    """The figures that are written meanwhile, by name."""
+    figures, save = {}, style.save
+
+    def keep(figure, stem):
+        figures[stem.name] = figure
+        return save(figure, stem)
+
+    with mock.patch.object(style, "save", keep):
+        yield figures
