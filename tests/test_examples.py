@@ -1,0 +1,19 @@
+import io
+
+import matplotlib.pyplot as plt
+import pandas as pd
+
+from examples import learned_design, own_method
+
+
+def test_the_competitor_is_feasible_and_lies_between_separate_and_joint_design(in_tmp_path, capsys):
+    own_method.main(drops=12)
+    plt.close("all")
+    table = pd.read_csv(io.StringIO(capsys.readouterr().out), sep=r"\s+")
+    joint, separate, own = table[table.fronthaul_mbps == 20].cell_rate_mbps
+    assert separate < own < joint and len(table) == 12 and not table.failed.any()
+
+
+def test_training_raises_the_share_of_sca():
+    shares = learned_design.main(steps=150, drops=128)
+    assert 0.7 < shares["untrained"] < shares["trained"] - 0.02 < 1
