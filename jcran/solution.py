@@ -153,18 +153,6 @@ class Evaluation(Batch):
         return [*sizes, *_mean("sum rate", sum_rates), f"{feasible.sum()} feasible"]
 
 
-def design_pair(name: str, value: Any) -> tuple[Any, Any]:
-    """The beamformers and the quantizers, from a `Solution` or a pair."""
-    if isinstance(value, Solution):
-        return value.beamformers, value.quantizers
-    if not isinstance(value, tuple | list) or len(value) != 2:
-        raise ValueError(
-            f"{name} must be a Solution or a pair (beamformers, quantizers), "
-            f"not {type(value).__name__}"
-        )
-    return value[0], value[1]
-
-
 def _mean(name: str, values: Float[np.ndarray, "*batch"]) -> list[str]:
     """Nothing if any drop has no value: a mean of the rest would hide that."""
     known = values.size and np.isfinite(values).all()

@@ -14,12 +14,12 @@ from jcran.base import checks
 from jcran.base.checks import Tensor
 from jcran.compute import derivatives
 from jcran.methods import METHODS, readers_of
-from jcran.methods.method import Given, Settings
+from jcran.methods.method import DESIGN_PAIR, Given, Settings
 from jcran.model.whitened import Design
 from jcran.model.whitening import Orders
 from jcran.problem import Problem
 from jcran.schemes.scheme import Scheme
-from jcran.solution import OnRead, Solution, design_pair
+from jcran.solution import OnRead, Solution
 from jcran.solvers import envelope
 from jcran.solvers.bound import BOUND_ITERATIONS, BOUND_TOLERANCE, sum_rate_bound
 from jcran.solvers.stopping import MAX_ITERATIONS, TOLERANCE, Stopping
@@ -137,18 +137,15 @@ def _rho(scheme: Scheme, rho: Any) -> Any:
     return rho
 
 
-def _reaches_optimum(scheme: Scheme) -> bool:
-    return scheme.method_row.joint and not scheme.clustering_row.local
-
-
-def _needs_optimum(what: str) -> str:
+def _needs_joint_design(what: str) -> str:
     return f"{what} needs method {METHODS.names(lambda row: row.joint)}, and coordination network"
 
 
 def _start(scheme: Scheme, problem: Problem, start: Any, free_order: bool) -> dict[str, Tensor]:
-    if not _reaches_optimum(scheme):
-        raise ValueError(_needs_optimum("start"))
-    beamformers, quantizers = design_pair("start", start)
+    if not scheme.joint:
+        raise ValueError(_needs_joint_design("start"))
+    pair = (start.beamformers, start.quantizers) if isinstance(start, Solution) else start
+    beamformers, quantizers = checks.pair("start", pair, "a Solution or " + DESIGN_PAIR)
     arrays = arguments.design(problem, "start's ", beamformers=beamformers, quantizers=quantizers)
     if isinstance(start, Solution) and free_order and scheme.compression_row.side_information:
         own = arguments.orders(problem, None, start.decompression_order)
@@ -173,23 +170,19 @@ def _with_derivatives(
 ) -> Solution:
     """Give the objective its derivative in the problem, and refuse every other."""
     fields = {name: value for name, value in vars(solution).items() if value is not None}
-    reasons = {
-        name: f"Solution.{name} has no derivative: only Solution.objective has. {_INSTEAD}"
-        for name in fields
-    }
-    sources: dict[str, Any] = dict.fromkeys(fields, (drops, settings))
-    if not _reaches_optimum(scheme):
-        reasons = dict.fromkeys(fields, f"{_needs_optimum('a derivative of solve')}. {_INSTEAD}")
-    elif checks.is_traced(drops.problem):
+    sources: Any = drops, settings
+    if not scheme.joint:
+        reason = f"{_needs_joint_design('a derivative of solve')}. {_INSTEAD}"
+        guards = dict.fromkeys(fields, derivatives.refusal(sources, reason))
+    else:
+        reason = "Solution.{} has no derivative: only Solution.objective has. " + _INSTEAD
+        guards = {name: derivatives.refusal(sources, reason.format(name)) for name in fields}
+        reason = "Solution.objective has a derivative only in the problem's arrays"
+        guards["objective"] = derivatives.refusal((drops.arrays, settings), reason)
         found = {name: fields[name] for name in envelope.SOLUTION_FIELDS}
-        fields["objective"] = batch.run(_optimum, scheme, Drops(drops.problem, found), None)
-        sources["objective"] = drops.arrays, settings
-    if _reaches_optimum(scheme):
-        reasons["objective"] = "Solution.objective has a derivative only in the problem's arrays"
-    guarded: dict[str, Any] = {
-        name: OnRead(value, derivatives.refusal(sources[name], reasons[name]))
-        for name, value in fields.items()
-    }
+        if checks.is_traced(drops.problem):
+            fields["objective"] = batch.run(_optimum, scheme, Drops(drops.problem, found), None)
+    guarded: Any = {name: OnRead(value, guards[name]) for name, value in fields.items()}
     return dataclasses.replace(solution, **guarded)
 
 

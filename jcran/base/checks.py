@@ -63,6 +63,12 @@ def one_of(name: str, value: Any, choices: Collection[str]) -> None:
         raise ValueError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
 
 
+def pair(name: str, value: Any, wanted: str) -> tuple[Any, Any]:
+    if not isinstance(value, tuple | list) or len(value) != 2:
+        raise ValueError(f"{name} must be {wanted}, not {type(value).__name__}")
+    return value[0], value[1]
+
+
 def sizes(stations: int, users: int, bs_antennas: int, user_antennas: int, streams: int) -> None:
     if streams > user_antennas:
         raise ValueError(f"streams is {streams}, but a user has only {user_antennas} antenna(s)")

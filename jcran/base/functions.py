@@ -10,6 +10,7 @@ import re
 import sysconfig
 import traceback
 import types
+import uuid
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -69,7 +70,10 @@ def with_needed_arguments(function: Callable, **offered: Any) -> Callable:
 
 
 def hash_of_program(program: ClosedJaxpr) -> str:
-    """It covers all that a traced function computes, but for the values of traced constants."""
+    """It covers all that a traced function computes, but for the values of traced constants.
+
+    What a callback computes cannot be seen, so a program with one never hashes alike twice.
+    """
     text = re.sub(r"0x[0-9a-f]+", "", program.jaxpr.pretty_print())
     return _digest([text.encode(), *_constants(program, set())])
 
@@ -82,6 +86,8 @@ def _constants(program: Any, seen: set[int]) -> Iterator[bytes]:
     for constant in getattr(program, "consts", ()):
         yield from _contents(constant, seen)
     for equation in program.eqns:
+        if "callback" in equation.params:
+            yield uuid.uuid4().bytes
         for operand in equation.invars:
             yield from _contents(getattr(operand, "val", None), seen)
         for inner in jax.tree.leaves(list(equation.params.values())):
@@ -124,8 +130,7 @@ def _callable(function: Any, seen: set[int]) -> Iterator[bytes]:
         yield from _contents(function.func, seen)
         yield from _contents((function.args, function.keywords), seen, argument=True)
     elif isinstance(function, types.FunctionType):
-        if not function.__code__.co_filename.startswith(_LIBRARIES):
-            yield from _code(function, seen)
+        yield from _code(function, seen)
     elif not isinstance(function, type):
         owner = getattr(function, "__self__", function)
         call = getattr(function, "__func__", type(function).__call__)
@@ -140,6 +145,8 @@ def _code(function: types.FunctionType, seen: set[int]) -> Iterator[bytes]:
     for code in _nested(function.__code__):
         yield code.co_code
         yield from _contents((code.co_names, code.co_consts), seen)
+    if function.__code__.co_filename.startswith(_LIBRARIES):
+        return
     yield from _contents((function.__defaults__, function.__kwdefaults__), seen, argument=True)
     cells = {}
     for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
@@ -160,7 +167,19 @@ def _read(names: dict[str, Any], code: types.CodeType, seen: set[int]) -> Iterat
         for verb in ("LOAD", "STORE")
     )
     for name in sorted((loaded - stored) & names.keys()):
-        yield from _contents(names[name], seen)
+        value = names[name]
+        if not isinstance(value, types.ModuleType):
+            yield from _contents(value, seen)
+        elif _is_users(value):
+            key = hash((id(value), id(code)))  # each function reads other parts of a module
+            if key not in seen:
+                seen.add(key)
+                yield from _read(vars(value), code, seen)
+
+
+def _is_users(module: types.ModuleType) -> bool:
+    places = [vars(module).get("__file__"), *vars(module).get("__path__", ())]
+    return any(place and not place.startswith(_LIBRARIES) for place in places)
 
 
 def _nested(code: types.CodeType) -> Iterator[types.CodeType]:

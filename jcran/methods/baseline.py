@@ -53,5 +53,4 @@ METHOD = BuiltIn(
     restrict=_served_by_one,
     score=_score,
     cooperative=False,
-    simplifies=True,
 )

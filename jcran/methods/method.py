@@ -16,6 +16,8 @@ from jcran.problem import Problem
 from jcran.solution import Solution
 from jcran.solvers.stopping import Stopping
 
+DESIGN_PAIR = "a pair (beamformers, quantizers)"
+
 
 class Settings(NamedTuple):
     """What all drops share. These are arrays, and so compile nothing when they change.
@@ -44,8 +46,7 @@ class Method(Choice):
         cooperative: BSs forward signals. If not, each decodes its own users, and a study's
             compression, clusters and shared budget do not apply.
         joint: It ascends the weighted sum rate itself, in beamformers and quantizers together. So
-            it can go on from a start, and its optimum has a derivative.
-        simplifies: Its history is the objective of a simpler problem, and no achievable rate.
+            it can go on from a start, its history is that rate, and its optimum has a derivative.
         shares_budget: It can split `total_capacity` among the links.
         takes_relaxations: It works with a compression that is not achievable.
         on_host: It cannot be traced, and is called on one drop at a time.
@@ -55,7 +56,6 @@ class Method(Choice):
     solver_keys: tuple[str, ...] = ("max_iterations", "tolerance")
     cooperative: bool = True
     joint: bool = False
-    simplifies: bool = False
     shares_budget: bool = False
     takes_relaxations: bool = True
     on_host: bool = False

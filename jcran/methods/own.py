@@ -19,13 +19,13 @@ from jax import Array
 from jcran.base import checks, functions
 from jcran.compute import linalg
 from jcran.methods import reporting
-from jcran.methods.method import Given, Method, Settings
+from jcran.methods.method import DESIGN_PAIR, Given, Method, Settings
 from jcran.model import filling
 from jcran.model.compressions.compression import Compression
 from jcran.model.receivers.receiver import Receiver
 from jcran.model.whitened import Design
 from jcran.problem import Problem
-from jcran.solution import Solution, design_pair
+from jcran.solution import Solution
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -90,7 +90,7 @@ class OwnMethod(Method):
                 f"inside jit, vmap or grad, a method of your own must be JAX code, but {error}"
             ) from error
         fingerprint = functions.hash_of_program(first)
-        # A trace would freeze numbers that it draws outside JAX, and give every drop the same.
+        # It has a callback, or draws numbers outside JAX, which a trace would give every drop.
         if fingerprint != functions.hash_of_program(second) and not checks.is_traced(problem):
             return on_host, ()
         constants = [None if checks.is_traced(each) else each for each in first.consts]
@@ -143,9 +143,8 @@ class OwnMethod(Method):
                 f"method {self.name} raised {functions.describe(error)}. To count a drop as failed "
                 "and go on, return None"
             ) from error
-        pair = (
-            (None, None) if returned is None else design_pair(f"what {self.name} returns", returned)
-        )
+        what = f"what method {self.name} returns"
+        pair = (None, None) if returned is None else checks.pair(what, returned, DESIGN_PAIR)
         if pair[0] is None:
             return _no_design(problem)
         arrays: list[Any] = []

@@ -41,5 +41,4 @@ METHOD = BuiltIn(
     label="separate",
     look=(ORANGE, "^"),
     design=_design,
-    simplifies=True,
 )

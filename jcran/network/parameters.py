@@ -40,7 +40,28 @@ class Radio:
 class Network(Radio):
     """Sites on a hexagonal grid. The central ones cooperate; the others only interfere.
 
-    A cell is one BS with its own link: a sector, or a pico.
+    A cell is one BS with its own link: a sector, or a pico. A link's channel is Rayleigh fading at
+    this mean gain in dB, less min(12 (angle / beamwidth_deg)^2, front_to_back_db) for a sector:
+
+        antenna_gain_dbi - path_loss_at_1km_db - path_loss_db_per_decade log10(km) + shadowing
+
+    Each field's name ends in its unit, where `spacings` are multiples of `site_spacing_m`. Those
+    that start with `pico_` are the picos' own.
+
+    Args:
+        bandwidth_mhz: Turns Mbps into bits per complex sample, and sets the noise.
+        power_dbm: Each user's limit.
+        noise_dbm_per_hz: The noise at a BS, before `noise_figure_db`.
+        sites: In all, of which the central `cooperating_sites` hold the L BSs.
+        sectors: At each site; 1 is omnidirectional. `picos_per_site` stand between them.
+        users_per_cell: K / L.
+        bs_antennas: N.
+        user_antennas: M.
+        association: Users join the `strongest` BS, or the `nearest`, which ignores shadowing.
+        min_distance_spacings: Keeps users away from a site.
+        shadowing_db: The standard deviation, with `shadowing_correlation` between masts.
+        outside_users_per_cell: Users at full power in each cell that does not cooperate.
+        pico_fronthaul_ratio: A pico link's capacity over a sector's.
     """
 
     sites: int = setting(19, most=1000, static=True)
@@ -85,6 +106,11 @@ class FileScenario(Radio):
 
     With `noise_normalised` or `snr_db`, the noise is 1 and the power is `snr_db` above it, in place
     of the link budget.
+
+    Args:
+        path: The file, whose channels are amplitudes that include path loss unless normalised.
+        bs_antennas: N, where the file does not tell. With `user_antennas`, M, it is `antennas`.
+        bandwidth_mhz: With `power_dbm`, `noise_dbm_per_hz` and `noise_figure_db`, as in `Network`.
     """
 
     path: Any = None

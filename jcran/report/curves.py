@@ -38,6 +38,11 @@ def _rows_at(summary: pd.DataFrame, schemes: Sequence[str], fronthaul_mbps: floa
     return summary[summary.scheme.isin(schemes) & (summary.fronthaul_mbps == fronthaul_mbps)]
 
 
+def _stagger(position: int, rows: pd.DataFrame) -> tuple[float, float]:
+    """Staggered markers tell apart curves that coincide."""
+    return 0.18 * position / len(rows), 0.18
+
+
 def rate_cdf(
     axes: Axes,
     results: xr.Dataset,
@@ -54,9 +59,9 @@ def rate_cdf(
         rates = case.rate_mbps[solved]
         grid = np.unique(np.quantile(rates, np.linspace(0, 1, 201)))
         share = np.searchsorted(np.sort(rates, axis=None), grid, side="right") / rates.size
-        # Staggered markers tell apart curves that coincide.
-        spacing = 0.18 * position / len(rows), 0.18
-        axes.plot([grid[0], *grid], [0, *share], **styles[scheme], markevery=spacing)
+        axes.plot(
+            [grid[0], *grid], [0, *share], **styles[scheme], markevery=_stagger(position, rows)
+        )
         if len(np.unique(results.realisation)) >= LEAST_FOR_CDF_BAND:
             half = _cdf_band(rates, case.realisation[solved], grid)
             _band(axes, grid, share - half, share + half, styles[scheme])
@@ -150,21 +155,18 @@ def convergence(
     schemes: Sequence[str],
     fronthaul_mbps: float,
 ) -> None:
-    """The mean objective, until every curve is within a thousandth of its end."""
+    """The mean objective, until every curve is within a thousandth of its end.
+
+    It has no bands: drops differ far more than iterations do, and all curves share their drops.
+    """
     styles, rows = style.line_styles(results, schemes), _rows_at(summary, schemes, fronthaul_mbps)
     right = 1
     for position, scheme in enumerate(rows.scheme):
         case = results.sel(scheme=scheme, fronthaul_mbps=fronthaul_mbps)
         if not (solved := case.status.values != Status.FAILED).any():
             continue
-        history = case.history_mbps.values[solved] / results.sizes["station"]
-        mean, half = mean_band(history, results.realisation.values[solved])
-        look, own = styles[scheme], style.rows_of(results, scheme)
-        if own["method"].simplifies or own["clustering"].local:
-            look = look | {"label": look["label"] + " (its simplified objective)"}
-        spacing = 0.18 * position / len(rows), 0.18
-        axes.plot(case.iteration.values, mean, **look, markevery=spacing)
-        _band(axes, case.iteration.values, mean - half, mean + half, look)
+        mean = case.history_mbps.values[solved].mean(0) / results.sizes["station"]
+        axes.plot(case.iteration.values, mean, **styles[scheme], markevery=_stagger(position, rows))
         right = max(right, int(np.argmax(mean >= 0.999 * mean[-1])))
     axes.set(xlabel="Iteration", ylabel="Weighted rate per cell (Mbps)", xlim=(0, right))
     axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True))

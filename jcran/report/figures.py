@@ -17,9 +17,10 @@ def _panels(
     summary: pd.DataFrame,
     schemes: Sequence[str],
     capacities: Sequence[float],
+    share_y: bool = True,
 ) -> Figure:
     """One for each capacity."""
-    figure, panels = style.new_figure(len(capacities))
+    figure, panels = style.new_figure(len(capacities), share_y)
     for axes, fronthaul_mbps in zip(panels, capacities, strict=True):
         draw(axes, results, summary, schemes, fronthaul_mbps)
     for axes in panels[1:]:
@@ -62,7 +63,7 @@ def convergence(
     capacities: Sequence[float],
     stem: Path,
 ) -> list[Path]:
-    figure = _panels(curves.convergence, results, summary, schemes, capacities)
+    figure = _panels(curves.convergence, results, summary, schemes, capacities, share_y=False)
     return style.save(figure, stem)
 
 

@@ -91,7 +91,7 @@ def plot_convergence(
         ax: The Matplotlib axes to draw on. The default is a new pyplot figure's.
 
     Returns:
-        The axes. Bands are 95 % intervals, and the title counts failed and unconverged drops.
+        The axes. Its title counts failed and unconverged drops.
     """
     results = as_study(results)
     if "history_mbps" not in results:

@@ -118,6 +118,11 @@ class Scheme:
         return None if choose is None else choose(closeness, serving, groups, self.cluster_size)
 
     @property
+    def joint(self) -> bool:
+        """Whether its iterations ascend the true objective, and not that of a simpler problem."""
+        return self.method_row.joint and not self.clustering_row.local
+
+    @property
     def needs_disjoint_clusters(self) -> bool:
         local = self.clustering_row.local
         return needs_disjoint_clusters(self.receiver_row, self.compression_row, local)

@@ -58,10 +58,10 @@ def write(
     with replacing(path) as scratch:
         for position, (name, solver) in enumerate(solvers.items()):
             group = name if position else None
-            frame = _frame(solver).assign_attrs(
+            header = _header(solver).assign_attrs(
                 _provenance(config), study=name, warnings=json.dumps(warnings[name])
             )
-            frame.to_netcdf(scratch, mode="a" if position else "w", group=group, engine="h5netcdf")
+            header.to_netcdf(scratch, mode="a" if position else "w", group=group, engine="h5netcdf")
             with h5netcdf.File(scratch, "a") as file:
                 _append(file[group] if group else file, Chunks(directory, name), solver.plan.drops)
 
@@ -92,7 +92,7 @@ def _provenance(config: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _frame(solver: ChunkSolver) -> "xr.Dataset":
+def _header(solver: ChunkSolver) -> "xr.Dataset":
     """The coordinates, and the variables that do not grow with the drops."""
     import xarray as xr
 

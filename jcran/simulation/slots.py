@@ -110,7 +110,10 @@ def _row(
         "status": slots.status.max(),
     }
     if slots.history is not None:
-        row["history_mbps"] = slots.history.mean(0) * mhz
+        # Other schemes have no feasible design before their last, so they get a level line.
+        assert slots.objective is not None
+        values = slots.history if scheme.joint else slots.objective[:, None]
+        row["history_mbps"] = jnp.broadcast_to(values, slots.history.shape).mean(0) * mhz
     if shared.save_designs:
         row |= {
             "scheduled": senders,

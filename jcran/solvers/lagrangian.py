@@ -119,18 +119,18 @@ def best_quantizers(
     else:
         point, half, log_det, stiffness, value = _proximal_quantizers(cost, multipliers, proximal)
 
-    # Q = half^H half. The loads and their slopes are read in the frame in which it is I.
+    # Q = half^H half. The loads and their slopes are read in the basis in which it is I.
     if links.noise_load is None:
-        framed = matmul(matmul(half, links.own_load), adjoint(half))
-        curvature = jnp.diag((squared(framed - eye) / stiffness).sum((1, 2)))
-        return Minimiser(point, value, linalg.trace(framed) - log_det + links.offset, curvature)
-    framed = contract(
+        rebased = matmul(matmul(half, links.own_load), adjoint(half))
+        curvature = jnp.diag((squared(rebased - eye) / stiffness).sum((1, 2)))
+        return Minimiser(point, value, linalg.trace(rebased) - log_det + links.offset, curvature)
+    rebased = contract(
         "lmab,mqb->lmaq", contract("mpa,lmab->lmpb", half, links.noise_load), half.conj()
     )
     own = jnp.eye(len(cost), dtype=cost.dtype)[:, :, None, None] * eye[None]
-    slopes = (linalg.pack(framed - own) * lax.rsqrt(stiffness)[None]).reshape(len(cost), -1)
+    slopes = (linalg.pack(rebased - own) * lax.rsqrt(stiffness)[None]).reshape(len(cost), -1)
     curvature = slopes @ slopes.T
-    return Minimiser(point, value, linalg.trace(framed).sum(1) - log_det + links.offset, curvature)
+    return Minimiser(point, value, linalg.trace(rebased).sum(1) - log_det + links.offset, curvature)
 
 
 def _proximal_quantizers(

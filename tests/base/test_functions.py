@@ -1,6 +1,7 @@
 """Telling whether a user's function has changed."""
 
 import dataclasses
+import types
 from functools import partial
 
 import jax
@@ -54,6 +55,17 @@ def test_comments_other_code_and_its_own_working_state_do_not():
     used = compiled("# a remark\nDROPS = 100\n" + SOURCE)
     used(1.0)
     assert hash_of_code(used) == hash_of_code(compiled(SOURCE))
+
+
+def test_a_helper_in_another_of_the_users_modules_counts():
+    def method(source):
+        helpers = types.ModuleType("helpers")
+        exec(source, vars(helpers))
+        helpers.__file__ = "helpers.py"
+        return lambda x: helpers.helper(x)
+
+    first, same, other = map(method, (SOURCE, SOURCE, SOURCE.replace("x + 1", "x + 2")))
+    assert hash_of_code(first) == hash_of_code(same) != hash_of_code(other)
 
 
 def test_arguments_count_even_in_lists():

@@ -82,6 +82,18 @@ def test_a_value_that_jax_code_closes_over_is_never_stale():
         )
 
 
+def test_nor_is_a_callback():
+    def method(settings):
+        def own(problem):
+            share = jax.pure_callback(lambda: np.float64(settings["share"]), np.float64(0))
+            return first_antenna_in_jax(problem, "single_user", share)
+
+        return own
+
+    low, high = (jcran.solve(BATCH[0], method({"share": s})).objective for s in (0.01, 1))
+    assert high > 2 * low
+
+
 @pytest.mark.parametrize("xp", [np, jnp])
 def test_random_numbers_from_numpy_are_drawn_anew_for_each_drop(xp):
     rng = np.random.default_rng(0)
@@ -166,7 +178,7 @@ def test_under_jit_and_vmap_jax_code_works_and_other_code_is_refused():
     ("method", "message"),
     [
         (toy_methods.broken, r"broken raised ZeroDivisionError.*toy_methods.py, line \d+"),
-        (lambda p: np.ones((4, 2, 1)), "lambda returns must be a Solution or a pair"),
+        (lambda p: np.ones((4, 2, 1)), "lambda returns must be a pair"),
         (lambda p: (jnp.ones((4, 2)), jnp.ones(3)), r"beamformers .* = \[4, 2, 1\], not \[4, 2\]"),
         (lambda p: (np.ones((4, 2, 1)), "Q"), "quantizers of method lambda must hold numbers"),
         ("toy_methods.missing", "toy_methods.missing cannot be imported: AttributeError"),

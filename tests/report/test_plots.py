@@ -97,7 +97,7 @@ def test_convergence_leaves_out_and_counts_a_failed_drop(ax):
         history_mbps=(("iteration",), history),
     )
     jcran.plot_convergence(results, ax=ax)
-    assert list(curves(ax)) == ["Joint", "Separate (its simplified objective)"]
+    assert list(curves(ax)) == ["Joint", "Separate"]
     assert_allclose(curves(ax)["Joint"], [[0, 1, 2, 3], [7.5, 12, 15, 15]])
     assert (
         ax.get_xlim() == (0, 2)

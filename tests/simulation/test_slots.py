@@ -94,6 +94,14 @@ def test_round_robin_serves_each_user_once_with_a_design_that_can_be_scored_agai
     assert_allclose(results.rate_mbps.values[0, 0, 0][scheduled], 10 * scored.rates / 3, atol=1e-8)
 
 
+def test_a_stored_history_holds_only_the_rates_of_feasible_designs():
+    schemes = [Scheme(), Scheme("separate")]
+    results = jcran.simulate(Study(NETWORK, schemes, 40, drops=2, solver=Solver(12, history=True)))
+    joint, separate = (results.history_mbps - results.rate_mbps.sum("user")).values[:, 0]
+    assert_allclose([joint[:, -1], *separate.T], 0, atol=1e-6)
+    assert (joint[:, 0] < -1).all()
+
+
 def test_pooled_results_show_the_overload():
     study = Study(NETWORK, [Scheme(compression="wyner_ziv_pooled")], 30, drops=4, upper_bound=True)
     with pytest.warns(jcran.InputWarning, match="upper_bound has no effect"):

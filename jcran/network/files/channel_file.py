@@ -191,6 +191,9 @@ def load_channels(
     """Load the channels from K users of M antennas to L base stations of N antennas.
 
     The arguments are those of :class:`ChannelFile`, which reads a large file a part at a time.
+
+    Returns:
+        H as complex amplitudes, [drops, L, K, N, M], ready for `Problem`.
     """
     with input_warnings.silenced():
         file = ChannelFile(
