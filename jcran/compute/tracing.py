@@ -114,6 +114,8 @@ def _lower(context: Any, *arrays: Any, program: ClosedJaxpr, double: bool) -> An
 
 
 _call.def_impl(_run)
+# JAX 0.12 would ask how to expand high-level primitives in the program. Lowering it does that.
+_call.is_high = lambda *avals, **params: False  # type: ignore[method-assign]
 _call.def_effectful_abstract_eval(lambda *_, program, double: (program.out_avals, program.effects))
 mlir.register_lowering(_call, _lower)
 ad.primitive_jvps[_call] = _jvp
