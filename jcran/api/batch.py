@@ -34,6 +34,8 @@ class Drops(NamedTuple):
         """With one batch axis, and complex or real as the kernels expect; and the batch's shape."""
         arrays = broadcast(self.problem.arrays() | self.arrays, _RANKS)
         batch = arrays["channel"].shape[:-4]
+        if not math.prod(batch):
+            raise ValueError("the batch is empty: it must hold at least one drop")
         for name, array in arrays.items():
             if name != "clusters" and not name.endswith("order"):
                 array = array.astype(complex if name in _COMPLEX else float, copy=False)
@@ -43,15 +45,9 @@ class Drops(NamedTuple):
 
     def first_problem(self) -> Problem:
         """As a kernel will see it. Call this in the drops' precision."""
-        one = Drops(
-            self.problem[(0,) * len(shape)]
-            if (shape := self.problem.batch_shape)
-            else self.problem,
-            {},
-        )
-        return jax.tree.map(
-            lambda leaf: execution.cast(leaf[0], self.double), one.flattened()[0].problem
-        )
+        problem, rank = self.problem, len(self.problem.batch_shape)
+        flat, _ = Drops(problem[(slice(1),) * rank] if rank else problem, {}).flattened()
+        return jax.tree.map(lambda leaf: execution.cast(leaf[0], self.double), flat.problem)
 
 
 def run(
@@ -73,6 +69,4 @@ def _in_trace(function: tuple[execution.Kernel, Hashable], arguments: tuple[Drop
 
 def _flat(function: Callable[[Drops], Any], drops: Drops) -> Any:
     flat, batch = drops.flattened()
-    if not math.prod(batch):
-        raise ValueError(f"the batch is empty: its shape is {list(batch)}")
     return jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), function(flat))
