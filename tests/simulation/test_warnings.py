@@ -97,7 +97,7 @@ def test_a_key_is_named_exactly_when_changing_it_changes_no_result(make):
         if key not in NOT_OF_THE_MODEL | SIZES:
             changed = make_plan(with_key(plan.study, key, other_value(key, value, plan)))
             after = ChunkSolver(changed).compute(0, 2)
-            same = all(np.array_equal(before[name], after[name]) for name in before)
+            same = all(np.array_equal(before.get(name), after.get(name)) for name in before | after)
             wrong += [key] * (same != (key in unused.unused_keys(plan)))
             tried += 1
     assert wrong == [] and tried > 15
