@@ -127,6 +127,7 @@ def run_on_host(
     observer: Observer | None = None,
 ) -> Any:
     """`run_batch` for a kernel that cannot be traced, and may not be safe on several threads."""
+    programs.make_room()  # JAX compiles and keeps the kernel's parts, for each new shape
     observer, parts = observer or Observer(), []
     drops, shared = jax.tree.map(lambda leaf: cast(np.asarray(leaf), double), (drops, shared))
     with jax.core.eval_context(), jax.enable_x64(double):

@@ -6,6 +6,8 @@ from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from pathlib import Path
 
+import jax
+
 MOST_KEPT = 256
 _USABLE_SHARE = 0.75
 
@@ -19,12 +21,23 @@ def kept_or_compiled(key: Hashable, compile_: Callable[[], Callable]) -> Callabl
         if key in _programs:
             _programs.move_to_end(key)
             return _programs[key]
-        while _programs and (len(_programs) >= MOST_KEPT or _short_of_mappings()):
+        while len(_programs) >= MOST_KEPT:
             _programs.popitem(last=False)
+    make_room()
     program = compile_()
     with _lock:
         _programs[key] = program
     return program
+
+
+def make_room() -> None:
+    """Let go of kernels while memory mappings are short: ours first, then those that JAX keeps."""
+    with _lock:
+        while _short_of_mappings():
+            if not _programs:
+                jax.clear_caches()
+                return
+            _programs.popitem(last=False)
 
 
 def _short_of_mappings() -> bool:

@@ -2,7 +2,9 @@
 
 import sys
 from collections import OrderedDict
+from functools import partial
 
+import jax
 import numpy as np
 import pytest
 
@@ -11,7 +13,9 @@ from jcran.compute import execution, programs
 
 @pytest.fixture(autouse=True)
 def none_kept(monkeypatch):
+    """Nor do the mappings that earlier tests have left count."""
     monkeypatch.setattr(programs, "_programs", OrderedDict())
+    monkeypatch.setattr(programs, "mapping_limit", lambda: 10**9)
 
 
 def test_the_kernel_unused_for_longest_is_let_go(monkeypatch):
@@ -24,12 +28,14 @@ def test_the_kernel_unused_for_longest_is_let_go(monkeypatch):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the limit is Linux's")
-def test_many_kernels_stay_within_the_limit_on_memory_mappings(monkeypatch):
+@pytest.mark.parametrize("run", [execution.run_batch, execution.run_on_host])
+def test_many_kernels_stay_within_the_limit_on_memory_mappings(monkeypatch, run):
     def mappings_after(factors):
         for factor in factors:
-            assert execution.run_batch(scaled, factor, np.ones(1), None, True) == factor
+            assert run(scaled, factor, np.ones(1), None, True) == factor
         return programs.mapping_count()
 
+    @partial(jax.jit, static_argnums=0)
     def scaled(factor, drop, shared):
         return factor * drop
 
