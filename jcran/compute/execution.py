@@ -127,9 +127,13 @@ def run_on_host(
     observer: Observer | None = None,
 ) -> Any:
     """`run_batch` for a kernel that cannot be traced, and may not be safe on several threads."""
-    programs.make_room()  # JAX compiles and keeps the kernel's parts, for each new shape
     observer, parts = observer or Observer(), []
     drops, shared = jax.tree.map(lambda leaf: cast(np.asarray(leaf), double), (drops, shared))
+    # JAX compiles and keeps the kernel's parts for each new shape, so they need room too.
+    shapes = tuple(leaf.shape[1:] for leaf in jax.tree.leaves(drops))
+    shapes += tuple(leaf.shape for leaf in jax.tree.leaves(shared))
+    key = kernel, static, jax.tree.structure((drops, shared)), shapes, double
+    programs.kept_or_compiled(key, lambda: kernel)
     with jax.core.eval_context(), jax.enable_x64(double):
         for index in range(len(jax.tree.leaves(drops)[0])):
             drop = jax.tree.map(operator.itemgetter(index), drops)

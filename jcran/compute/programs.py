@@ -23,21 +23,20 @@ def kept_or_compiled(key: Hashable, compile_: Callable[[], Callable]) -> Callabl
             return _programs[key]
         while len(_programs) >= MOST_KEPT:
             _programs.popitem(last=False)
-    make_room()
+        _free_mappings()
     program = compile_()
     with _lock:
         _programs[key] = program
     return program
 
 
-def make_room() -> None:
+def _free_mappings() -> None:
     """Let go of kernels while memory mappings are short: ours first, then those that JAX keeps."""
-    with _lock:
-        while _short_of_mappings():
-            if not _programs:
-                jax.clear_caches()
-                return
-            _programs.popitem(last=False)
+    while _short_of_mappings():
+        if not _programs:
+            jax.clear_caches()
+            return
+        _programs.popitem(last=False)
 
 
 def _short_of_mappings() -> bool:

@@ -13,7 +13,7 @@ from jcran.compute import execution, programs
 
 @pytest.fixture(autouse=True)
 def none_kept(monkeypatch):
-    """Nor do the mappings that earlier tests have left count."""
+    """The kernels and memory mappings that earlier tests have left do not count."""
     monkeypatch.setattr(programs, "_programs", OrderedDict())
     monkeypatch.setattr(programs, "mapping_limit", lambda: 10**9)
 
