@@ -29,6 +29,7 @@ precision: float64 # or float32
 solver:
   max_iterations: 500
   tolerance: 1.0e-5
+  effort: null # the scheduler's default: see docs/configuration.md
   rho: 0.0
   history: false
 

@@ -42,6 +42,14 @@ def stopping(max_iterations: Any, tolerance: Any, history: bool = False) -> Stop
     return Stopping(max_iterations, non_negative("tolerance", tolerance), blank)
 
 
+def effort(value: Any) -> Any:
+    if not checks.is_traced(value):
+        return checks.whole_number("effort", value, 0)
+    if checks.numeric("effort", value).ndim:
+        raise ValueError("effort must be a single number")
+    return value
+
+
 def orders(problem: Problem, decoding: Any, decompression: Any) -> dict[str, Tensor]:
     stations, users = problem.channel.shape[-4:-2]
     given = {"decoding_order": (decoding, users), "decompression_order": (decompression, stations)}

@@ -22,6 +22,7 @@ from jcran.schemes.scheme import Scheme
 from jcran.solution import OnRead, Solution
 from jcran.solvers import envelope
 from jcran.solvers.bound import BOUND_ITERATIONS, BOUND_TOLERANCE, sum_rate_bound
+from jcran.solvers.search.levels import EFFORT
 from jcran.solvers.stopping import MAX_ITERATIONS, TOLERANCE, Stopping
 
 # The problem brings its own clusters, so a scheme's clustering says only how they are designed.
@@ -37,6 +38,7 @@ def solve(
     max_iterations: int = MAX_ITERATIONS,
     tolerance: float = TOLERANCE,
     *,
+    effort: int = EFFORT,
     start: Any = None,
     coordination: str = "network",
     decompression_order: Any = None,
@@ -47,7 +49,7 @@ def solve(
 
         maximise sum_k weights_k R_k  subject to  ||V_k||^2 <= power_k,  load_l <= capacity_l
 
-    with the rates and loads of `evaluate`. The result is a local optimum.
+    with the rates and loads of `evaluate`. The result is a local optimum: see `effort`.
 
     It works under `jax.jit` and `vmap`. For the joint methods, `Solution.objective` has a first
     derivative in the problem's arrays. Any other derivative raises a ValueError.
@@ -58,8 +60,11 @@ def solve(
             `function(problem) -> (beamformers, quantizers)` for one drop, in JAX or not.
         compression: `single_user`, `wyner_ziv` or `wyner_ziv_pooled`.
         receiver: `mmse` or `sic`.
-        max_iterations: A drop that uses them all is feasible, but not converged.
+        max_iterations: For efforts 0 and 1 together, and again for each further level. A drop
+            whose last ascent runs out of them is feasible, but not converged.
         tolerance: Stop when iterations gain less than this share of the objective each.
+        effort: How long `sca`, `separate` and `baseline` search for better users to serve. 0 is
+            one local ascent. More is deterministic, and never ends lower. Other methods ignore it.
         start: A `Solution`, or a pair (V, A), for a joint method to go on from. The result is no
             worse than a feasible start. Any other is first scaled down to its limits.
         coordination: `local` designs each disjoint cluster alone, `network` all together.
@@ -83,7 +88,8 @@ def solve(
         receiver=receiver,
         clustering=_COORDINATIONS[coordination],
     )
-    settings = Settings(arguments.stopping(max_iterations, tolerance, history), _rho(scheme, rho))
+    stopping = arguments.stopping(max_iterations, tolerance, history)
+    settings = Settings(stopping, _rho(scheme, rho), effort=arguments.effort(effort))
     arrays = arguments.orders(problem, None, decompression_order)
     if start is not None:
         arrays |= _start(scheme, problem, start, free_order=decompression_order is None)

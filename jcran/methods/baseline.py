@@ -5,14 +5,14 @@ import jax.numpy as jnp
 from jcran.base.choices import BLACK
 from jcran.compute import linalg
 from jcran.methods.built_in import BuiltIn
-from jcran.methods.method import Settings
+from jcran.methods.method import SEARCH_KEYS, Settings
 from jcran.methods.reporting import Final
 from jcran.model import scoring
 from jcran.model.forwarding import forward
 from jcran.model.whitened import Design, Whitened, membership
 from jcran.model.whitening import Scaling
 from jcran.problem import Problem
-from jcran.solvers import sca
+from jcran.solvers.search.levels import Finish, search
 from jcran.solvers.start import strongest_directions
 from jcran.solvers.stopping import Outcome
 
@@ -25,8 +25,9 @@ def _served_by_one(problem: Whitened) -> Whitened:
     return problem.replace(members=jnp.where(allowed.any(1), serving, allowed.shape[1])[:, None])
 
 
-def _design(problem: Whitened, settings: Settings, start: Design | None) -> Outcome:
-    return sca.solve(problem, Design(strongest_directions(problem), None), settings.stopping)
+def _design(problem: Whitened, settings: Settings, start: Design | None, finish: Finish) -> Outcome:
+    start = Design(strongest_directions(problem), None)
+    return search(problem, start, settings.stopping, settings.effort, finish)
 
 
 def _score(problem: Problem, whitened: Whitened, scaling: Scaling, design: Design) -> Final:
@@ -52,5 +53,6 @@ METHOD = BuiltIn(
     design=_design,
     restrict=_served_by_one,
     score=_score,
+    solver_keys=SEARCH_KEYS,
     cooperative=False,
 )

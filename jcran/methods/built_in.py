@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jcran.compute import linalg
 from jcran.methods import reporting
@@ -18,6 +18,7 @@ from jcran.model.whitening import Orders, Scaling, whiten
 from jcran.problem import Problem
 from jcran.solution import Solution
 from jcran.solvers.loop import select
+from jcran.solvers.search.levels import Finish, as_found
 from jcran.solvers.start import initial_design, repaired
 from jcran.solvers.stopping import Outcome
 
@@ -27,11 +28,12 @@ class BuiltIn(Method):
     """
     Attributes:
         design: Works on the whitened problem. A `joint` method may be given a feasible start.
+            It returns what the `Finish` that it is given makes of its outcome.
         restrict: Changes the whitened problem, for both the design and its score.
         score: What to report of the final design.
     """
 
-    design: Callable[[Whitened, Settings, Design | None], Outcome]
+    design: Callable[[Whitened, Settings, Design | None, Finish], Outcome]
     restrict: Callable[[Whitened], Whitened] = lambda problem: problem
     score: Callable[[Problem, Whitened, Scaling, Design], reporting.Final] = reporting.quantized
 
@@ -48,15 +50,21 @@ class BuiltIn(Method):
         orders = _orders(problem, given, receiver, compression)
         whitened, scaling = whiten(problem, orders, receiver, compression)
         whitened = self.restrict(whitened)
+
+        def as_reported(outcome: Outcome) -> Outcome:
+            """A search on a simpler problem keeps the design that is best on the true one."""
+            rates = self.score(problem, whitened, scaling, outcome.design).rates
+            return outcome._replace(objective=whitened.weights @ rates)
+
         if given.start is not None:
             start = repaired(whitened, scaling.to_whitened(given.start))
-            outcome = self.design(whitened, settings, start)
+            outcome = self.design(whitened, settings, start, as_found)
         elif local:
-            outcome = self._design_each_cluster(whitened, settings)
+            outcome = self._design_each_cluster(whitened, settings, as_reported)
         elif whitened.capacities_nats.total is not None:
             outcome = self._share_budget(whitened, settings)
         else:
-            outcome = self.design(whitened, settings, None)
+            outcome = self.design(whitened, settings, None, as_found if self.joint else as_reported)
         final = self.score(problem, whitened, scaling, outcome.design)
         solution = reporting.of_outcome(problem, whitened, scaling, outcome, final, local)
         if given.start is None:
@@ -65,16 +73,19 @@ class BuiltIn(Method):
             solution, reporting.of_design(problem, given.start, orders, receiver, compression)
         )
 
-    def _design_each_cluster(self, problem: Whitened, settings: Settings) -> Outcome:
+    def _design_each_cluster(
+        self, problem: Whitened, settings: Settings, finish: Finish
+    ) -> Outcome:
         isolated, whitener = _isolate_clusters(problem)
-        outcome = self.design(isolated, settings, None)
-        beamformers, quantizers = outcome.design
-        if quantizers is None:
-            return outcome
-        joined = Design(beamformers, linalg.matmul(quantizers, whitener))
-        return outcome._replace(
-            design=fronthaul.tighten(problem, joined, problem.capacities_nats.links)[0]
-        )
+
+        def joined(outcome: Outcome) -> Outcome:
+            beamformers, quantizers = design = outcome.design
+            if quantizers is not None:
+                design = Design(beamformers, linalg.matmul(quantizers, whitener))
+                design = fronthaul.tighten(problem, design, problem.capacities_nats.links)[0]
+            return finish(outcome._replace(design=design))
+
+        return self.design(isolated, settings, None, joined)
 
     def _share_budget(self, problem: Whitened, settings: Settings) -> Outcome:
         """Going on from the equal split cannot end below it. A fresh start may end higher."""
@@ -82,11 +93,14 @@ class BuiltIn(Method):
         assert capacities.total is not None
         shares = fronthaul.equal_split(capacities.links, capacities.total)
         equal = problem.replace(capacities_nats=capacities._replace(links=shares, total=None))
-        first = self.design(equal, settings, None)
-        starts = jax.tree.map(lambda *both: jnp.stack(both), first.design, initial_design(equal))
-        outcomes = lax.map(lambda start: self.design(problem, settings, start), starts)
-        outcomes = outcomes._replace(iterations=outcomes.iterations.at[0].add(first.iterations))
-        return jax.tree.map(lambda both: both[jnp.argmax(outcomes.objective)], outcomes)
+
+        def rebalanced(found: Outcome) -> Outcome:
+            outcome = self.design(problem, settings._replace(effort=None), found.design, as_found)
+            return outcome._replace(iterations=found.iterations + outcome.iterations)
+
+        from_equal = self.design(equal, settings, None, rebalanced)
+        fresh = self.design(problem, settings, initial_design(equal), as_found)
+        return select(fresh.objective > from_equal.objective, fresh, from_equal)
 
 
 def _isolate_clusters(problem: Whitened) -> tuple[Whitened, Array]:

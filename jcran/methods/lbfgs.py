@@ -26,6 +26,7 @@ from jcran.model.forwarding import forward
 from jcran.model.reception import receive
 from jcran.model.whitened import Design, Whitened, received
 from jcran.solvers.loop import iterate, select
+from jcran.solvers.search.levels import Finish
 from jcran.solvers.start import strongest_directions
 from jcran.solvers.stopping import Outcome, Stopping, recent_gain, record
 
@@ -176,7 +177,7 @@ def _step(data: tuple[Whitened, Stopping], state: State) -> State:
     )
 
 
-def _design(problem: Whitened, settings: Settings, start: Design | None) -> Outcome:
+def _design(problem: Whitened, settings: Settings, start: Design | None, finish: Finish) -> Outcome:
     stopping = settings.stopping
     parameters = _usual_start(problem) if start is None else _from_design(problem, start)
     loss, gradient = jax.value_and_grad(partial(_loss, problem))(parameters)
@@ -201,9 +202,8 @@ def _design(problem: Whitened, settings: Settings, start: Design | None) -> Outc
         lambda _, design: fronthaul.tighten(problem, design, problem.capacities_nats.links)[0],
         to_design(problem, state.parameters),
     )
-    return Outcome(
-        design, -state.loss, state.iteration, state.gain < stopping.tolerance / 10, state.history
-    )
+    converged = state.gain < stopping.tolerance / 10
+    return finish(Outcome(design, -state.loss, state.iteration, converged, state.history))
 
 
 def _gradient_bytes(stations: int, antennas: int, compression: Compression) -> int:

@@ -17,17 +17,20 @@ from jcran.solution import Solution
 from jcran.solvers.stopping import Stopping
 
 DESIGN_PAIR = "a pair (beamformers, quantizers)"
+SEARCH_KEYS = ("max_iterations", "tolerance", "effort")
 
 
 class Settings(NamedTuple):
     """What all drops share. These are arrays, and so compile nothing when they change.
 
-    `captured` holds the traced values that a user's own function closes over.
+    `captured` holds the traced values that a user's own function closes over. An `effort` of None
+    compiles no search.
     """
 
     stopping: Stopping
     rho: Float[Array, ""] | float | None = None
     captured: tuple[Array, ...] = ()
+    effort: Int[Array, ""] | int | None = None
 
 
 class Given(NamedTuple):

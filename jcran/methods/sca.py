@@ -1,16 +1,17 @@
-"""Joint design by accelerated successive convex approximation."""
+"""Joint design by accelerated successive convex approximation, with a search for the users."""
 
 from jcran.base.choices import BLUE
 from jcran.methods.built_in import BuiltIn
-from jcran.methods.method import Settings
+from jcran.methods.method import SEARCH_KEYS, Settings
 from jcran.model.whitened import Design, Whitened
-from jcran.solvers import sca
+from jcran.solvers.search.levels import Finish, search
 from jcran.solvers.start import initial_design
 from jcran.solvers.stopping import Outcome
 
 
-def _design(problem: Whitened, settings: Settings, start: Design | None) -> Outcome:
-    return sca.solve(problem, start or initial_design(problem), settings.stopping)
+def _design(problem: Whitened, settings: Settings, start: Design | None, finish: Finish) -> Outcome:
+    start = start or initial_design(problem)
+    return search(problem, start, settings.stopping, settings.effort, finish)
 
 
 METHOD = BuiltIn(
@@ -19,6 +20,7 @@ METHOD = BuiltIn(
     label="joint",
     look=(BLUE, "o"),
     design=_design,
+    solver_keys=SEARCH_KEYS,
     joint=True,
     shares_budget=True,
 )

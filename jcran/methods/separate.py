@@ -7,23 +7,29 @@ from jaxtyping import Complex
 from jcran.base.choices import ORANGE
 from jcran.compute import linalg
 from jcran.methods.built_in import BuiltIn
-from jcran.methods.method import Settings
+from jcran.methods.method import SEARCH_KEYS, Settings
 from jcran.model.whitened import Design, Whitened
-from jcran.solvers import mac, sca
-from jcran.solvers.start import strongest_directions, uniform_quantizers
+from jcran.solvers import mac
+from jcran.solvers.search.levels import Finish, search
+from jcran.solvers.start import isotropic, strongest_directions, uniform_quantizers
 from jcran.solvers.stopping import Outcome
 
 
-def _design(problem: Whitened, settings: Settings, start: Design | None) -> Outcome:
+def _design(problem: Whitened, settings: Settings, start: Design | None, finish: Finish) -> Outcome:
     """The history is that of the beamforming stage, which has no quantization noise."""
-    if problem.receiver.concave:
-        outcome = mac.solve(problem, settings.stopping)
-        beamformers = _reduce_rank(outcome.design.beamformers, problem.streams)
-        beamformers = jnp.where(problem.weights[:, None, None] > 0, beamformers, 0)
-    else:
-        outcome = sca.solve(problem, Design(strongest_directions(problem), None), settings.stopping)
+    full_rank = problem.receiver.concave
+
+    def with_quantizers(outcome: Outcome) -> Outcome:
         beamformers = outcome.design.beamformers
-    return outcome._replace(design=uniform_quantizers(problem, beamformers))
+        if full_rank:
+            beamformers = _reduce_rank(beamformers, problem.streams)
+            beamformers = jnp.where(problem.weights[:, None, None] > 0, beamformers, 0)
+        return finish(outcome._replace(design=uniform_quantizers(problem, beamformers)))
+
+    if full_rank and problem.members is None:  # convex, so there is nothing to search for
+        return with_quantizers(mac.solve(problem, settings.stopping))
+    start = Design(isotropic(problem) if full_rank else strongest_directions(problem), None)
+    return search(problem, start, settings.stopping, settings.effort, with_quantizers)
 
 
 def _reduce_rank(root: Complex[Array, "K M M"], streams: int) -> Complex[Array, "K M d"]:
@@ -41,4 +47,5 @@ METHOD = BuiltIn(
     label="separate",
     look=(ORANGE, "^"),
     design=_design,
+    solver_keys=SEARCH_KEYS,
 )

@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Bool, Complex
+from jaxtyping import Bool, Complex, Int
 
 from jcran.compute import linalg
 from jcran.compute.linalg import adjoint, matmul
@@ -28,12 +28,16 @@ def resolvable(signal: Complex[Array, "L N a b"]) -> Bool[Array, ""]:
     return ~(linalg.squared(signal).sum((2, 3)).max() > linalg.by_precision(signal, *limits))
 
 
-def absent_users(problem: Whitened) -> Bool[Array, "K K"]:
+def absent_users(
+    problem: Whitened,
+    decoded: Int[Array, " k"] | slice = slice(None),
+    others: Int[Array, " j"] | slice = slice(None),
+) -> Bool[Array, "k j"]:
     """Entry (k, j) says that user j does not interfere when user k is decoded."""
     index = jnp.arange(len(problem.weights))
-    absent = problem.receiver.removes(index[:, None], index[None])
+    absent = problem.receiver.removes(index[decoded, None], index[None, others])
     if problem.members is not None:
-        absent &= problem.members[:, :1] == problem.members[None, :, 0]
+        absent &= problem.members[decoded, :1] == problem.members[None, others, 0]
     return absent
 
 

@@ -104,7 +104,7 @@ def within_links(
 
 
 def needs_disjoint_clusters(receiver: Receiver, compression: Compression, local: bool) -> bool:
-    return receiver.needs_disjoint_clusters or compression.side_information or local
+    return receiver.cancels or compression.side_information or local
 
 
 def is_valid(problem: Problem, whitened: Whitened, local: bool = False) -> Bool[Array, ""]:

@@ -141,7 +141,7 @@ class Scheme:
         if overlapping and self.needs_disjoint_clusters:
             raise ValueError(
                 "overlapping clusters need receiver "
-                f"{RECEIVERS.names(lambda row: not row.needs_disjoint_clusters)}, compression "
+                f"{RECEIVERS.names(lambda row: not row.cancels)}, compression "
                 f"{COMPRESSIONS.names(lambda row: not row.side_information)} and coordination "
                 "network: all others work within disjoint clusters"
             )

@@ -140,8 +140,9 @@ class ChunkSolver:
         study, solver = self.plan.study, self.plan.study.solver
         history: Any = np.zeros(solver.max_iterations + 1) if solver.history else None
         rho = solver.rho if solver.rho and "rho" in scheme.method_row.solver_keys else None
+        stopping = Stopping(solver.max_iterations, solver.tolerance, history)
         return Shared(
-            Settings(Stopping(solver.max_iterations, solver.tolerance, history), rho),
+            Settings(stopping, rho, effort=self.plan.effort),
             self.plan.slots,
             study.scenario.bandwidth_mhz,
             self._groups(scheme.cluster_size if scheme.clustering_row.grouped else 1),

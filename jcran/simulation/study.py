@@ -39,6 +39,7 @@ class Scheduler:
 class Solver:
     """The arguments of `solve` that have the same names, for every scheme of a study.
 
+    An `effort` of None takes the scheduler's default.
     With `history`, the results hold each drop's objective after every iteration.
     """
 
@@ -46,6 +47,7 @@ class Solver:
     tolerance: float = setting(TOLERANCE, least=0)
     rho: float = setting(0.0, least=0)
     history: bool = False
+    effort: int | None = setting(None, least=0)
 
 
 @dataclass(frozen=True)
@@ -58,7 +60,7 @@ class Study:
         fronthaul_mbps: The mean capacity of a link: a number or a list.
         fronthaul_shares: The relative capacity of each link. The default is the scenario's.
         scheduler: Who sends in each slot.
-        solver: When to stop iterating.
+        solver: How long to search, and when to stop iterating.
         streams: Data streams a user.
         drops: None takes all of a file's drops, or generates 100.
         training_drops: For a split that is trained.

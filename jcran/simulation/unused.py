@@ -81,7 +81,7 @@ def _study(plan: Plan) -> Iterator[Rule]:
         yield not read, f"solver.{key}", f"no method is {readers}"
     yield (
         study.solver.max_iterations == 0,
-        "solver.tolerance solver.rho",
+        "solver.tolerance solver.rho solver.effort",
         "solver.max_iterations is 0",
     )
     yield (

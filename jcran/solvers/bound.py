@@ -19,6 +19,7 @@ from jcran.model.whitened import Whitened, received
 from jcran.model.whitening import NATS_PER_BIT, Orders, whiten
 from jcran.problem import Problem
 from jcran.solvers import mac
+from jcran.solvers.start import isotropic
 from jcran.solvers.stopping import Stopping
 
 BOUND_ITERATIONS = 200
@@ -57,9 +58,7 @@ def _least_cut(
     if stations <= EXHAUSTIVE_STATIONS:
         cuts = jnp.asarray((np.arange(2**stations)[:, None] >> np.arange(stations)) % 2 == 1)
     else:
-        *_, antennas, users = problem.channel.shape
-        isotropic = jnp.eye(antennas, dtype=problem.channel.dtype) * antennas**-0.5
-        signal = received(problem, jnp.broadcast_to(isotropic, (users, antennas, antennas)))
+        signal = received(problem, isotropic(problem))
         ends = jnp.stack([jnp.zeros(stations, bool), jnp.isfinite(capacity_nats)])
         cuts = jnp.concatenate(
             [ends, lax.map(lambda cut: _descend(signal, capacity_nats, cut), ends)]

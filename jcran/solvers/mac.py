@@ -9,6 +9,7 @@ from jcran.model.receivers import sic
 from jcran.model.reception import receive
 from jcran.model.whitened import Design, Whitened, received
 from jcran.solvers import sca, surrogate
+from jcran.solvers.start import isotropic
 from jcran.solvers.stopping import Outcome, Stopping
 
 
@@ -35,11 +36,10 @@ def duality_gap(problem: Whitened, design: Design) -> Float[Array, ""]:
 def solve(problem: Whitened, stopping: Stopping) -> Outcome:
     """Maximise the weighted sum rate with SIC over covariances V V^H of full rank.
 
-    Interference between clusters makes the problem nonconvex, so with clusters there is no gap.
+    It takes no clusters: interference between them would make the problem nonconvex.
     """
-    *_, antennas, users = problem.channel.shape
-    isotropic = jnp.eye(antennas, dtype=problem.channel.dtype) * antennas**-0.5
-    start = Design(jnp.broadcast_to(isotropic, (users, antennas, antennas)), None)
-    certificate = duality_gap if problem.members is None else None
-    problem = problem.replace(receiver=sic.RECEIVER)
-    return sca.solve(problem, start, stopping, certificate=certificate)
+    assert problem.members is None
+    start = Design(isotropic(problem), None)
+    return sca.solve(
+        problem.replace(receiver=sic.RECEIVER), start, stopping, certificate=duality_gap
+    )

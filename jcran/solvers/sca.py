@@ -22,9 +22,13 @@ from jcran.model.whitened import Design, Whitened
 from jcran.solvers import barrier, surrogate
 from jcran.solvers.lagrangian import Proximal, best_beamformers
 from jcran.solvers.loop import iterate, select
-from jcran.solvers.stopping import Outcome, Stopping, recent_gain, record
+from jcran.solvers.stopping import SKIPPED, Outcome, Stopping, recent_gain, record
+
+_PATIENCE = 100.0  # iterations at the recent gain
 
 Certificate = Callable[[Whitened, Design], Float[Array, ""]]
+# Given a design and its rates, whether to stop there.
+Condition = Callable[[Whitened, Design, Float[Array, " K"]], Bool[Array, ""]]
 
 
 class Data(NamedTuple):
@@ -46,6 +50,7 @@ class State(NamedTuple):
 
     best: Design
     objective: Float[Array, ""]
+    rates_nats: Float[Array, " K"]
     model: surrogate.Surrogate
     proposal: Proposal
     streak: Int[Array, ""]
@@ -64,13 +69,21 @@ def solve(
     accelerated: bool = True,
     rho: Float[Array, ""] | None = None,
     certificate: Certificate | None = None,
+    until: Condition | None = None,
 ) -> Outcome:
     """Ascend from a feasible start. With a `certificate`, stop on its gap and not on the gain."""
     data = Data(problem, stopping, rho)
-    state = iterate(partial(step, accelerated, certificate), data, init(data, start))
+    state = iterate(partial(step, accelerated, certificate, until), data, init(data, start))
     gap = None if certificate is None else certificate(problem, state.best)
+    iterations = jnp.maximum(state.iteration, 0)
     return Outcome(
-        state.best, state.objective, state.iteration, state.converged, state.history, gap
+        state.best,
+        state.objective,
+        iterations,
+        state.converged,
+        state.history,
+        gap,
+        state.rates_nats,
     )
 
 
@@ -87,19 +100,26 @@ def init(data: Data, start: Design) -> State:
     return State(
         best=start,
         objective=-infinite,
+        rates_nats=jnp.zeros_like(problem.weights),
         model=jax.tree.map(jnp.zeros_like, shapes),
         proposal=Proposal(start, start, cold),
         streak=jnp.int32(0),
         gain=jnp.full_like(infinite, 0.01),
         gap=infinite,
         iteration=jnp.int32(-1),
-        history=data.stopping.history,
+        history=record(data.stopping.history, jnp.int32(0), -infinite),
         converged=jnp.array(False),
-        done=jnp.array(False),
+        done=jnp.equal(data.stopping.max_iterations, SKIPPED),
     )
 
 
-def step(accelerated: bool, certificate: Certificate | None, data: Data, state: State) -> State:
+def step(
+    accelerated: bool,
+    certificate: Certificate | None,
+    until: Condition | None,
+    data: Data,
+    state: State,
+) -> State:
     problem, stopping, _ = data
     candidate, stepped, warm_start = state.proposal
     if stepped.quantizers is not None:
@@ -112,7 +132,11 @@ def step(accelerated: bool, certificate: Certificate | None, data: Data, state: 
 
     finite = jnp.isfinite(objective)
     kept = finite & (objective >= state.objective)
-    best, objective = select(kept, (candidate, objective), (state.best, state.objective))
+    best, objective, rates = select(
+        kept,
+        (candidate, objective, reception.rates_nats),
+        (state.best, state.objective, state.rates_nats),
+    )
     # Overshooting says nothing about how near the top is; a refused plain step does.
     plain = finite & ((state.streak == 0) | (not accelerated))
     gain = jnp.where(kept | plain, recent_gain(state.gain, state.objective, objective), state.gain)
@@ -124,10 +148,15 @@ def step(accelerated: bool, certificate: Certificate | None, data: Data, state: 
         converged = gap <= jnp.maximum(stopping.tolerance, resolvable) * jnp.abs(objective)
     iteration = state.iteration + 1
     done = converged | (iteration >= stopping.max_iterations) | ~jnp.isfinite(objective)
+    if stopping.to_beat is not None:
+        done |= objective * (1 + _PATIENCE * gain) < stopping.to_beat
+    if until is not None:
+        done |= until(problem, best, rates)
 
     state = State(
         best=best,
         objective=objective,
+        rates_nats=rates,
         model=lax.cond(
             kept & ~done,
             lambda: surrogate.build(problem, forwarded, reception),
@@ -150,7 +179,7 @@ def _propose(accelerated: bool, data: Data, state: State) -> Proposal:
     """Solve the convex step at the best design, and if accelerated, go further."""
     problem, best, links = data.problem, state.best, state.model.links
     on_streak = (state.streak > 0) & accelerated
-    curvature, target = surrogate.quadratic(state.model, problem.weights, on_streak)
+    curvature, target = surrogate.quadratic(state.model, problem, best.beamformers, on_streak)
     accuracy, warm_start = _accuracy(problem, state, accelerated), state.proposal.warm_start
     if links is None:
         stepped = Design(best_beamformers(curvature, target, 1e-5 * accuracy.floor).point, None)

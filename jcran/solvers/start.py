@@ -25,6 +25,13 @@ def strongest_directions(problem: Whitened) -> Complex[Array, "K M d"]:
     return _part_twins(problem, directions[..., : problem.streams] * problem.streams**-0.5)
 
 
+def isotropic(problem: Whitened) -> Complex[Array, "K M M"]:
+    """Full power, split evenly over all of each user's antennas."""
+    *_, antennas, users = problem.channel.shape
+    root = jnp.eye(antennas, dtype=problem.channel.dtype) * antennas**-0.5
+    return jnp.broadcast_to(root, (users, antennas, antennas))
+
+
 def _part_twins(problem: Whitened, beamformers: Complex[Array, "K M d"]) -> Complex[Array, "K M d"]:
     """Identical users that start alike stay on a saddle. The order puts them side by side."""
     channel = problem.channel

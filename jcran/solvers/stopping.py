@@ -6,23 +6,32 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from jcran.model.whitened import Design
+from jcran.model.whitened import Design, Whitened
+from jcran.solvers.loop import select
 
 MAX_ITERATIONS = 500
 TOLERANCE = 1e-5
+SKIPPED = -1  # as `max_iterations`: not even the start is scored
 _MEMORY = 0.6
 
 
 class Stopping(NamedTuple):
-    """`history` is a blank array with room for the start and every iteration, or None."""
+    """`history` is a blank array with room for the start and every iteration, or None.
+
+    An ascent gives up once its gains are too small to reach `to_beat`.
+    """
 
     max_iterations: Int[Array, ""] | int
     tolerance: Float[Array, ""] | float
     history: Float[Array, " T"] | None = None
+    to_beat: Float[Array, ""] | None = None
 
 
 class Outcome(NamedTuple):
-    """`gap_nats` is a certified distance to the optimum, where the method has one."""
+    """`gap_nats` is a certified distance to the optimum, where the method has one.
+
+    `rates_nats` is for the search, which needs to know who is served.
+    """
 
     design: Design
     objective: Float[Array, ""]
@@ -30,6 +39,28 @@ class Outcome(NamedTuple):
     converged: Bool[Array, ""]
     history: Float[Array, " T"] | None
     gap_nats: Float[Array, ""] | None = None
+    rates_nats: Float[Array, " K"] | None = None
+
+
+def not_started(problem: Whitened, start: Design, stopping: Stopping) -> Outcome:
+    lowest = jnp.array(-jnp.inf, problem.weights.dtype)
+    history = record(stopping.history, jnp.int32(0), lowest)
+    rates = jnp.zeros_like(problem.weights)
+    return Outcome(start, lowest, jnp.int32(0), jnp.array(False), history, rates_nats=rates)
+
+
+def followed_by(first: Outcome, second: Outcome) -> Outcome:
+    """The better of two ascents, with the iterations of both.
+
+    The history is the best objective so far. Its last entry also stands for all that come later.
+    """
+    history = first.history
+    if history is not None and second.history is not None:
+        since = jnp.arange(len(history)) - first.iterations
+        later = jnp.where(since >= 0, second.history[jnp.maximum(since, 0)], -jnp.inf)
+        history = jnp.maximum(history, later.at[-1].set(second.objective))
+    better = select(second.objective >= first.objective, second, first)
+    return better._replace(iterations=first.iterations + second.iterations, history=history)
 
 
 def recent_gain(

@@ -18,6 +18,8 @@ from jcran.model.receivers.receiver import Reception
 from jcran.model.reception import absent_users, cluster_view
 from jcran.model.whitened import Whitened
 
+_LEAKAGE_MARGIN = 2.5
+
 
 class Links(NamedTuple):
     """The objective's term sum_m Tr(D_m Q_m), and an upper bound on each link's load:
@@ -56,21 +58,29 @@ def build(problem: Whitened, forwarded: Forwarded, reception: Reception) -> Surr
 
 
 def quadratic(
-    surrogate: Surrogate, weights: Float[Array, " K"], true_curvature: Array | bool = False
+    surrogate: Surrogate,
+    problem: Whitened,
+    beamformers: Complex[Array, "K M d"],
+    true_curvature: Array | bool = False,
 ) -> tuple[Complex[Array, "K M M"], Complex[Array, "K M d"]]:
     """F_k and B_k of the objective sum_k Tr(V_k^H F_k V_k) - 2 Re Tr(B_k^H V_k).
 
-    WMMSE overstates the curvature of a user's own rate by the factor W_k = 1 + SINR, which is why
-    it crawls at high SNR. `true_curvature` divides that out: the gradient stays, but the model is
-    no longer a bound.
+    WMMSE holds the receivers fixed, and so overstates the curvature in V_k by the factor
+    W_k = 1 + SINR, which is why it crawls at high SNR. `true_curvature` divides that out: the
+    gradient at `beamformers` stays, but the model is no longer a bound. The leakage keeps a margin,
+    because all users move at once. With clusters it stays whole: a receiver that hears a user
+    only faintly cannot follow its beam.
     """
     own, inverse = surrogate.own, surrogate.inverse_root
     stiffness = jnp.where(true_curvature, linalg.gram(inverse), linalg.identity_like(inverse))
-    weighted = weights[:, None, None] * own
+    weighted = problem.weights[:, None, None] * own
     curvature = surrogate.leakage + matmul(matmul(weighted, stiffness), adjoint(own))
-    return curvature, matmul(
-        weighted, inverse + matmul(stiffness, adjoint(surrogate.root) - inverse)
-    )
+    target = matmul(weighted, inverse + matmul(stiffness, adjoint(surrogate.root) - inverse))
+    if problem.members is not None:
+        return curvature, target
+    share = jnp.minimum(_LEAKAGE_MARGIN * linalg.diagonal(stiffness).mean(-1), 1)
+    excess = (1 - share)[:, None, None] * surrogate.leakage
+    return curvature - excess, target - matmul(excess, beamformers)
 
 
 def _own(problem: Whitened, filters: Complex[Array, "L N K d"]) -> Complex[Array, "K M d"]:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Complex, Float, Int
+from jaxtyping import Bool, Complex, Float, Int
 
 from jcran.base.choices import Choice
 from jcran.compute import linalg
@@ -52,6 +52,8 @@ class Compression(Choice):
         decompress: Runs a `LinkStep` on every link, given that root.
         tangent: Given the inverse of that root, the forwarding whitener and gain, the channel,
             and the objective's cost of each BS's quantization noise.
+        known_links: Given L and the clusters' members: entry (l, m) says that link m is side
+            information for link l. None if no link has any.
         default_order: Given each BS's differential entropy and capacity.
         side_information: A link's load depends on the links before it. This needs disjoint
             clusters.
@@ -65,6 +67,7 @@ class Compression(Choice):
     root: Callable[[Complex[Array, "L N K d"], Int[Array, "K c"] | None], Root]
     decompress: Callable[[Root, LinkStep, Any], Any]
     tangent: Callable[[Root, Array, Array, Array, Array], LoadTangent]
+    known_links: Callable[[int, Int[Array, "K c"] | None], Bool[Array, "L L"] | None]
     default_order: Callable[[Float[Array, " L"], Float[Array, " L"]], Int[Array, " L"]]
     side_information: bool
     achievable: bool

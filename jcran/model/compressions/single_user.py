@@ -35,6 +35,7 @@ COMPRESSION = Compression(
     root=lambda signal, members: linalg.covariance_root(signal.reshape(*signal.shape[:2], -1)),
     decompress=lambda root, step, links: step(root, links)[0],
     tangent=_tangent,
+    known_links=lambda stations, members: None,
     default_order=lambda entropy, capacity: jnp.arange(len(capacity)),
     side_information=False,
     achievable=True,

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Complex, Int
+from jaxtyping import Bool, Complex, Int
 
 from jcran.base.choices import RED
 from jcran.compute import linalg
@@ -20,15 +20,21 @@ from jcran.model.compressions.compression import (
 )
 
 
+def _together(stations: int, members: Int[Array, "K c"] | None) -> Bool[Array, "L L"]:
+    """Whether two BSs are in one cluster."""
+    if members is None:
+        return jnp.ones((stations, stations), bool)
+    member = membership(members, stations)
+    return (member[:, :, None] & member[:, None]).any(0) | jnp.eye(stations, dtype=bool)
+
+
 def _root(
     signal: Complex[Array, "L N K d"], members: Int[Array, "K c"] | None
 ) -> Complex[Array, "LN LN"]:
     stations, antennas = signal.shape[:2]
     coupled = None
     if members is not None:
-        member = membership(members, stations)
-        together = (member[:, :, None] & member[:, None]).any(0) | jnp.eye(stations, dtype=bool)
-        coupled = together.repeat(antennas, 0).repeat(antennas, 1)
+        coupled = _together(stations, members).repeat(antennas, 0).repeat(antennas, 1)
     return linalg.covariance_root(signal.reshape(stations * antennas, -1), coupled)
 
 
@@ -74,6 +80,7 @@ COMPRESSION = Compression(
     root=_root,
     decompress=_decompress,
     tangent=_tangent,
+    known_links=lambda stations, members: jnp.tril(_together(stations, members), -1),
     # The paper's heuristic: first the BS whose capacity most exceeds what it hears.
     default_order=lambda entropy, capacity: jnp.argsort(entropy - jnp.minimum(capacity, 1e4)),
     side_information=True,

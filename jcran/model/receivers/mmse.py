@@ -55,6 +55,6 @@ RECEIVER = Receiver(
     removed_covariance=lambda clusters, own: own,
     leakage=lambda channel, filters, own, clusters: leakage_to_all(channel, filters) - own,
     concave=False,
-    needs_disjoint_clusters=False,
+    cancels=False,
     dashed=True,
 )

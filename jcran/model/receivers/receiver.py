@@ -38,12 +38,13 @@ class Receiver(Choice):
             disturbs, at a cost linear in K. It is given H, the Z_j times the roots of their
             weights, and each user's own term of that sum.
         concave: Without quantization, the weighted sum rate is concave in the users' covariances.
-        needs_disjoint_clusters: It relies on other users having been decoded from the same BSs.
+        cancels: It removes other users, who must have been decoded from the same BSs. So it needs
+            disjoint clusters.
         dashed: How its curves are drawn.
     """
 
     receive: Callable[[Complex[Array, "L N K d"], bool], Reception]
-    removes: Callable[[Int[Array, "K 1"], Int[Array, "1 K"]], Bool[Array, "K K"]]
+    removes: Callable[[Int[Array, "k 1"], Int[Array, "1 j"]], Bool[Array, "k j"]]
     removed_covariance: Callable[[ClusterView, Complex[Array, "K n n"]], Complex[Array, "K n n"]]
     leakage: Callable[
         [
@@ -55,7 +56,7 @@ class Receiver(Choice):
         Complex[Array, "K M M"],
     ]
     concave: bool
-    needs_disjoint_clusters: bool
+    cancels: bool
     dashed: bool
 
 

@@ -109,6 +109,6 @@ RECEIVER = Receiver(
     removed_covariance=lambda clusters, own: masked_sum(clusters.absent, own),
     leakage=_leakage,
     concave=True,
-    needs_disjoint_clusters=True,
+    cancels=True,
     dashed=False,
 )

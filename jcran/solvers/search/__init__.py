@@ -1,0 +1,1 @@
+"""The search for a better local optimum: which users to serve."""

@@ -1,0 +1,102 @@
+"""Choosing the exchanges to try: who leaves, who comes, and on which beam."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Complex, Float, Int
+
+from jcran.compute import linalg
+from jcran.model.whitened import Design, Whitened
+from jcran.solvers.search import gains, working_set
+from jcran.solvers.search.gains import Incumbent, Vacancies
+from jcran.solvers.stopping import Outcome
+
+NO_USER = -1
+_SHORTLIST, _SHORTLIST_A_PLACE = 256, 16
+_USERS_AN_EXCHANGE = 7  # of the working set, for each exchange in a round
+_POWERS = (1.0, 1e-1, 1e-2, 1e-4, 0.0)
+_LEAST_GAIN = 1e-4  # of the objective
+_OTHER_STREAMS = 1e-3  # their share of a newcomer's power: a stream at zero could never grow
+
+
+class Exchanges(NamedTuple):
+    """`beams` has a column for each stream, at the newcomer's power. `gains` is for the first."""
+
+    pairs: Int[Array, "n 2"]
+    beams: Complex[Array, "n M d"]
+    gains: Float[Array, " n"]
+
+
+def most_at_once(problem: Whitened) -> int:
+    return max(working_set.size(problem) // _USERS_AN_EXCHANGE, 1)
+
+
+def propose(
+    problem: Whitened, current: Outcome, refused: Int[Array, "R 2"]
+) -> tuple[Design, Int[Array, "n 2"]]:
+    """The design after the best exchanges, and their pairs (out, in), padded with `NO_USER`."""
+    assert current.rates_nats is not None
+    design = current.design
+    activity = working_set.activity(problem, design.beamformers, current.rates_nats)
+    now = gains.incumbent(problem, design, working_set.most_active(problem, activity))
+    best = _best_apart(shortlist(problem, now, activity, refused), most_at_once(problem))
+    made = best.gains > _LEAST_GAIN * current.objective
+    leaving, entering = jnp.where(made[:, None], best.pairs, len(activity)).T
+    streams = best.beams.shape[-1]
+    shares = jnp.full(streams, _OTHER_STREAMS, activity.dtype).at[0].set(1)
+    beams = best.beams * jnp.sqrt(shares / shares.sum())[None, None]
+    beamformers = design.beamformers.at[leaving].set(0, mode="drop")
+    beamformers = beamformers.at[entering].set(beams, mode="drop")
+    return design._replace(beamformers=beamformers), jnp.where(made[:, None], best.pairs, NO_USER)
+
+
+def shortlist(
+    problem: Whitened, now: Incumbent, activity: Float[Array, " K"], refused: Int[Array, "R 2"]
+) -> Exchanges:
+    """Score exactly the pairs that would gain most if the newcomer disturbed nobody."""
+    room, users = len(now.users), len(activity)
+    places, silent = jnp.arange(room), activity < 1
+    hopes = gains.vacancies(problem, now, places, now.users).gain[:, None]
+    hopes += problem.weights[None] * jnp.log1p(gains.best_sinr(now))
+    # One silent user's place stands for all of them: to take it is to come without anyone leaving.
+    may_leave = ~silent[now.users] | (places == jnp.argmin(activity[now.users]))
+    may_enter = silent[None] | (now.users[:, None] == jnp.arange(users)[None])
+    hopes = jnp.where(may_leave[:, None] & may_enter & ~jnp.isnan(hopes), hopes, -jnp.inf)
+    matches = refused[:, :1] == now.users[None]
+    refused_places = jnp.where(matches.any(1), matches.argmax(1), room)
+    hopes = hopes.at[refused_places, refused[:, 1]].set(-jnp.inf, mode="drop")
+    # XLA's fast top_k is for float32 alone.
+    hopes, entering = lax.top_k(hopes.astype(jnp.float32), min(_SHORTLIST_A_PLACE, users))
+    hopes, index = lax.top_k(hopes.ravel(), min(_SHORTLIST, hopes.size))
+    places, entering = index // entering.shape[1], entering.ravel()[index]
+
+    vacant = gains.vacancies(problem, now, places, entering)
+    beams = _beams(vacant)[..., : now.signal.shape[1]]
+    strengths, powers = gains.strengths(vacant, beams[..., 0].T), jnp.array(_POWERS, activity.dtype)
+    by_power = lax.map(lambda power: gains.gains(vacant, power * strengths), powers)
+    gain = by_power.max(0)
+    return Exchanges(
+        jnp.stack([now.users[places], entering], 1),
+        beams * jnp.sqrt(powers[by_power.argmax(0)])[:, None, None],
+        jnp.where(jnp.isfinite(hopes) & jnp.isfinite(gain), gain, -jnp.inf),
+    )
+
+
+def _beams(vacant: Vacancies) -> Complex[Array, "n M M"]:
+    """Best first: by the gain's gradient in v v^H, at the beam that is best for the newcomer."""
+    selfish = linalg.eigh(vacant.metrics[:, :, 0].transpose(2, 0, 1))[1]
+    slopes = vacant.weights / (1 + gains.strengths(vacant, selfish[..., 0].T))
+    return linalg.eigh((vacant.metrics * slopes[None, None]).sum(2).transpose(2, 0, 1))[1]
+
+
+def _best_apart(candidates: Exchanges, count: int) -> Exchanges:
+    """The best that have no user in common."""
+
+    def take(left: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+        best = jnp.argmax(left)
+        clash = (candidates.pairs[:, :, None] == candidates.pairs[best][None, None]).any((1, 2))
+        return jnp.where(clash, -jnp.inf, left), (best, left[best])
+
+    _, (chosen, gain) = lax.scan(take, candidates.gains, length=count)
+    return Exchanges(candidates.pairs[chosen], candidates.beams[chosen], gain)

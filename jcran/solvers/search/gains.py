@@ -1,0 +1,232 @@
+"""What it gains to exchange a user for another, with all other beamformers and every A held.
+
+The gain is that of the Lagrangian: the weighted sum rate, less each link's load at its price. Every
+rate and load is a difference of terms log |S|, where S is the covariance of some of what is
+forwarded. Taking a stream x out of S, or putting one in, is a rank-one update:
+
+    log |S -+ x x^H| = log |S| + log(1 -+ x^H S^-1 x)
+
+So an exchange needs only inner products under each S^-1, and no factorisation of its own.
+Exchanges lie along the last axis of every array here.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Bool, Complex, Float, Int
+
+from jcran.compute import linalg
+from jcran.compute.linalg import adjoint, contract, matmul, squared
+from jcran.model import fronthaul
+from jcran.model.clusters import antenna_rows, in_cluster
+from jcran.model.forwarding import forward
+from jcran.model.reception import absent_users, receive
+from jcran.model.whitened import Design, Whitened
+from jcran.solvers import surrogate
+from jcran.solvers.search.working_set import restricted
+
+
+class Incumbent(NamedTuple):
+    """A design on the working set `users`, as the central processor gets it.
+
+    Attributes:
+        channel: Every user's, after the quantizers.
+        whiteners: Of all that is forwarded: one for each user's cluster, or one for all users.
+        rows: The antennas of each user's cluster.
+        link_whitener: The inverse of the compression's root.
+    """
+
+    users: Int[Array, " W"]
+    signal: Complex[Array, "LN d W"]
+    filters: Complex[Array, "LN W d"]
+    rates_nats: Float[Array, " W"]
+    channel: Complex[Array, "LN M K"]
+    whiteners: Complex[Array, "#K cN cN"]
+    rows: Int[Array, "K cN"] | None
+    link_whitener: Array | None
+    prices: Float[Array, " L"] | None
+
+
+class Vacancies(NamedTuple):
+    """Once a user has left, which gains `gain`, the newcomer's beam v gains in addition
+
+        sum_t weights_t log(1 + v^H metrics_t v).
+
+    The first term is its own rate.
+    """
+
+    gain: Float[Array, " n"]
+    weights: Float[Array, "T n"]
+    metrics: Complex[Array, "M M T n"]
+
+
+def incumbent(problem: Whitened, design: Design, users: Int[Array, " W"]) -> Incumbent:
+    active = restricted(problem, users)
+    forwarded = forward(active, design._replace(beamformers=design.beamformers[users]))
+    reception = receive(active, forwarded.signal)
+    channel, link_whitener, prices = problem.channel, None, None
+    if forwarded.gain is not None:
+        channel = contract("lpn,lnmk->lpmk", forwarded.gain, channel)
+        link_whitener = linalg.invert_lower(fronthaul.link_root(active, forwarded.signal))
+        prices = surrogate.build_links(active, forwarded, reception).prices
+    channel, signal, filters = (
+        array.reshape(-1, *array.shape[2:])
+        for array in (channel, forwarded.signal, reception.filters)
+    )
+    rows = None
+    if problem.members is not None:
+        rows = antenna_rows(problem.members, problem.channel.shape[1])
+    whiteners = linalg.invert_lower(
+        linalg.covariance_root(_in_clusters(rows, signal.reshape(len(signal), -1)))
+    )
+    return Incumbent(
+        users,
+        signal.swapaxes(1, 2),
+        filters,
+        reception.rates_nats,
+        channel,
+        whiteners,
+        rows,
+        link_whitener,
+        prices,
+    )
+
+
+def vacancies(
+    problem: Whitened, now: Incumbent, places: Int[Array, " n"], entering: Int[Array, " n"]
+) -> Vacancies:
+    """The user at each of `places` in the working set leaves, and one of `entering` comes.
+
+    That one must be silent, or be the user who leaves.
+    """
+    streams, leaving = now.signal.shape[1], now.users[places]
+    vectors = jnp.concatenate([now.signal[..., places], now.channel[..., entering]], 1)
+    terms = _rate_terms(problem, now, leaving, entering, vectors)
+    terms += _load_terms(problem, now, vectors)
+    weights = jnp.concatenate([weight for weight, _ in terms])
+    metrics = jnp.concatenate([metric for _, metric in terms], 2)
+    shrinkage = jnp.ones_like(weights)
+    for _ in range(streams):
+        pivot = jnp.maximum(1 - metrics[0, 0].real, jnp.finfo(weights.dtype).eps)
+        shrinkage *= pivot
+        metrics = metrics[1:, 1:] + metrics[1:, :1] * metrics[:1, 1:] * (1 / pivot)[None, None]
+    others = (weights[1:] * jnp.log(shrinkage[1:])).sum(0)
+    return Vacancies(others - problem.weights[leaving] * now.rates_nats[places], weights, metrics)
+
+
+def strengths(vacant: Vacancies, beams: Complex[Array, "M n"]) -> Float[Array, "T n"]:
+    """v^H metrics_t v."""
+    outer = beams.conj()[:, None] * beams[None]
+    return jnp.maximum(contract("xtn,xn->tn", *map(_joined, (vacant.metrics, outer))).real, 0)
+
+
+def gains(vacant: Vacancies, strengths: Float[Array, "T n"]) -> Float[Array, " n"]:
+    """Of each whole exchange, in nats."""
+    return vacant.gain + (vacant.weights * jnp.log1p(strengths)).sum(0)
+
+
+def best_sinr(now: Incumbent) -> Float[Array, "W K"]:
+    """About the most that each user could reach with a linear filter, in each user's place."""
+    (rows, streams, room), users = now.signal.shape, now.channel.shape[-1]
+    signal = matmul(now.whiteners, _in_clusters(now.rows, now.signal.reshape(rows, -1)))
+    channel = _whitened_for(now, jnp.arange(users), now.channel)
+    if now.rows is None:
+        freed = matmul(adjoint(signal[0]), channel.reshape(rows, -1)).reshape(
+            -1, *channel.shape[1:]
+        )
+    else:
+        freed = contract("kcw,cmk->wmk", signal.conj(), channel)
+    error = jnp.maximum(1 - squared(signal).sum(1).T, jnp.finfo(signal.dtype).eps)
+    freed = (squared(freed).sum(1) / error).reshape(streams, room, users).sum(0)
+    return squared(channel).sum((0, 1))[None] + freed
+
+
+Term = tuple[Float[Array, "T n"], Complex[Array, "p p T n"]]
+
+
+def _rate_terms(
+    problem: Whitened,
+    now: Incumbent,
+    leaving: Int[Array, " n"],
+    entering: Int[Array, " n"],
+    vectors: Complex[Array, "LN p n"],
+) -> list[Term]:
+    """What disturbs the newcomer; then what each user's receiver gets, with and without it.
+
+    Taking user j out of S adds Z_j Z_j^H to S^-1, where Z_j is its filter.
+    """
+    (rows, room, streams), flat = now.filters.shape, vectors.reshape(len(vectors), -1)
+    filtered = matmul(adjoint(now.filters.reshape(rows, -1)), flat)
+    each = _inner_products(filtered.reshape(room, streams, *vectors.shape[1:]))
+    own = _inner_products(_whitened_for(now, entering, vectors)[None])
+    heard = own
+    if now.rows is not None:
+        white = matmul(now.whiteners[now.users], _in_clusters(now.rows[now.users], flat))
+        heard = _inner_products(white.reshape(room, -1, *vectors.shape[1:]))
+    stays = (now.users[:, None] != leaving[None]) & (now.users[:, None] != entering[None])
+    weights = jnp.where(stays, problem.weights[now.users][:, None], 0)
+    disturbing = heard + each
+    if problem.receiver.cancels:
+        is_leaving = (jnp.arange(vectors.shape[1]) < streams)[:, None, None]
+        absent = absent_users(problem, entering, now.users).T
+        own += jnp.where(absent[None, None], each, 0).sum(2, keepdims=True)
+        own_absent = (absent & (now.users[:, None] == leaving[None])).any(0)
+        own = _without(own, is_leaving & own_absent[None, None])
+        earlier = absent_users(problem, now.users, now.users) & ~jnp.eye(room, dtype=bool)
+        heard += contract("jm,abmn->abjn", earlier.astype(each.dtype), each)
+        gone, unheard = (absent_users(problem, now.users, who) for who in (leaving, entering))
+        cancelled = jnp.where(is_leaving, gone[None], unheard[None])
+        heard, disturbing = _without(heard, cancelled), _without(heard + each, cancelled)
+    shared = heard.shape[2] < room
+    return [
+        (problem.weights[entering][None], own),
+        (weights.sum(0, keepdims=True) if shared else weights, heard),
+        (-weights, disturbing),
+    ]
+
+
+def _load_terms(problem: Whitened, now: Incumbent, vectors: Complex[Array, "LN p n"]) -> list[Term]:
+    """What each link forwards together with its side information; then that information alone."""
+    if now.link_whitener is None or now.prices is None:
+        return []
+    stations = len(now.prices)
+    white = matmul(now.link_whitener, vectors.reshape(*now.link_whitener.shape[:-1], -1))
+    own = _inner_products(white.reshape(stations, -1, *vectors.shape[1:]))
+    prices = jnp.broadcast_to(now.prices[:, None], own.shape[2:])
+    members = None if problem.members is None else problem.members[now.users]
+    known = problem.compression.known_links(stations, members)
+    if known is None:
+        return [(-prices, own)]
+    earlier = contract("lm,abmn->abln", known.astype(own.dtype), own)
+    return [(-prices, earlier + own), (prices, earlier)]
+
+
+def _in_clusters(
+    rows: Int[Array, "k cN"] | None, columns: Complex[Array, "LN q"]
+) -> Complex[Array, "#k cN q"]:
+    return columns[None] if rows is None else columns.at[rows].get(mode="fill", fill_value=0)
+
+
+def _whitened_for(
+    now: Incumbent, users: Int[Array, " n"], vectors: Complex[Array, "LN p n"]
+) -> Complex[Array, "cN p n"]:
+    """Each of the vectors as its own user's cluster gets it."""
+    if now.rows is None:
+        return matmul(now.whiteners[0], vectors.reshape(len(vectors), -1)).reshape(vectors.shape)
+    own = in_cluster(vectors.swapaxes(1, 2), now.rows[users])
+    return matmul(now.whiteners[users], own).transpose(1, 2, 0)
+
+
+def _inner_products(white: Complex[Array, "T c p n"]) -> Complex[Array, "p p T n"]:
+    return contract("tcan,tcbn->abtn", white.conj(), white)
+
+
+def _without(
+    metrics: Complex[Array, "p p T n"], absent: Bool[Array, "p T n"]
+) -> Complex[Array, "p p T n"]:
+    return jnp.where(absent[:, None] | absent[None], 0, metrics)
+
+
+def _joined(matrices: Array) -> Array:
+    return matrices.reshape(-1, *matrices.shape[2:])

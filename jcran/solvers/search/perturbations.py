@@ -1,0 +1,44 @@
+"""Random designs to ascend from. They depend on the attempt's number, and on no seed or batch."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Int
+
+from jcran.compute import linalg
+from jcran.model.whitened import Design, Whitened
+from jcran.solvers.search import working_set
+from jcran.solvers.stopping import Outcome
+
+_ATTEMPTS_A_RESTART = 2
+_SILENCED_USERS, _MOST_SILENCED_SHARE = 4.0, 0.4
+_POWER_SPREAD_DB = 40.0
+
+
+def perturbed(problem: Whitened, best: Outcome, attempt: Int[Array, ""]) -> Design:
+    """Silence a few users and wake others at random powers, or else start afresh.
+
+    The quantizers start afresh too: the old ones have dropped what only new users would send.
+    """
+    assert best.rates_nats is not None
+    beamformers, quantizers = best.design
+    users, *shape = beamformers.shape
+    key = jax.random.fold_in(jax.random.key(0, impl="threefry2x32"), attempt)
+    draws = jax.random.uniform(key, (users, 3 + 2 * shape[0] * shape[1]), jnp.float32)
+    draws = draws.astype(best.rates_nats.dtype).T
+    priority, staying, back_off = draws[:3]
+    beams = lax.complex(*(2 * draws[3:].reshape(2, *shape, -1) - 1)).transpose(2, 0, 1)
+    beams *= lax.rsqrt(linalg.squared(beams).sum((1, 2), keepdims=True))
+
+    active = working_set.activity(problem, beamformers, best.rates_nats) >= 1
+    active &= attempt % _ATTEMPTS_A_RESTART != 0
+    silenced_share = _SILENCED_USERS / active.sum(dtype=draws.dtype)
+    kept = active & (staying > jnp.minimum(silenced_share, _MOST_SILENCED_SHARE))
+    woken = jnp.zeros_like(active).at[working_set.most_active(problem, kept + priority)].set(True)
+    power = jnp.where(woken & ~active, 10 ** (-_POWER_SPREAD_DB / 10 * back_off**2), 0)
+    return Design(
+        jnp.where(kept[:, None, None], beamformers, beams * jnp.sqrt(power)[:, None, None]),
+        None
+        if quantizers is None
+        else jnp.broadcast_to(linalg.identity_like(quantizers), quantizers.shape),
+    )
