@@ -16,7 +16,7 @@ from jcran.model import fronthaul
 from jcran.model.forwarding import Forwarded
 from jcran.model.receivers.receiver import Reception
 from jcran.model.reception import absent_users, cluster_view
-from jcran.model.whitened import Whitened
+from jcran.model.whitened import Whitened, membership
 
 _LEAKAGE_MARGIN = 2.5
 
@@ -76,9 +76,9 @@ def quadratic(
     weighted = problem.weights[:, None, None] * own
     curvature = surrogate.leakage + matmul(matmul(weighted, stiffness), adjoint(own))
     target = matmul(weighted, inverse + matmul(stiffness, adjoint(surrogate.root) - inverse))
-    if problem.members is not None:
-        return curvature, target
     share = jnp.minimum(_LEAKAGE_MARGIN * linalg.diagonal(stiffness).mean(-1), 1)
+    if problem.members is not None:
+        share = jnp.where(membership(problem).all(), share, 1)
     excess = (1 - share)[:, None, None] * surrogate.leakage
     return curvature - excess, target - matmul(excess, beamformers)
 
