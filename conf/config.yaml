@@ -29,7 +29,7 @@ precision: float64 # or float32
 solver:
   max_iterations: 500
   tolerance: 1.0e-5
-  effort: null # the scheduler's default: see docs/configuration.md
+  effort: 1 # 0 is one local ascent; more searches longer for the users to serve
   rho: 0.0
   history: false
 

@@ -71,4 +71,5 @@ def _clustered(
         .at[rows, jnp.arange(users)[:, None]]
         .set(linalg.solve_lower(noise_root, scaled, True))
     )
-    return from_root(filters[: stations * antennas].reshape(signal.shape), root)
+    filters = filters[: stations * antennas].reshape(signal.shape)
+    return from_root(filters, root)._replace(noise_root=noise_root)

@@ -37,11 +37,6 @@ class Plan:
         return self.study.precision == "float64"
 
     @property
-    def effort(self) -> int:
-        effort = self.study.solver.effort
-        return SCHEDULERS[self.study.scheduler.kind].effort if effort is None else effort
-
-    @property
     def case_count(self) -> int:
         return sum(map(len, self.cases.values()))
 

@@ -7,6 +7,7 @@ from jcran.base.schema import Usual, setting
 from jcran.network.parameters import FileScenario, Network
 from jcran.schemes.scheme import Scheme
 from jcran.simulation.schedulers import SCHEDULERS
+from jcran.solvers.search.levels import EFFORT
 from jcran.solvers.stopping import MAX_ITERATIONS, TOLERANCE
 
 USUAL_RATE = Usual(0, 9e4, "Mbps, not bit/s")
@@ -39,7 +40,6 @@ class Scheduler:
 class Solver:
     """The arguments of `solve` that have the same names, for every scheme of a study.
 
-    An `effort` of None takes the scheduler's default.
     With `history`, the results hold each drop's objective after every iteration.
     """
 
@@ -47,7 +47,7 @@ class Solver:
     tolerance: float = setting(TOLERANCE, least=0)
     rho: float = setting(0.0, least=0)
     history: bool = False
-    effort: int | None = setting(None, least=0)
+    effort: int = setting(EFFORT, least=0)
 
 
 @dataclass(frozen=True)

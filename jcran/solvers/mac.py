@@ -8,7 +8,8 @@ from jcran.compute import linalg
 from jcran.model.receivers import sic
 from jcran.model.reception import receive
 from jcran.model.whitened import Design, Whitened, received
-from jcran.solvers import sca, surrogate
+from jcran.solvers import sca
+from jcran.solvers.leakage import leakage
 from jcran.solvers.start import isotropic
 from jcran.solvers.stopping import Outcome, Stopping
 
@@ -26,9 +27,9 @@ def duality_gap(problem: Whitened, design: Design) -> Float[Array, ""]:
     whitener = linalg.invert_lower(linalg.covariance_root(signal.reshape(len(channel), -1)))
     white = linalg.matmul(whitener, channel.reshape(len(channel), -1)).reshape(channel.shape)
     # G_k = w_k H_k^H (total covariance)^-1 H_k + sum_{j < k} (w_k - w_j) H_k^H Z_j Z_j^H H_k
-    plain = surrogate.leakage(problem.replace(weights=jnp.ones_like(weights)), filters)
+    plain = leakage(problem.replace(weights=jnp.ones_like(weights)), filters)
     gradient = weights[:, None, None] * (linalg.inner_by_user(white, white) + plain)
-    gradient -= surrogate.leakage(problem, filters)
+    gradient -= leakage(problem, filters)
     used = (beamformers.conj() * linalg.matmul(gradient, beamformers)).real.sum()
     return jnp.maximum(jnp.maximum(linalg.eigh(gradient)[0][:, 0], 0).sum() - used, 0)
 

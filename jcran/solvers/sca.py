@@ -179,7 +179,9 @@ def _propose(accelerated: bool, data: Data, state: State) -> Proposal:
     """Solve the convex step at the best design, and if accelerated, go further."""
     problem, best, links = data.problem, state.best, state.model.links
     on_streak = (state.streak > 0) & accelerated
-    curvature, target = surrogate.quadratic(state.model, problem, best.beamformers, on_streak)
+    curvature, target = surrogate.quadratic(
+        state.model, problem.weights, best.beamformers, on_streak
+    )
     accuracy, warm_start = _accuracy(problem, state, accelerated), state.proposal.warm_start
     if links is None:
         stepped = Design(best_beamformers(curvature, target, 1e-5 * accuracy.floor).point, None)

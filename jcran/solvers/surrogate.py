@@ -11,14 +11,12 @@ from jax import Array
 from jaxtyping import Complex, Float
 
 from jcran.compute import linalg
-from jcran.compute.linalg import adjoint, contract, inner_by_user, matmul
+from jcran.compute.linalg import adjoint, contract, matmul
 from jcran.model import fronthaul
 from jcran.model.forwarding import Forwarded
 from jcran.model.receivers.receiver import Reception
-from jcran.model.reception import absent_users, cluster_view
-from jcran.model.whitened import Whitened, membership
-
-_LEAKAGE_MARGIN = 2.5
+from jcran.model.whitened import Whitened
+from jcran.solvers.leakage import leakage, own_gain, true_leakage
 
 
 class Links(NamedTuple):
@@ -39,9 +37,13 @@ class Links(NamedTuple):
 
 
 class Surrogate(NamedTuple):
-    """`leakage` is the part of F_k owed to other users, and `own` is H_k^H Z_k."""
+    """`leakage` is the part of F_k owed to other users, and `own` is H_k^H Z_k.
+
+    `true_leakage` is what remains of it if the receivers follow the beam. See `quadratic`.
+    """
 
     leakage: Complex[Array, "K M M"]
+    true_leakage: Complex[Array, "K M M"]
     own: Complex[Array, "K M d"]
     root: Complex[Array, "K d d"]
     inverse_root: Complex[Array, "K d d"]
@@ -53,13 +55,14 @@ def build(problem: Whitened, forwarded: Forwarded, reception: Reception) -> Surr
     if forwarded.gain is not None:
         filters = contract("lpn,lpkd->lnkd", forwarded.gain.conj(), filters)
         links = build_links(problem, forwarded, reception)
-    leaked, own = leakage(problem, filters), _own(problem, filters)
-    return Surrogate(leaked, own, reception.root, reception.inverse_root, links)
+    leaked, own = leakage(problem, filters), own_gain(problem, filters)
+    true = true_leakage(problem, leaked, filters, forwarded.signal, reception)
+    return Surrogate(leaked, true, own, reception.root, reception.inverse_root, links)
 
 
 def quadratic(
     surrogate: Surrogate,
-    problem: Whitened,
+    weights: Float[Array, " K"],
     beamformers: Complex[Array, "K M d"],
     true_curvature: Array | bool = False,
 ) -> tuple[Complex[Array, "K M M"], Complex[Array, "K M d"]]:
@@ -67,45 +70,15 @@ def quadratic(
 
     WMMSE holds the receivers fixed, and so overstates the curvature in V_k by the factor
     W_k = 1 + SINR, which is why it crawls at high SNR. `true_curvature` divides that out: the
-    gradient at `beamformers` stays, but the model is no longer a bound. The leakage keeps a margin,
-    because all users move at once. With clusters it stays whole: a receiver that hears a user
-    only faintly cannot follow its beam.
+    gradient at `beamformers` stays, but the model is no longer a bound.
     """
     own, inverse = surrogate.own, surrogate.inverse_root
     stiffness = jnp.where(true_curvature, linalg.gram(inverse), linalg.identity_like(inverse))
-    weighted = problem.weights[:, None, None] * own
+    weighted = weights[:, None, None] * own
     curvature = surrogate.leakage + matmul(matmul(weighted, stiffness), adjoint(own))
     target = matmul(weighted, inverse + matmul(stiffness, adjoint(surrogate.root) - inverse))
-    share = jnp.minimum(_LEAKAGE_MARGIN * linalg.diagonal(stiffness).mean(-1), 1)
-    if problem.members is not None:
-        share = jnp.where(membership(problem).all(), share, 1)
-    excess = (1 - share)[:, None, None] * surrogate.leakage
+    excess = jnp.where(true_curvature, surrogate.leakage - surrogate.true_leakage, 0)
     return curvature - excess, target - matmul(excess, beamformers)
-
-
-def _own(problem: Whitened, filters: Complex[Array, "L N K d"]) -> Complex[Array, "K M d"]:
-    channel = problem.channel.reshape(-1, *problem.channel.shape[2:])
-    return inner_by_user(
-        channel, filters.reshape(len(channel), channel.shape[-1], -1).swapaxes(1, 2)
-    )
-
-
-def leakage(problem: Whitened, filters: Complex[Array, "L N K d"]) -> Complex[Array, "K M M"]:
-    """The sum of weight_j H_k^H Z_j Z_j^H H_k over the other users j that user k disturbs."""
-    *_, antennas, users = problem.channel.shape
-    streams = filters.shape[-1]
-    channel = problem.channel.reshape(-1, antennas, users)
-    rows = len(channel)
-    own = _own(problem, filters)
-    filters = filters.reshape(rows, users, streams) * jnp.sqrt(problem.weights)[None, :, None]
-    columns, flat = filters.reshape(rows, -1), channel.reshape(rows, -1)
-    if users * streams <= 2 * rows or linalg.is_single(channel):
-        filtered = matmul(adjoint(columns), flat).reshape(-1, antennas, users)
-        filtered = jnp.where(absent_users(problem).repeat(streams, 0)[:, None], 0, filtered)
-        return inner_by_user(filtered, filtered)
-    # With many users, going through sum_j Z_j Z_j^H keeps the cost linear in K.
-    own = problem.weights[:, None, None] * linalg.gram(own)
-    return problem.receiver.leakage(channel, filters, own, cluster_view(problem))
 
 
 def build_links(problem: Whitened, forwarded: Forwarded, reception: Reception) -> Links:

@@ -54,6 +54,8 @@ OVERLAPPING = {"clusters": [[1, 1, 0], [0, 1, 1], [1, 1, 0], [0, 0, 1]]}
         ({}, {"receiver": "zf"}, "mmse, sic"),
         ({}, {"compression": "wz"}, "single_user, wyner_ziv"),
         ({}, {"max_iterations": -1}, "max_iterations"),
+        ({}, {"effort": -1}, "effort must be a whole number"),
+        ({}, {"effort": 1.5}, "effort must be a whole number"),
         ({}, {"tolerance": np.nan}, "tolerance"),
         ({}, {"rho": 1}, "rho belongs to method sca_plain"),
         ({}, {"decompression_order": [0, 1, 1]}, "permutation"),

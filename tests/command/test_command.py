@@ -63,7 +63,10 @@ def test_a_run_prints_a_table_and_writes_its_files(tmp_path):
     [
         (["dorps=3"], "unknown key dorps. Did you mean drops?"),
         (["scenario.power=3"], "power_dbm"),
-        (["+solver.steps=3"], "valid keys here are effort, history, max_iterations, rho, tolerance"),
+        (
+            ["+solver.steps=3"],
+            "valid keys here are effort, history, max_iterations, rho, tolerance",
+        ),
         (["experiment=nope"], "paper_quick"),
         (["receiver=zf"], "receiver must be one of mmse, sic"),
         (["drops=many"], "drops must be a number"),

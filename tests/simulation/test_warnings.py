@@ -66,6 +66,7 @@ def other_value(key, value, plan):
         "scenario.gain_db": 3.0,
         "solver.max_iterations": 2,
         "solver.tolerance": 0.1,
+        "solver.effort": 3,
     }
     if key in special or isinstance(value, bool):
         return special.get(key, not value)

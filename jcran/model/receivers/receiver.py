@@ -17,12 +17,16 @@ from jcran.model.clusters import ClusterView
 
 
 class Reception(NamedTuple):
-    """`root` is a C_k with C_k C_k^H = W_k, and `filters` holds Z_k = U_k C_k."""
+    """`root` is a C_k with C_k C_k^H = W_k, and `filters` holds Z_k = U_k C_k.
+
+    With clusters, `noise_root` is the Cholesky factor of J_k on user k's own.
+    """
 
     rates_nats: Float[Array, " K"]
     filters: Complex[Array, "L N K d"]
     root: Complex[Array, "K d d"]
     inverse_root: Complex[Array, "K d d"]
+    noise_root: Complex[Array, "K cN cN"] | None = None
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)

@@ -9,7 +9,6 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from jcran.base.choices import Choice
-from jcran.solvers.search.levels import EFFORT
 
 STATIC = {"static": True}
 
@@ -38,9 +37,7 @@ class SchedulerKind(Choice):
     Attributes:
         keys: The fields of `Scheduler` that only this kind reads.
         slots: Given L, K, the number of equal groups that users are listed in, and those keys.
-        effort: The default of `Solver.effort`.
     """
 
     keys: tuple[str, ...] = ()
     slots: Callable[..., Slots]
-    effort: int = EFFORT

@@ -13,7 +13,7 @@ from jcran.solvers.search.gains import Incumbent, Vacancies
 from jcran.solvers.stopping import Outcome
 
 NO_USER = -1
-_SHORTLIST, _SHORTLIST_A_PLACE = 256, 16
+_SHORTLIST, _SHORTLIST_A_USER, _SHORTLIST_A_PLACE = 512, 6, 32
 _USERS_AN_EXCHANGE = 7  # of the working set, for each exchange in a round
 _POWERS = (1.0, 1e-1, 1e-2, 1e-4, 0.0)
 _LEAST_GAIN = 1e-4  # of the objective
@@ -68,7 +68,7 @@ def shortlist(
     hopes = hopes.at[refused_places, refused[:, 1]].set(-jnp.inf, mode="drop")
     # XLA's fast top_k is for float32 alone.
     hopes, entering = lax.top_k(hopes.astype(jnp.float32), min(_SHORTLIST_A_PLACE, users))
-    hopes, index = lax.top_k(hopes.ravel(), min(_SHORTLIST, hopes.size))
+    hopes, index = lax.top_k(hopes.ravel(), min(_SHORTLIST, _SHORTLIST_A_USER * users, hopes.size))
     places, entering = index // entering.shape[1], entering.ravel()[index]
 
     vacant = gains.vacancies(problem, now, places, entering)

@@ -65,6 +65,7 @@ def search(
     if effort is None:
         return finish(working_set.ascend(problem, start, stopping))
     each = attempts_a_level(len(problem.weights))
+    attempts_a_restart = 2 * _MOST_ATTEMPTS_A_LEVEL // each  # among many users, they seldom win
     first_level_end = each if working_set.silences_users(problem) else 1
     # A gain that rounding could undo, or that the tolerance would not wait for, is none.
     margin = 1 + jnp.maximum(stopping.tolerance, linalg.by_precision(problem.weights, 1e-9, 1e-4))
@@ -75,8 +76,9 @@ def search(
     def run_attempt(state: _State) -> _State:
         best, first = state.best, state.attempt == 0
         random = state.exhausted & (state.attempt > 1)
+        restart = state.attempt % attempts_a_restart == 0
         design = lax.cond(
-            random, lambda: perturbed(problem, best, state.attempt), lambda: best.design
+            random, lambda: perturbed(problem, best, state.attempt, restart), lambda: best.design
         )
         found, exhausted = attempt.run(
             problem, stopping, state.last_iteration, best, design, fresh=first | random

@@ -3,22 +3,23 @@
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 
 from jcran.compute import linalg
 from jcran.model.whitened import Design, Whitened
 from jcran.solvers.search import working_set
 from jcran.solvers.stopping import Outcome
 
-_ATTEMPTS_A_RESTART = 2
 _SILENCED_USERS, _MOST_SILENCED_SHARE = 4.0, 0.4
 _POWER_SPREAD_DB = 40.0
 
 
-def perturbed(problem: Whitened, best: Outcome, attempt: Int[Array, ""]) -> Design:
-    """Silence a few users and wake others at random powers, or else start afresh.
+def perturbed(
+    problem: Whitened, best: Outcome, attempt: Int[Array, ""], restart: Bool[Array, ""]
+) -> Design:
+    """Silence a few users and wake others at random powers, or with `restart` draw all anew.
 
-    The quantizers start afresh too: the old ones have dropped what only new users would send.
+    The quantizers always start afresh: the old ones have dropped what only new users would send.
     """
     assert best.rates_nats is not None
     beamformers, quantizers = best.design
@@ -31,7 +32,7 @@ def perturbed(problem: Whitened, best: Outcome, attempt: Int[Array, ""]) -> Desi
     beams *= lax.rsqrt(linalg.squared(beams).sum((1, 2), keepdims=True))
 
     active = working_set.activity(problem, beamformers, best.rates_nats) >= 1
-    active &= attempt % _ATTEMPTS_A_RESTART != 0
+    active &= ~restart
     silenced_share = _SILENCED_USERS / active.sum(dtype=draws.dtype)
     kept = active & (staying > jnp.minimum(silenced_share, _MOST_SILENCED_SHARE))
     woken = jnp.zeros_like(active).at[working_set.most_active(problem, kept + priority)].set(True)

@@ -1,0 +1,131 @@
+"""`effort`: the search for the users to serve."""
+
+import dataclasses
+import itertools
+
+import jax
+import numpy as np
+import oracle
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jcran
+from jcran.solvers.search import working_set
+
+CROWDED = (2, 40, 2, 2)  # enough users for a working set
+TWO_CLUSTERS = np.array([[1, 1, 0], [0, 0, 1]], bool)[[0, 1, 0, 1]]
+
+
+def drops(count, shape=(3, 4, 2, 2), snr_db=40, **changes):
+    each = [oracle.arguments(seed, shape, snr_db) for seed in range(count)]
+    return jcran.Problem(**{key: np.stack([one[key] for one in each]) for key in each[0]} | changes)
+
+
+@pytest.mark.parametrize(
+    ("options", "changes"),
+    [
+        ({}, {}),
+        ({}, {"capacity": np.inf, "total_capacity": 20}),
+        ({"method": "separate"}, {"shape": (3, 8, 2, 2)}),
+        ({"method": "separate", "receiver": "sic"}, {"clusters": TWO_CLUSTERS}),
+        ({"method": "baseline"}, {}),
+        ({"coordination": "local"}, {"clusters": TWO_CLUSTERS}),
+    ],
+    ids=["sca", "budget", "separate", "separate_sic", "baseline", "local"],
+)
+def test_more_effort_never_ends_lower(options, changes):
+    problem, options = drops(24, **changes), {"receiver": "mmse"} | options
+    found = np.array([jcran.solve(problem, effort=n, **options).objective for n in (0, 1, 2, 3, 8)])
+    assert (np.diff(found, axis=0) >= 0).all()
+    assert (found[-1] > 1.01 * found[0]).any()
+
+
+def test_on_tiny_problems_it_matches_trying_every_set_of_users():
+    problem = drops(24, capacity=[30, 4, 4])
+    sets = np.array(list(itertools.product([0, 1], repeat=4)))[1:, None]
+    # A user of weight 0 is switched off, so each ascent serves some of its own set.
+    of_sets = dataclasses.replace(problem, weights=sets * problem.weights[None])
+    every_set = jcran.solve(of_sets, receiver="mmse", effort=0).objective.max(0)
+    ascent, search = (jcran.solve(problem, receiver="mmse", effort=n).objective for n in (0, 16))
+    assert (ascent / every_set).min() < 0.9
+    assert (search / every_set).min() > 0.999
+
+
+@pytest.mark.parametrize(
+    ("compression", "receiver", "changes", "single"),
+    [
+        ("single_user", "mmse", {}, False),
+        ("wyner_ziv", "mmse", {"streams": 2}, True),
+        ("single_user", "mmse", {"clusters": np.eye(2, dtype=bool)[np.arange(40) % 2]}, False),
+    ],
+    ids=["plain", "wyner_ziv_two_streams_float32", "clusters"],
+)
+def test_exchanges_gain_among_many_users(compression, receiver, changes, single):
+    problem = drops(8, CROWDED, 25, capacity=12, **changes)
+    if single:
+        problem = dataclasses.replace(problem, channel=problem.channel.astype(np.complex64))
+    ascent, search = (
+        jcran.solve(problem, "sca", compression, receiver, effort=n, history=True) for n in (0, 1)
+    )
+    assert (search.objective >= ascent.objective).all()
+    assert search.objective.sum() > 1.01 * ascent.objective.sum()
+    assert (np.diff(search.history) >= 0).all()
+    assert_allclose(search.history[:, -1], search.objective, rtol=1e-4 if single else 1e-9)
+    for drop in range(3):
+        atol = 1e-3 if single else 1e-6
+        oracle.assert_feasible(problem[drop], search[drop], compression, receiver, atol)
+
+
+def test_the_working_set_loses_nothing(monkeypatch):
+    problem = drops(8, CROWDED, 25, capacity=12)
+    small = jcran.solve(problem, receiver="mmse", effort=0, history=True)
+    monkeypatch.setattr(working_set, "_LEAST_SIZE", 40)
+    whole = jcran.solve(problem, receiver="mmse", effort=0)  # another kernel, without the history
+    kept, all_kept = ((each.beamformers != 0).any((2, 3)).sum(1) for each in (small, whole))
+    assert kept.max() <= 16 < all_kept.max()
+    assert small.objective.sum() > 0.995 * whole.objective.sum()
+
+
+def test_a_drop_gets_the_same_design_in_any_batch_and_under_vmap():
+    problem = drops(24)
+    together = jcran.solve(problem, receiver="mmse", effort=3)
+    for drop in (5, 17):
+        assert_array_equal(
+            jcran.solve(problem[drop], receiver="mmse", effort=3).rates, together.rates[drop]
+        )
+
+    def objective(problem, effort):
+        return jcran.solve(problem, receiver="mmse", effort=effort).objective
+
+    efforts = 3 * (np.arange(24) % 2)
+    with jax.enable_x64():
+        mapped = jax.jit(jax.vmap(objective))(problem, efforts)
+    assert_allclose(mapped, np.where(efforts, together.objective, objective(problem, 0)), rtol=1e-4)
+
+
+def test_each_level_beyond_the_first_has_its_own_iterations():
+    problem = drops(24)
+    for effort, expected in ((0, 7), (1, 7), (3, 21)):
+        solution = jcran.solve(problem, "sca", "single_user", "mmse", 7, 0, effort=effort)
+        assert_array_equal(solution.iterations, expected)
+        assert_array_equal(solution.status, jcran.Status.OUT_OF_ITERATIONS)
+
+
+def test_the_papers_algorithm_does_not_search():
+    problem = drops(4)
+    one, other = (jcran.solve(problem, "sca_plain", receiver="mmse", effort=n) for n in (0, 8))
+    assert_array_equal(one.beamformers, other.beamformers)
+
+
+def test_the_default_effort_does_not_lower_proportional_fairness():
+    study = jcran.Study(
+        jcran.Network(sites=7, cooperating_sites=1, users_per_cell=5),
+        [jcran.Scheme(receiver="mmse")],
+        scheduler=jcran.Scheduler("proportional_fair"),
+        drops=6,
+    )
+    ascent, search = (
+        np.log(jcran.simulate(dataclasses.replace(study, solver=solver)).rate_mbps).mean()
+        for solver in (jcran.Solver(effort=0), jcran.Solver())
+    )
+    assert search > ascent + 0.01

@@ -1,0 +1,116 @@
+"""The predicted gain of an exchange, against the Lagrangian in NumPy before and after it."""
+
+import itertools
+import types
+
+import jax
+import numpy as np
+import oracle
+import pytest
+from numpy.testing import assert_allclose
+
+import jcran
+from jcran.model.whitened import Design
+from jcran.model.whitening import Orders, whiten
+from jcran.solvers.search import exchanges, gains
+from jcran.solvers.stopping import Outcome
+
+WORKING_SET, SILENT_IN_SET = np.array([0, 1, 3, 4, 6]), 3
+DISJOINT = np.array([[1, 1, 0], [0, 0, 1]], bool)[[0, 1, 0, 0, 1, 1, 0]]
+OVERLAPPING = ~np.eye(3, dtype=bool)[np.arange(7) % 3]
+
+
+def whitened(problem, compression, receiver):
+    scheme = jcran.Scheme(compression=compression, receiver=receiver)
+    return whiten(problem, Orders(), scheme.receiver_row, scheme.compression_row)
+
+
+@pytest.mark.parametrize(
+    ("compression", "receiver", "streams", "clusters", "double"),
+    [
+        ("single_user", "mmse", 1, None, True),
+        ("single_user", "mmse", 1, None, False),
+        ("single_user", "mmse", 2, OVERLAPPING, True),
+        ("wyner_ziv", "mmse", 2, None, True),
+        ("wyner_ziv", "sic", 2, DISJOINT, True),
+    ],
+    ids=["plain", "float32", "overlapping", "wyner_ziv", "disjoint"],
+)
+def test_the_predicted_gain_is_that_of_the_lagrangian(
+    compression, receiver, streams, clusters, double
+):
+    rng = np.random.default_rng(0)
+    problem = oracle.problem(1, (3, 7, 2, 2), streams=streams, clusters=clusters)
+    served = np.setdiff1d(WORKING_SET, SILENT_IN_SET)
+    beamformers = np.zeros((7, 2, streams), complex)
+    beamformers[served] = 0.5 * oracle.gaussian(rng, len(served), 2, streams)
+    design = Design(beamformers, oracle.gaussian(rng, 3, 2, 2))
+    places, entering = np.array(
+        [
+            (place, user)
+            for place, user in itertools.product(range(5), range(7))
+            if user not in served or user == WORKING_SET[place]
+        ]
+    ).T
+    beams = 0.6 * oracle.gaussian(rng, 2, len(places))
+
+    @jax.jit
+    def predict(problem, design, beams):
+        white, scaling = whitened(problem, compression, receiver)
+        now = gains.incumbent(white, design, jax.numpy.asarray(WORKING_SET))
+        vacant = gains.vacancies(white, now, places, entering)
+        gain = gains.gains(vacant, gains.strengths(vacant, beams))
+        return gain * scaling.weight_unit, scaling.by_station(now.prices) * scaling.weight_unit
+
+    with jax.enable_x64(double):
+        predicted_nats, prices = map(np.asarray, predict(problem, design, beams))
+    with jax.enable_x64():
+        scaling = jax.jit(lambda problem: whitened(problem, compression, receiver)[1])(problem)
+
+        def lagrangian_nats(beamformers):
+            physical = scaling.to_physical(design._replace(beamformers=beamformers))
+            solution = types.SimpleNamespace(
+                **physical._asdict(),
+                decoding_order=np.asarray(scaling.decoding_order),
+                decompression_order=np.asarray(scaling.decompression_order),
+            )
+            rates, loads = oracle.score(problem, solution, compression, receiver)
+            return (problem.weights @ rates - prices @ loads) * np.log(2)
+
+        direct, before = [], lagrangian_nats(beamformers)
+        for place, user, beam in zip(places, entering, beams.T, strict=True):
+            after = beamformers.copy()
+            after[WORKING_SET[place]] = 0
+            after[user, :, 0] = beam
+            direct.append(lagrangian_nats(after) - before)
+    assert prices.min() > 0.01 and min(direct) < -0.1 < 0.1 < max(direct)
+    assert_allclose(predicted_nats, direct, rtol=0, atol=1e-9 if double else 1e-3)
+
+
+def shapes_in(jaxpr):
+    for equation in jaxpr.eqns:
+        yield from (getattr(result.aval, "shape", ()) for result in equation.outvars)
+        for inner in jax.core.jaxprs_in_params(equation.params):
+            yield from shapes_in(inner)
+
+
+@pytest.mark.parametrize(
+    ("compression", "receiver", "clustered", "double"),
+    [("wyner_ziv", "mmse", False, False), ("wyner_ziv", "sic", True, True)],
+)
+def test_no_array_of_the_exchanges_grows_with_the_square_of_the_users(
+    compression, receiver, clustered, double
+):
+    users = 2003
+    clusters = DISJOINT[np.arange(users) % 7] if clustered else None
+    problem = oracle.problem(0, (3, users, 2, 2), clusters=clusters, streams=2)
+
+    def propose(problem):
+        white = whitened(problem, compression, receiver)[0]
+        ones = jax.numpy.ones((users, 2, 2), white.channel.dtype)
+        current = Outcome(Design(ones, ones[:3]), 1.0, 0, True, None, rates_nats=white.weights)
+        return exchanges.propose(white, current, np.full((2, 2), exchanges.NO_USER))
+
+    with jax.enable_x64(double):
+        sizes = [np.prod(shape) for shape in shapes_in(jax.make_jaxpr(propose)(problem).jaxpr)]
+    assert problem.channel.size <= max(sizes) < users**2 / 10
