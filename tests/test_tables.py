@@ -26,8 +26,8 @@ def test_an_unknown_name_never_falls_through(table):
 
 
 def test_a_new_row_is_all_that_a_new_method_needs(monkeypatch, tmp_path):
-    def design(problem, settings, start):
-        outcome = METHODS["separate"].design(problem, settings, start)
+    def design(problem, settings, start, finish):
+        outcome = METHODS["separate"].design(problem, settings, start, finish)
         silenced = outcome.design.beamformers.at[1:].set(0)
         return outcome._replace(design=outcome.design._replace(beamformers=silenced))
 

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jcran
 from jcran.solvers.search import working_set
 
-CROWDED = (2, 40, 2, 2)  # enough users for a working set
+CROWDED = (3, 40, 2, 2)  # enough users for a working set
 TWO_CLUSTERS = np.array([[1, 1, 0], [0, 0, 1]], bool)[[0, 1, 0, 1]]
 
 
@@ -56,7 +56,7 @@ def test_on_tiny_problems_it_matches_trying_every_set_of_users():
     [
         ("single_user", "mmse", {}, False),
         ("wyner_ziv", "mmse", {"streams": 2}, True),
-        ("single_user", "mmse", {"clusters": np.eye(2, dtype=bool)[np.arange(40) % 2]}, False),
+        ("single_user", "mmse", {"clusters": ~np.eye(3, dtype=bool)[np.arange(40) % 3]}, False),
     ],
     ids=["plain", "wyner_ziv_two_streams_float32", "clusters"],
 )
@@ -68,12 +68,21 @@ def test_exchanges_gain_among_many_users(compression, receiver, changes, single)
         jcran.solve(problem, "sca", compression, receiver, effort=n, history=True) for n in (0, 1)
     )
     assert (search.objective >= ascent.objective).all()
-    assert search.objective.sum() > 1.01 * ascent.objective.sum()
+    assert (search.objective > 1.02 * ascent.objective).any()
     assert (np.diff(search.history) >= 0).all()
     assert_allclose(search.history[:, -1], search.objective, rtol=1e-4 if single else 1e-9)
     for drop in range(3):
         atol = 1e-3 if single else 1e-6
         oracle.assert_feasible(problem[drop], search[drop], compression, receiver, atol)
+
+
+def test_an_exchange_that_the_ascent_undoes_is_not_made_again():
+    network = jcran.Network()
+    weights = np.exp(0.5 * np.random.default_rng(0).standard_normal((8, network.users)))
+    problem = dataclasses.replace(jcran.draw_problem(network, 120, 8), weights=weights)
+    ascent, search = (jcran.solve(problem, receiver="mmse", effort=n) for n in (0, 1))
+    assert search.objective.sum() > 1.07 * ascent.objective.sum()
+    assert (search.iterations < ascent.iterations + 120).all()
 
 
 def test_the_working_set_loses_nothing(monkeypatch):

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import oracle
 import pytest
+from jax.extend.core import jaxprs_in_params
 from numpy.testing import assert_allclose
 
 import jcran
@@ -90,7 +91,7 @@ def test_the_predicted_gain_is_that_of_the_lagrangian(
 def shapes_in(jaxpr):
     for equation in jaxpr.eqns:
         yield from (getattr(result.aval, "shape", ()) for result in equation.outvars)
-        for inner in jax.core.jaxprs_in_params(equation.params):
+        for inner in jaxprs_in_params(equation.params):
             yield from shapes_in(inner)
 
 

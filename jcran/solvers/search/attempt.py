@@ -8,7 +8,7 @@ from jaxtyping import Bool, Int
 
 from jcran.model.whitened import Design, Whitened
 from jcran.solvers.search import exchanges, working_set
-from jcran.solvers.search.exchanges import NO_USER
+from jcran.solvers.search.exchanges import LEAST_GAIN, NO_USER
 from jcran.solvers.stopping import SKIPPED, Outcome, Stopping, followed_by
 
 _ITERATIONS_A_ROUND = 8
@@ -72,7 +72,8 @@ def run(
                 to_beat=jnp.where(rough, -jnp.inf, best.objective),
             ),
         )
-        refused = exchanging & ~(trial.objective > current.objective)
+        # A round that is undone still gains a little by iterating, and would be made again.
+        refused = exchanging & ~(trial.objective > (1 + LEAST_GAIN) * current.objective)
         return _State(
             followed_by(current, trial)._replace(converged=trial.converged),
             jnp.array(False),

@@ -13,10 +13,10 @@ from jcran.solvers.search.gains import Incumbent, Vacancies
 from jcran.solvers.stopping import Outcome
 
 NO_USER = -1
-_SHORTLIST, _SHORTLIST_A_USER, _SHORTLIST_A_PLACE = 512, 6, 32
+LEAST_GAIN = 1e-4  # of the objective
+_SHORTLIST, _SHORTLIST_A_USER, _SHORTLIST_A_PLACE = 384, 6, 24
 _USERS_AN_EXCHANGE = 7  # of the working set, for each exchange in a round
 _POWERS = (1.0, 1e-1, 1e-2, 1e-4, 0.0)
-_LEAST_GAIN = 1e-4  # of the objective
 _OTHER_STREAMS = 1e-3  # their share of a newcomer's power: a stream at zero could never grow
 
 
@@ -41,7 +41,7 @@ def propose(
     activity = working_set.activity(problem, design.beamformers, current.rates_nats)
     now = gains.incumbent(problem, design, working_set.most_active(problem, activity))
     best = _best_apart(shortlist(problem, now, activity, refused), most_at_once(problem))
-    made = best.gains > _LEAST_GAIN * current.objective
+    made = best.gains > LEAST_GAIN * current.objective
     leaving, entering = jnp.where(made[:, None], best.pairs, len(activity)).T
     streams = best.beams.shape[-1]
     shares = jnp.full(streams, _OTHER_STREAMS, activity.dtype).at[0].set(1)
@@ -74,7 +74,7 @@ def shortlist(
     vacant = gains.vacancies(problem, now, places, entering)
     beams = _beams(vacant)[..., : now.signal.shape[1]]
     strengths, powers = gains.strengths(vacant, beams[..., 0].T), jnp.array(_POWERS, activity.dtype)
-    by_power = lax.map(lambda power: gains.gains(vacant, power * strengths), powers)
+    by_power = lax.map(lambda power: gains.gains(vacant, strengths, power), powers)
     gain = by_power.max(0)
     return Exchanges(
         jnp.stack([now.users[places], entering], 1),
@@ -85,9 +85,8 @@ def shortlist(
 
 def _beams(vacant: Vacancies) -> Complex[Array, "n M M"]:
     """Best first: by the gain's gradient in v v^H, at the beam that is best for the newcomer."""
-    selfish = linalg.eigh(vacant.metrics[:, :, 0].transpose(2, 0, 1))[1]
-    slopes = vacant.weights / (1 + gains.strengths(vacant, selfish[..., 0].T))
-    return linalg.eigh((vacant.metrics * slopes[None, None]).sum(2).transpose(2, 0, 1))[1]
+    selfish = linalg.eigh(vacant.terms[0].metrics[:, :, 0].transpose(2, 0, 1))[1]
+    return linalg.eigh(gains.gradient(vacant, selfish[..., 0].T).transpose(2, 0, 1))[1]
 
 
 def _best_apart(candidates: Exchanges, count: int) -> Exchanges:

@@ -48,17 +48,18 @@ class Incumbent(NamedTuple):
     prices: Float[Array, " L"] | None
 
 
+class Terms(NamedTuple):
+    """A beam v gains sum_t weights_t log(1 + v^H metrics_t v)."""
+
+    weights: Float[Array, "T n"]
+    metrics: Complex[Array, "p p T n"]
+
+
 class Vacancies(NamedTuple):
-    """Once a user has left, which gains `gain`, the newcomer's beam v gains in addition
-
-        sum_t weights_t log(1 + v^H metrics_t v).
-
-    The first term is its own rate.
-    """
+    """What a user's leaving gains, and the terms of the newcomer's beam. The first is its rate."""
 
     gain: Float[Array, " n"]
-    weights: Float[Array, "T n"]
-    metrics: Complex[Array, "M M T n"]
+    terms: list[Terms]
 
 
 def incumbent(problem: Whitened, design: Design, users: Int[Array, " W"]) -> Incumbent:
@@ -100,30 +101,45 @@ def vacancies(
 
     That one must be silent, or be the user who leaves.
     """
-    streams, leaving = now.signal.shape[1], now.users[places]
-    vectors = jnp.concatenate([now.signal[..., places], now.channel[..., entering]], 1)
-    terms = _rate_terms(problem, now, leaving, entering, vectors)
-    terms += _load_terms(problem, now, vectors)
-    weights = jnp.concatenate([weight for weight, _ in terms])
-    metrics = jnp.concatenate([metric for _, metric in terms], 2)
-    shrinkage = jnp.ones_like(weights)
-    for _ in range(streams):
-        pivot = jnp.maximum(1 - metrics[0, 0].real, jnp.finfo(weights.dtype).eps)
-        shrinkage *= pivot
-        metrics = metrics[1:, 1:] + metrics[1:, :1] * metrics[:1, 1:] * (1 / pivot)[None, None]
-    others = (weights[1:] * jnp.log(shrinkage[1:])).sum(0)
-    return Vacancies(others - problem.weights[leaving] * now.rates_nats[places], weights, metrics)
+    (rows, streams, room), leaving = now.signal.shape, now.users[places]
+    antennas, users = now.channel.shape[1:]
+    columns = jnp.hstack([now.signal.reshape(rows, -1), now.channel.reshape(rows, -1)])
+    of_leaving = room * jnp.arange(streams)[:, None] + places[None]
+    of_entering = room * streams + users * jnp.arange(antennas)[:, None] + entering[None]
+    vectors = columns[:, jnp.concatenate([of_leaving, of_entering])]
+    before = _rate_terms(problem, now, leaving, entering, vectors)
+    before += _load_terms(problem, now, vectors)
+    gained, terms = zip(*(_taken_out(each, streams) for each in before), strict=True)
+    own_rate = problem.weights[leaving] * now.rates_nats[places]
+    return Vacancies(sum(gained[1:], -own_rate), list(terms))
 
 
-def strengths(vacant: Vacancies, beams: Complex[Array, "M n"]) -> Float[Array, "T n"]:
+def strengths(vacant: Vacancies, beams: Complex[Array, "M n"]) -> list[Float[Array, "T n"]]:
     """v^H metrics_t v."""
-    outer = beams.conj()[:, None] * beams[None]
-    return jnp.maximum(contract("xtn,xn->tn", *map(_joined, (vacant.metrics, outer))).real, 0)
+    outer = _joined(beams.conj()[:, None] * beams[None])
+    return [
+        jnp.maximum(contract("xtn,xn->tn", _joined(metrics), outer).real, 0)
+        for _, metrics in vacant.terms
+    ]
 
 
-def gains(vacant: Vacancies, strengths: Float[Array, "T n"]) -> Float[Array, " n"]:
+def gains(
+    vacant: Vacancies, strengths: list[Float[Array, "T n"]], power: Float[Array, ""] | float = 1.0
+) -> Float[Array, " n"]:
     """Of each whole exchange, in nats."""
-    return vacant.gain + (vacant.weights * jnp.log1p(strengths)).sum(0)
+    return vacant.gain + sum(
+        (weights * jnp.log1p(power * strength)).sum(0)
+        for (weights, _), strength in zip(vacant.terms, strengths, strict=True)
+    )
+
+
+def gradient(vacant: Vacancies, beams: Complex[Array, "M n"]) -> Complex[Array, "M M n"]:
+    """Of the gain, in v v^H."""
+    first, *others = (
+        (metrics * (weights / (1 + strength))[None, None]).sum(2)
+        for (weights, metrics), strength in zip(vacant.terms, strengths(vacant, beams), strict=True)
+    )
+    return sum(others, first)
 
 
 def best_sinr(now: Incumbent) -> Float[Array, "W K"]:
@@ -142,7 +158,15 @@ def best_sinr(now: Incumbent) -> Float[Array, "W K"]:
     return squared(channel).sum((0, 1))[None] + freed
 
 
-Term = tuple[Float[Array, "T n"], Complex[Array, "p p T n"]]
+def _taken_out(terms: Terms, streams: int) -> tuple[Float[Array, " n"], Terms]:
+    """The gain of taking the first `streams` vectors out of each S, and the terms of the rest."""
+    weights, metrics = terms
+    shrinkage = jnp.ones_like(weights)
+    for _ in range(streams):
+        pivot = jnp.maximum(1 - metrics[0, 0].real, jnp.finfo(weights.dtype).eps)
+        shrinkage *= pivot
+        metrics = metrics[1:, 1:] + metrics[1:, :1] * metrics[:1, 1:] * (1 / pivot)[None, None]
+    return (weights * jnp.log(shrinkage)).sum(0), Terms(weights, metrics)
 
 
 def _rate_terms(
@@ -151,7 +175,7 @@ def _rate_terms(
     leaving: Int[Array, " n"],
     entering: Int[Array, " n"],
     vectors: Complex[Array, "LN p n"],
-) -> list[Term]:
+) -> list[Terms]:
     """What disturbs the newcomer; then what each user's receiver gets, with and without it.
 
     Taking user j out of S adds Z_j Z_j^H to S^-1, where Z_j is its filter.
@@ -180,13 +204,15 @@ def _rate_terms(
         heard, disturbing = _without(heard, cancelled), _without(heard + each, cancelled)
     shared = heard.shape[2] < room
     return [
-        (problem.weights[entering][None], own),
-        (weights.sum(0, keepdims=True) if shared else weights, heard),
-        (-weights, disturbing),
+        Terms(problem.weights[entering][None], own),
+        Terms(weights.sum(0, keepdims=True) if shared else weights, heard),
+        Terms(-weights, disturbing),
     ]
 
 
-def _load_terms(problem: Whitened, now: Incumbent, vectors: Complex[Array, "LN p n"]) -> list[Term]:
+def _load_terms(
+    problem: Whitened, now: Incumbent, vectors: Complex[Array, "LN p n"]
+) -> list[Terms]:
     """What each link forwards together with its side information; then that information alone."""
     if now.link_whitener is None or now.prices is None:
         return []
@@ -197,9 +223,9 @@ def _load_terms(problem: Whitened, now: Incumbent, vectors: Complex[Array, "LN p
     members = None if problem.members is None else problem.members[now.users]
     known = problem.compression.known_links(stations, members)
     if known is None:
-        return [(-prices, own)]
+        return [Terms(-prices, own)]
     earlier = contract("lm,abmn->abln", known.astype(own.dtype), own)
-    return [(-prices, earlier + own), (prices, earlier)]
+    return [Terms(-prices, earlier + own), Terms(prices, earlier)]
 
 
 def _in_clusters(

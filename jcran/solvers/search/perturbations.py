@@ -1,9 +1,9 @@
 """Random designs to ascend from. They depend on the attempt's number, and on no seed or batch."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Bool, Int
+from jax.extend.random import threefry_2x32
+from jaxtyping import Bool, Float, Int
 
 from jcran.compute import linalg
 from jcran.model.whitened import Design, Whitened
@@ -24,9 +24,7 @@ def perturbed(
     assert best.rates_nats is not None
     beamformers, quantizers = best.design
     users, *shape = beamformers.shape
-    key = jax.random.fold_in(jax.random.key(0, impl="threefry2x32"), attempt)
-    draws = jax.random.uniform(key, (users, 3 + 2 * shape[0] * shape[1]), jnp.float32)
-    draws = draws.astype(best.rates_nats.dtype).T
+    draws = _uniform(attempt, 3 + 2 * shape[0] * shape[1], users).astype(best.rates_nats.dtype)
     priority, staying, back_off = draws[:3]
     beams = lax.complex(*(2 * draws[3:].reshape(2, *shape, -1) - 1)).transpose(2, 0, 1)
     beams *= lax.rsqrt(linalg.squared(beams).sum((1, 2), keepdims=True))
@@ -43,3 +41,10 @@ def perturbed(
         if quantizers is None
         else jnp.broadcast_to(linalg.identity_like(quantizers), quantizers.shape),
     )
+
+
+def _uniform(seed: Int[Array, ""], rows: int, columns: int) -> Float[Array, "rows columns"]:
+    """`jax.random` would count in 64 bits, which a TPU lacks, and depend on the caller's config."""
+    key = jnp.stack([0, seed]).astype(jnp.uint32)
+    bits = threefry_2x32(key, jnp.arange(rows * columns, dtype=jnp.uint32))
+    return bits.reshape(rows, columns).astype(jnp.float32) / 2.0**32
