@@ -3,11 +3,17 @@
 import argparse
 from pathlib import Path
 
-from benchmarks import quality, scaling, speed, sweeps
+from benchmarks import effort, quality, scaling, speed, sweeps
 from benchmarks.common import SIZES
 from benchmarks.machine import describe_machine, fresh_process
 
-PARTS = {"speed": speed.run, "scaling": scaling.run, "sweeps": sweeps.run, "quality": quality.run}
+PARTS = {
+    "speed": speed.run,
+    "scaling": scaling.run,
+    "sweeps": sweeps.run,
+    "quality": quality.run,
+    "effort": effort.run,
+}
 
 
 def main() -> None:

@@ -10,7 +10,7 @@ import numpy as np
 import jcran
 
 # One setting for every size, at which `sca` matches 100 plain iterations.
-EQUAL_QUALITY: dict[str, Any] = {"tolerance": 6e-4, "max_iterations": 24}
+EQUAL_QUALITY: dict[str, Any] = {"tolerance": 6e-4, "max_iterations": 24, "effort": 0}
 EQUAL_QUALITY_SHARE = 0.998
 PLAIN_ITERATIONS = 100
 
@@ -49,6 +49,12 @@ def draw(size: Size) -> jcran.Problem:
         strength = np.linalg.norm(problem.channel, axis=(3, 4)).swapaxes(1, 2)
         clusters = np.argsort(np.argsort(-strength)) < size.cluster_size
     return dataclasses.replace(problem, weights=weights, capacity=capacity, clusters=clusters)
+
+
+def wide_link(snr_db: float, drops: int) -> jcran.Problem:
+    """3 x 4 under Rayleigh fading, with one wide link and two narrow: its optima lie far apart."""
+    channel = np.random.default_rng(0).standard_normal((drops, 3, 4, 2, 2, 2)) @ [1, 1j] / 2**0.5
+    return jcran.Problem(channel, 10 ** (snr_db / 10), 1, [200, 4, 4])
 
 
 def weighted_sum_rate(problem: jcran.Problem, solution: jcran.Solution) -> float:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 import jcran
-from benchmarks.common import SIZES, draw
+from benchmarks.common import SIZES, draw, wide_link
 
 
 def run(directory: Path, sizes: list[str]) -> dict[str, pd.DataFrame]:
@@ -56,10 +56,9 @@ def _bound(drops: int = 16) -> pd.DataFrame:
 
 def _optima(drops: int = 200) -> pd.DataFrame:
     """Each method's sum rate as a share of the better one's, with one wide link and two narrow."""
-    channel = np.random.default_rng(0).standard_normal((drops, 3, 4, 2, 2, 2)) @ [1, 1j] / 2**0.5
     rows = []
     for snr_db, receiver in itertools.product((20, 60, 90), ("mmse", "sic")):
-        problem = jcran.Problem(channel, 10 ** (snr_db / 10), 1, [200, 4, 4])
+        problem = wide_link(snr_db, drops)
         rates = {
             method: jcran.solve(problem, method, receiver=receiver).rates.sum(-1)
             for method in ("sca", "lbfgs")

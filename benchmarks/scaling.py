@@ -29,7 +29,10 @@ def run(directory: Path, sizes: list[str]) -> dict[str, pd.DataFrame]:
 
 
 def _growth() -> pd.DataFrame:
-    """Time an iteration with every core busy, so a drop alone takes that many times longer."""
+    """Time an iteration with every core busy, so a drop alone takes that many times longer.
+
+    These are the first iterations, before most users have faded from a working set.
+    """
     networks = [jcran.Network(users_per_cell=users) for users in (20, 200)]
     networks += [
         jcran.Network(sites=s, cooperating_sites=s, users_per_cell=140 // s) for s in (14, 28)
@@ -43,7 +46,7 @@ def _growth() -> pd.DataFrame:
         for receiver in ("mmse", "sic"):
             solve = partial(jcran.solve, problem, receiver=receiver, tolerance=0)
             first_s = timed(partial(solve, max_iterations=2), 1)[0]
-            short_s, long_s = (timed(partial(solve, max_iterations=n))[0] for n in (2, 22))
+            short_s, long_s = (timed(partial(solve, max_iterations=n), 7)[0] for n in (2, 8))
             shape = {
                 "L": network.stations,
                 "K": network.users,
@@ -53,7 +56,7 @@ def _growth() -> pd.DataFrame:
             rows.append(
                 shape
                 | {
-                    "ms_an_iteration": 1e3 * (long_s - short_s) / 20 / len(problem.channel),
+                    "ms_an_iteration": 1e3 * (long_s - short_s) / 6 / len(problem.channel),
                     "compile_s": first_s - short_s,
                 }
             )
@@ -81,7 +84,7 @@ def _lanes() -> pd.DataFrame:
         return data, sca.init(data, initial_design(whitened))
 
     with jax.enable_x64():
-        step = partial(sca.step, True, None)
+        step = partial(sca.step, True, None, None)
         state, spent = jax.jit(lambda p: loop.run_pool(step, *jax.vmap(prepare)(p)))(
             dataclasses.replace(problem, noise=problem.noise + 0j)
         )

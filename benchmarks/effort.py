@@ -1,0 +1,105 @@
+"""What `effort` buys: quality against time, and the proportional-fair scheduler's own measure."""
+
+import dataclasses
+import itertools
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import jcran
+from benchmarks.common import PLAIN_ITERATIONS, SIZES, draw, timed, wide_link
+from jcran.base.choices import BLUE, ORANGE
+from jcran.report import style
+
+EFFORTS = (0, 1, 2, 4, 16, 64)
+
+
+def run(directory: Path, sizes: list[str]) -> dict[str, pd.DataFrame]:
+    problems = {
+        "3 x 4, one wide link": wide_link(60, 128),
+        "21 x 42": draw(SIZES["21x42"]),
+        "21 x 420": draw(SIZES["21x420"]._replace(drops=12)),
+    }
+    tables = []
+    for name, problem in problems.items():
+        spread = np.random.default_rng(0).standard_normal(problem.weights.shape)
+        for weights, deviation in (("equal", 0), ("unequal", 0.5)):
+            weighted = dataclasses.replace(problem, weights=np.exp(deviation * spread))
+            tables.append(_ladder(weighted).assign(problem=name, weights=weights))
+    ladders = pd.concat(tables, ignore_index=True)
+    plot(ladders, directory / "quality_by_effort")
+    return {"quality_by_effort": ladders, "fairness_by_effort": _fairness()}
+
+
+def _ladder(problem: jcran.Problem) -> pd.DataFrame:
+    """With the linear receiver. Each drop's share is of its own objective at the highest effort."""
+    solve = partial(jcran.solve, problem, receiver="mmse")
+    calls = {"plain": partial(solve, "sca_plain", max_iterations=PLAIN_ITERATIONS, tolerance=0)}
+    calls |= {str(effort): partial(solve, effort=effort) for effort in EFFORTS}
+    # The median leaves out a call that compiles.
+    runs = {
+        name: timed(call, 3 if rank < 4 else 1) for rank, (name, call) in enumerate(calls.items())
+    }
+    best = runs[str(EFFORTS[-1])][1].objective
+    return pd.DataFrame(
+        {
+            "effort": name,
+            "ms": 1e3 * seconds / len(problem),
+            "mean_share": (solution.objective / best).mean(),
+            "worst_share": (solution.objective / best).min(),
+            "iterations": solution.iterations.mean(),
+            "unconverged": int((solution.status != jcran.Status.CONVERGED).sum()),
+        }
+        for name, (seconds, solution) in runs.items()
+    )
+
+
+def _fairness(drops: int = 6) -> pd.DataFrame:
+    """21 x 420 with the linear receiver, over 40 slots. Ratios are to effort 0, drop by drop."""
+    rows = []
+    for method, mbps in itertools.product(("sca", "separate", "baseline"), (120, 320)):
+        study = jcran.Study(
+            schemes=(jcran.Scheme(method, receiver="mmse"),),
+            fronthaul_mbps=(mbps,),
+            scheduler=jcran.Scheduler("proportional_fair"),
+            drops=drops,
+        )
+        geometric_means = []
+        for effort in (0, 1):
+            results = jcran.simulate(dataclasses.replace(study, solver=jcran.Solver(effort=effort)))
+            rates = results.rate_mbps.values.reshape(drops, -1)
+            geometric_means.append(np.exp(np.log(rates).mean(1)))
+            rows.append(
+                {
+                    "method": method,
+                    "fronthaul_mbps": mbps,
+                    "effort": effort,
+                    "geometric_mean_mbps": geometric_means[-1].mean(),
+                    "least_ratio": (geometric_means[-1] / geometric_means[0]).min(),
+                    "percentile_5_mbps": np.percentile(rates, 5),
+                    "unconverged": int((results.status != jcran.Status.CONVERGED).sum()),
+                }
+            )
+    return pd.DataFrame(rows)
+
+
+@style.styled()
+def plot(ladders: pd.DataFrame, stem: Path) -> None:
+    figure, panels = style.new_figure(ladders.problem.nunique(), share_y=False)
+    for axes, (name, table) in zip(panels, ladders.groupby("problem", sort=False), strict=True):
+        for (weights, rows), colour in zip(table.groupby("weights"), (ORANGE, BLUE), strict=True):
+            plain, search = rows.iloc[:1], rows.iloc[1:]
+            label = f"{weights} weights"
+            axes.plot(search.ms, 100 * search.mean_share, "o-", color=colour, label=f"sca, {label}")
+            axes.plot(
+                plain.ms, 100 * plain.mean_share, "v", color=colour, label=f"sca_plain, {label}"
+            )
+        for point in search.itertuples():
+            place = point.ms, 100 * point.mean_share
+            axes.annotate(point.effort, place, xytext=(4, -10), textcoords="offset points")
+        axes.set(xscale="log", xlabel="Time a drop (ms)", title=name, xmargin=0.1, ymargin=0.1)
+        axes.xaxis.set_major_formatter("{x:g}")
+    panels[0].set_ylabel(f"% of the weighted sum rate at effort {EFFORTS[-1]}")
+    style.save(figure, stem)
