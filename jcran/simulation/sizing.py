@@ -7,6 +7,7 @@ import jax
 from jcran.compute.execution import cpu_threads, on_cpu
 from jcran.simulation import memory
 from jcran.simulation.plan import Plan
+from jcran.solvers.search import exchanges
 
 _CHUNK_ENTRIES = 2**19  # channel entries solved in a chunk: a few seconds of one core
 _ACCELERATOR_FACTOR = 64
@@ -53,6 +54,9 @@ def estimate_bytes(plan: Plan, chunk: int) -> dict[str, float]:
         solver += (
             16 * 3 * users**2 * max(user_antennas**2, 1 if plan.double else largest * antennas)
         )
+    if study.solver.effort:
+        cluster_antennas = largest * antennas * any(s.clustered for s in study.schemes)
+        solver += 16 * exchanges.working_numbers(rows, users, user_antennas, cluster_antennas)
     held = "chunk_size" if chunk > 1 else _OF_ONE_DROP
     return {
         "the scenario's users, cells or antennas": _lanes(plan, chunk)

@@ -32,6 +32,15 @@ def most_at_once(problem: Whitened) -> int:
     return max(working_set.size(problem) // _USERS_AN_EXCHANGE, 1)
 
 
+def working_numbers(bs_antennas: int, users: int, user_antennas: int, cluster_antennas: int) -> int:
+    """About how many complex numbers a round holds. Without clusters, `cluster_antennas` is 0."""
+    room, columns = working_set.size_for(bs_antennas, users), 2 * user_antennas
+    vectors = columns * min(_SHORTLIST, _SHORTLIST_A_USER * users)
+    return 2 * vectors * (columns * room + bs_antennas) + 3 * room * cluster_antennas * (
+        vectors + users
+    )
+
+
 def propose(
     problem: Whitened, current: Outcome, refused: Int[Array, "R 2"]
 ) -> tuple[Design, Int[Array, "n 2"]]:

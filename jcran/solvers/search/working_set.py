@@ -24,11 +24,14 @@ def silences_users(problem: Whitened) -> bool:
     return not problem.receiver.concave or problem.members is not None
 
 
-def size(problem: Whitened) -> int:
+def size_for(bs_antennas: int, users: int) -> int:
     """Room for a user on every antenna, and a third more for those on their way in or out."""
+    return min(max(-(-4 * bs_antennas // 3), _LEAST_SIZE), users)
+
+
+def size(problem: Whitened) -> int:
     stations, antennas, _, users = problem.channel.shape
-    wanted = max(-(-4 * stations * antennas // 3), _LEAST_SIZE)
-    return min(wanted, users) if silences_users(problem) else users
+    return size_for(stations * antennas, users) if silences_users(problem) else users
 
 
 def activity(
