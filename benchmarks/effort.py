@@ -96,9 +96,10 @@ def plot(ladders: pd.DataFrame, stem: Path) -> None:
             axes.plot(
                 plain.ms, 100 * plain.mean_share, "v", color=colour, label=f"sca_plain, {label}"
             )
-        for point in search.itertuples():
+        lower = table.weights[table[table.effort == "1"].mean_share.idxmin()]
+        for point in table[table.weights == lower].iloc[1:].itertuples():
             place = point.ms, 100 * point.mean_share
-            axes.annotate(point.effort, place, xytext=(4, -10), textcoords="offset points")
+            axes.annotate(point.effort, place, xytext=(1, -12), textcoords="offset points")
         axes.set(xscale="log", xlabel="Time a drop (ms)", title=name, xmargin=0.1, ymargin=0.1)
         axes.xaxis.set_major_formatter("{x:g}")
     panels[0].set_ylabel(f"% of the weighted sum rate at effort {EFFORTS[-1]}")
