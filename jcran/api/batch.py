@@ -36,9 +36,10 @@ class Drops(NamedTuple):
         batch = arrays["channel"].shape[:-4]
         if not math.prod(batch):
             raise ValueError("the batch is empty: it must hold at least one drop")
+        kinds = (float, complex) if self.double else (np.float32, np.complex64)
         for name, array in arrays.items():
             if name != "clusters" and not name.endswith("order"):
-                array = array.astype(complex if name in _COMPLEX else float, copy=False)
+                array = array.astype(kinds[name in _COMPLEX], copy=False)
             arrays[name] = array.reshape(math.prod(batch), *array.shape[len(batch) :])
         others = {name: arrays.pop(name) for name in self.arrays}
         return Drops(self.problem.with_arrays(**arrays), others), batch

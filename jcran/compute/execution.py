@@ -1,5 +1,6 @@
 """Running a function of one drop over a batch, on every core or device of this process."""
 
+import collections
 import contextlib
 import functools
 import operator
@@ -10,6 +11,7 @@ from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.linalg  # noqa: F401  (loads the BLAS that JAX calls, so that it can be limited)
 import threadpoolctl
@@ -19,9 +21,15 @@ from jcran.compute import programs
 
 Kernel = Callable[[Any, Any, Any], Any]
 
-# XLA's newer CPU emitters take twice as long to compile these kernels, and run them more slowly.
-_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
-_TINY_DROP_BYTES, _TINY_DROPS_A_CALL = 8192, 16
+_CPU_OPTIONS = {
+    # XLA's newer emitters take twice as long to compile these kernels, and run them more slowly.
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_prefer_vector_width": 512,
+    # Either rewrite of a sum would store all of its terms first, and take four times as long.
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+    "xla_disable_hlo_passes": "tree_reduction_rewriter,cse_barrier_expander",
+}
+_BYTES_A_CALL, _MOST_DROPS_A_CALL = 2**19, 64
 
 
 class Observer(NamedTuple):
@@ -77,45 +85,78 @@ def run_batch(
     shared: Any,
     double: bool,
     observer: Observer | None = None,
+    call_size: int | None = None,
 ) -> Any:
     """`map_drops` from NumPy arrays to NumPy arrays, with floats cast to one precision.
 
-    Several devices share the batch evenly. With one CPU device, a thread for each core takes drops
-    from a queue, so no core waits for a slow drop and the batch size compiles nothing.
+    With one CPU device, a thread for each core takes drops from a queue, so no core waits for a
+    slow drop and the batch size compiles nothing. Otherwise the devices share calls of `call_size`
+    drops, by default the whole batch. A short call is padded, and so compiles nothing new.
     """
-    observer = observer or Observer()
-    leaves, devices = jax.tree.leaves(drops), tuple(jax.local_devices())
-    count, threads = len(leaves[0]), 1
-    size = count + -count % len(devices)
-    if on_cpu() and len(devices) == 1:
-        threads, tiny = cpu_threads(), sum(leaf[0].nbytes for leaf in leaves) < _TINY_DROP_BYTES
-        size = _TINY_DROPS_A_CALL if tiny and count >= 4 * _TINY_DROPS_A_CALL else 1
+    observer, devices = observer or Observer(), tuple(jax.local_devices())
     drops, shared = jax.tree.map(lambda leaf: cast(np.asarray(leaf), double), (drops, shared))
+    count, queued = len(jax.tree.leaves(drops)[0]), on_cpu() and len(devices) == 1
+    size = None if queued else -(-(call_size or count) // len(devices)) * len(devices)
+    example, structure = jax.tree.flatten((jax.tree.map(lambda leaf: leaf[0], drops), shared))
+    shapes = tuple((leaf.shape, leaf.dtype) for leaf in example)
+    key = kernel, static, structure, shapes, devices, double, size
 
-    def arguments(start: int) -> tuple[Any, Any]:
-        chosen = np.minimum(np.arange(start, start + size), count - 1)
-        return jax.tree.map(lambda leaf: leaf[chosen], drops), shared
-
-    example, structure = jax.tree.flatten(arguments(0))
-    shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in example)
-    key = kernel, static, structure, shapes, devices, double
-
-    def compile_() -> Callable:
+    def compile_() -> _Program:
         with observer.compiling():
             return _compile(*key)
 
-    compiled = programs.kept_or_compiled(key, compile_)
+    program = programs.kept_or_compiled(key, compile_)
 
-    def call(start: int) -> Any:
+    def call(span: range) -> Any:
+        chosen: Any = slice(span.start, span.start + program.size)
+        if chosen.stop > count:
+            chosen = np.minimum(np.arange(chosen.start, chosen.stop), count - 1)
+        given = jax.tree.map(lambda leaf: leaf[chosen], drops)
         with jax.enable_x64(double):
-            part = jax.tree.map(np.asarray, compiled(*arguments(start)))
-        observer.advance(min(size, count - start))
+            results = program.run(given, shared, np.int32(len(span)))
+            part = jax.tree.map(lambda leaf: np.asarray(leaf)[: len(span)], results)
+        observer.advance(len(span))
         return part
 
+    threads = cpu_threads() if queued else 1
+    spans = _spans(count, program.size, 2 * threads if queued else 1)
     # The factorisations are too small to share out: more BLAS threads would only wait.
-    with _thread_pools().limit(limits=1, user_api="blas"), ThreadPoolExecutor(threads) as pool:
-        parts = list((pool.map if count > size else map)(call, range(0, count, size)))
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
+    with _thread_pools().limit(limits=1, user_api="blas"):
+        parts = _on_threads(call, spans, min(threads, len(spans)))
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+
+
+def _spans(count: int, most: int, shares: int) -> list[range]:
+    """No span takes more than one share of what is left, so that all threads end together."""
+    spans, start = [], 0
+    while start < count:
+        share = max(-(-(count - start) // shares), most // 8)
+        spans.append(range(start, min(start + min(share, most), count)))
+        start = spans[-1].stop
+    return spans
+
+
+def _on_threads(function: Callable[[Any], Any], items: list, threads: int) -> list:
+    """`map`, on this thread and some more. After an error no further item is begun."""
+    queue, results = collections.deque(enumerate(items)), {}
+
+    def work() -> None:
+        try:
+            while queue:
+                try:
+                    index, item = queue.popleft()
+                except IndexError:  # another thread took the last one
+                    return
+                results[index] = function(item)
+        finally:
+            queue.clear()
+
+    with ThreadPoolExecutor(threads) as pool:
+        helpers = [pool.submit(work) for _ in range(threads - 1)]
+        work()
+    for helper in helpers:
+        helper.result()
+    return [results[index] for index in range(len(items))]
 
 
 def run_on_host(
@@ -162,30 +203,81 @@ def cast(array: Any, double: bool) -> Any:
         return array.astype(wanted)
 
 
+class _Program(NamedTuple):
+    """`run(drops, shared, count)` takes `size` drops. It need only compute the first `count`."""
+
+    run: Any
+    size: int
+
+
 def _compile(
-    kernel: Kernel, static: Hashable, structure: Any, shapes: tuple, devices: tuple, double: bool
-) -> Callable:
-    function: Callable = functools.partial(map_drops, kernel, static, vectorise=not on_cpu())
-    mesh, split = Mesh(devices, ("drop",)), PartitionSpec("drop")
-    if len(devices) > 1:
-        function = jax.shard_map(
-            function, mesh=mesh, in_specs=(split, PartitionSpec()), out_specs=split, check_vma=False
-        )
-    placement = jax.NamedSharding(mesh, split), jax.NamedSharding(mesh, PartitionSpec())
+    kernel: Kernel,
+    static: Hashable,
+    structure: Any,
+    shapes: tuple,
+    devices: tuple,
+    double: bool,
+    size: int | None,
+) -> _Program:
+    drop, shared = structure.unflatten([jax.ShapeDtypeStruct(*shape) for shape in shapes])
     with jax.enable_x64(double):
-        lowered = jax.jit(function, in_shardings=placement if len(devices) > 1 else None).lower(
-            *structure.unflatten(shapes)
+        if size is None:
+            function, size = _one_by_one(functools.partial(kernel, static), drop, shared)
+        else:
+            function = _over_devices(kernel, static, devices)
+        drops = jax.tree.map(lambda x: jax.ShapeDtypeStruct((size, *x.shape), x.dtype), drop)
+        return _Program(
+            function.lower(drops, shared, np.int32(0)).compile(cpu_options() if on_cpu() else {}),
+            size,
         )
-        return lowered.compile(_compiler_options())
+
+
+def _one_by_one(kernel: Callable, drop: Any, shared: Any) -> tuple[Any, int]:
+    """A call takes several small drops, since it costs Python about as much as one of them."""
+    traced = jax.jit(kernel, inline=True)
+    result = traced.eval_shape(drop, shared)
+    drop_bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves((drop, result)))
+    size = min(max(_BYTES_A_CALL // drop_bytes, 1), _MOST_DROPS_A_CALL)
+
+    def run(drops: Any, shared: Any, count: Any) -> Any:
+        def add(index: Any, results: Any) -> Any:
+            new = traced(jax.tree.map(lambda leaf: leaf[index], drops), shared)
+            put = functools.partial(jax.lax.dynamic_update_index_in_dim, index=index, axis=0)
+            return jax.tree.map(put, results, new)
+
+        blank = jax.tree.map(lambda leaf: jnp.zeros((size, *leaf.shape), leaf.dtype), result)
+        return jax.lax.fori_loop(np.int32(0), count, add, blank)
+
+    return jax.jit(run), size
+
+
+def _over_devices(kernel: Kernel, static: Hashable, devices: tuple) -> Any:
+    def run(drops: Any, shared: Any, count: Any) -> Any:
+        return map_drops(kernel, static, drops, shared, vectorise=not on_cpu())
+
+    if len(devices) == 1:
+        return jax.jit(run)
+    mesh = Mesh(devices, ("drop",))
+    specs = PartitionSpec("drop"), PartitionSpec(), PartitionSpec()
+    return jax.jit(
+        jax.shard_map(run, mesh=mesh, in_specs=specs, out_specs=specs[0], check_vma=False),
+        in_shardings=tuple(jax.NamedSharding(mesh, spec) for spec in specs),
+    )
+
+
+def cpu_options() -> dict[str, Any]:
+    """Those of our settings that this version of XLA knows."""
+    return dict(_known_cpu_options())
 
 
 @functools.cache
-def _compiler_options() -> dict[str, Any]:
-    """Those of our settings that this version of XLA knows."""
+def _known_cpu_options() -> dict[str, Any]:
     options = {}
-    for name, value in _CPU_OPTIONS.items() if on_cpu() else ():
+    for name, value in _CPU_OPTIONS.items():
         with contextlib.suppress(jax.errors.JaxRuntimeError):
-            jax.jit(lambda: None).lower().compile({name: value})
+            jax.jit(lambda x: jax.lax.optimization_barrier(x + 1) * x).lower(0).compile(
+                {name: value}
+            )
             options[name] = value
     return options
 
