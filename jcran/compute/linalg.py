@@ -3,6 +3,7 @@
 XLA's batched routines pay a call for each matrix, which dwarfs the arithmetic at 2 x 2.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from functools import partial
@@ -14,7 +15,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Complex, Float
 
-_UNROLLED = 4
+_LARGE_PRODUCT = 16**3
+_UNROLLED, _ROWS_A_SUM = 4, 8
 _INLINE_OPERATIONS = 60_000  # jaxlib's limit is 200,000, and it counts a complex operation as three
 _HIGHEST = lax.Precision.HIGHEST
 
@@ -67,24 +69,49 @@ def contract(subscripts: str, left: Array, right: Array) -> Array:
     thinner = min(
         math.prod(sizes[axis] for axis in output if axis not in other) for other in (first, second)
     )
-    if terms > _UNROLLED and thinner > 2:
+    batched = any(axis in first and axis in second for axis in output)
+    if terms > _UNROLLED and thinner > (_UNROLLED if batched else 2):
         return jnp.einsum(subscripts, left, right, precision=_HIGHEST)
 
     def aligned(array: Array, axes: str, order: list[str]) -> Array:
         moved = array.transpose([axes.index(axis) for axis in order if axis in axes])
         return moved.reshape([sizes[axis] if axis in axes else 1 for axis in order])
 
-    if terms > _UNROLLED:
-        order = [*output[:-1], *summed, *output[-1:]]
-        if first[-1] in summed:
-            order = [*output, *summed]
+    innermost = next((axis for axis in first[::-1] if sizes[axis] > 1), None)
+    if terms > _UNROLLED and innermost in summed:
+        order = [*output, *summed]
         product = aligned(left, first, order) * aligned(right, second, order)
-        return product.sum([order.index(axis) for axis in summed])
+        return product.sum(range(len(output), len(order)))
     left, right = (
         aligned(a, axes, [*summed, *output]) for a, axes in ((left, first), (right, second))
     )
     left, right = (a.reshape(terms, *a.shape[len(summed) :]) for a in (left, right))
-    return sum((left[term] * right[term] for term in range(1, terms)), left[0] * right[0])
+    return sum_rows(left, right)
+
+
+def sum_rows(*factors: Array) -> Array:
+    """The sum of their product over the first axis. XLA's own would not vectorise along the last."""
+    rows = len(factors[0])
+    size = -(-rows // _ROWS_A_SUM)
+    size = next((each for each in range(size, 2 * size) if rows % each == 0), size)
+
+    def part(start: int) -> Array:
+        stop = min(start + size, rows)
+        product = math.prod(
+            (lax.slice_in_dim(each, start, stop) for each in factors[1:]),
+            start=lax.slice_in_dim(factors[0], start, stop),
+        )
+        if stop - start == size:
+            return product
+        return jnp.pad(product, [(0, start + size - stop)] + [(0, 0)] * (product.ndim - 1))
+
+    total = functools.reduce(lax.add, map(part, range(0, rows, size)))
+    return lax.squeeze(total, [0]) if size == 1 else sum_rows(stored(total))
+
+
+def stored(arrays: Any) -> Any:
+    """Keeps XLA from working these out anew, entry by entry, inside each of their uses."""
+    return lax.optimization_barrier(arrays)
 
 
 def matmul(
@@ -92,27 +119,34 @@ def matmul(
 ) -> Complex[Array, "*batch m p"]:
     """Complex product. A large one runs as one real product, which CPUs do faster."""
     rows, inner, columns = *left.shape[-2:], right.shape[-1]
-    if inner <= _UNROLLED or min(rows, columns) <= 2:
+    if inner <= _UNROLLED or min(rows, columns) <= (_UNROLLED if left.ndim > 2 else 2):
         batch = "abcdef"[: left.ndim - 2]
         return contract(f"{batch}ij,{batch}jk->{batch}ik", left, right)
-    if min(rows, inner, columns) < 16:
+    if rows * inner * columns < _LARGE_PRODUCT:
         return jnp.matmul(left, right, precision=_HIGHEST)
-    embedded = jnp.block([[left.real, -left.imag], [left.imag, left.real]])
-    product = jnp.matmul(
-        embedded, jnp.concatenate([right.real, right.imag], -2), precision=_HIGHEST
+    batch = left.shape[:-2]
+    left, right = stored((left, right))
+    left, right = stored(
+        (jnp.stack([left.real, left.imag], -3), jnp.stack([right.real, right.imag], -2))
     )
-    return lax.complex(product[..., :rows, :], product[..., rows:, :])
+    parts = jnp.matmul(
+        left.reshape(*batch, 2 * rows, inner), right.reshape(*batch, inner, -1), precision=_HIGHEST
+    )
+    top, bottom = parts[..., :rows, :], parts[..., rows:, :]
+    return lax.complex(
+        top[..., :columns] - bottom[..., columns:], top[..., columns:] + bottom[..., :columns]
+    )
 
 
 def gram(matrix: Complex[Array, "*batch n k"]) -> Complex[Array, "*batch n n"]:
     """X X^H."""
-    size = matrix.shape[-2]
     if min(matrix.shape[-2:]) < 16:
         return matmul(matrix, adjoint(matrix))
-    stacked = jnp.concatenate([matrix.real, matrix.imag], -2)
-    parts = jnp.matmul(stacked, stacked.swapaxes(-1, -2), precision=_HIGHEST)
-    top, bottom = parts[..., :size, :], parts[..., size:, :]
-    return lax.complex(top[..., :size] + bottom[..., size:], bottom[..., :size] - top[..., size:])
+    matrix = stored(matrix)
+    real, imag = matrix.real, matrix.imag
+    left = stored(jnp.stack([real + imag, imag - real], -2)).reshape(*matrix.shape[:-1], -1)
+    right = stored(jnp.concatenate([real.swapaxes(-1, -2), imag.swapaxes(-1, -2)], -2))
+    return unpack(jnp.matmul(left, right, precision=_HIGHEST))
 
 
 def inner_by_user(
@@ -127,8 +161,10 @@ def pack(hermitian: Complex[Array, "*shape"]) -> Float[Array, "*shape"]:
     return hermitian.real + hermitian.imag
 
 
-def unpack(packed: Float[Array, "*batch n n"]) -> Complex[Array, "*batch n n"]:
-    transposed = packed.swapaxes(-1, -2)
+def unpack(
+    packed: Float[Array, "*shape"], axes: tuple[int, int] = (-2, -1)
+) -> Complex[Array, "*shape"]:
+    transposed = packed.swapaxes(*axes)
     return lax.complex((packed + transposed) / 2, (packed - transposed) / 2)
 
 

@@ -30,4 +30,5 @@ def forward(problem: Whitened, design: Design, by_qr: bool = False) -> Forwarded
         gain = linalg.substitute(root, design.quantizers)
     else:
         gain = linalg.matmul(whitener, design.quantizers)
-    return Forwarded(linalg.contract("lpn,lnkd->lpkd", gain, signal), whitener, gain)
+    signal = linalg.stored(linalg.contract("lpn,lnkd->lpkd", gain, signal))
+    return Forwarded(signal, whitener, gain)

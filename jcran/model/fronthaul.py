@@ -1,6 +1,7 @@
 """Link loads, the limits on them, and the scaling of quantizers that meets those limits."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -37,10 +38,15 @@ def limits(problem: Whitened) -> tuple[Float[Array, "R L"], Float[Array, " R"]]:
     return jnp.vstack([rows, jnp.ones_like(capacity)]), jnp.append(bounds, total)
 
 
+def has_separate_limits(problem: Whitened) -> bool:
+    """Whether no link can pass capacity on to another."""
+    return problem.compression.achievable and problem.capacities_nats.total is None
+
+
 def feasible_loads(problem: Whitened, design: Design, fill: bool) -> Float[Array, " L"]:
     """Those closest to the design's own. With `fill`, they leave no capacity unused."""
     capacities = problem.capacities_nats
-    if fill and problem.compression.achievable and capacities.total is None:
+    if fill and has_separate_limits(problem):
         return capacities.links
     now = jnp.maximum(loads(problem, forward(problem, design)), least_load(capacities.links))
     return problem.compression.fit_loads(now, capacities, fill)
@@ -62,54 +68,59 @@ def tighten(
     (conditionally) uncorrelated and strongest first. The second result is that scaled rotation.
     """
 
-    def one_link(own: Array, link: tuple[Array, Array]) -> tuple[tuple[Array, Array], Callable]:
-        quantizer, change, seen = _tighten_link(link[0], own, link[1])
+    def one_link(own: Array, link: tuple[Array, Array]) -> tuple[Array, Callable]:
+        """Only what the later links need. The rest is done for all links at once."""
+        seen = linalg.stored(matmul(link[0], own))
 
         def condition(root: Array) -> Array:
-            spread = jnp.sqrt(1 + linalg.squared(seen).sum(-1, keepdims=True))
-            shared = linalg.contract("ia,pa->ip", root, seen.conj())
-            return root - matmul(shared, seen * (1 / (spread * (1 + spread))))
+            tight = _tightened(seen, link[1])
+            spread = jnp.sqrt(1 + tight.sqnr)
+            shrink = tight.sqnr / (tight.power * spread * (1 + spread))
+            shared = linalg.contract("ia,pa->ip", root, tight.seen.conj())
+            return root - matmul(shared, tight.seen * shrink[:, None])
 
-        return (quantizer, change), condition
+        return seen, condition
 
+    assert design.quantizers is not None
     root = link_root(problem, received(problem, design.beamformers))
-    quantizers, change = problem.compression.decompress(
-        root, one_link, (design.quantizers, targets_nats)
-    )
-    return design._replace(quantizers=quantizers), change
+    links = design.quantizers, targets_nats
+    tight = _tightened(problem.compression.decompress(root, one_link, links), targets_nats)
+    scale = jnp.sqrt(tight.sqnr / tight.power)[..., None]
+    quantizers = scale * matmul(tight.rotation, design.quantizers)
+    return design._replace(quantizers=quantizers), scale[:, :1] * tight.rotation
 
 
-def _tighten_link(
-    quantizer: Complex[Array, "*batch N N"],
-    root: Complex[Array, "*batch N n"],
-    target: Float[Array, "*batch"],
-) -> tuple[
-    Complex[Array, "*batch N N"], Complex[Array, "*batch N N"], Complex[Array, "*batch N n"]
-]:
-    """Tighten against the covariance root @ root^H. Returns A, the change, and A @ root."""
-    seen = matmul(quantizer, root)
+class _Tightened(NamedTuple):
+    """`seen` is the root of what A passes, after `rotation`. Its rows have `power`, and are to be
+    scaled to `sqnr`."""
+
+    rotation: Complex[Array, "*links N N"]
+    seen: Complex[Array, "*links N n"]
+    power: Float[Array, "*links N"]
+    sqnr: Float[Array, "*links N"]
+
+
+def _tightened(seen: Complex[Array, "*links N n"], target: Float[Array, "*links"]) -> _Tightened:
     rotation = linalg.orthogonalising_rotation(seen)
-    seen = matmul(rotation, seen)
+    seen = linalg.stored(matmul(rotation, seen))
     power = linalg.squared(seen).sum(-1) + jnp.finfo(seen.dtype).tiny
-    top = power.max(-1, keepdims=True)
+    top = power[..., :1]
     # A dropped dimension keeps a trace of signal, which lets it come back and bounds Q's condition.
     faint, span = linalg.by_precision(seen, 1e-9, 1e-4), linalg.by_precision(seen, 1e-12, 1e-10)
     shares = jnp.maximum(power / top, jnp.maximum(faint / jnp.maximum(top, 1), span))
-    level = level_for_load(shares, target)[..., None]
-    scale = jnp.sqrt(level * shares / power)[..., None]
-    change = jnp.sqrt(level / top)[..., None] * rotation
-    return scale * matmul(rotation, quantizer), change, scale * seen
+    return _Tightened(rotation, seen, power, level_for_load(shares, target)[..., None] * shares)
 
 
 def level_for_load(
     shares: Float[Array, "*batch N"], target: Float[Array, "*batch"]
 ) -> Float[Array, "*batch"]:
     """The t with sum(log(1 + t * shares)) = target, for shares of at most 1."""
-    size, total = shares.shape[-1], shares.sum(-1)
+    size = shares.shape[-1]
     if size <= 2:
-        rise, product = jnp.expm1(target), shares.prod(-1) * (size - 1)
-        return 2 * rise / (total + jnp.sqrt(total**2 + 4 * product * rise))
-    logs = jnp.log(shares)
+        first, second, rise = shares[..., 0], shares[..., -1] * (size - 1), jnp.expm1(target)
+        total = first + second
+        return 2 * rise / (total + jnp.sqrt(total**2 + 4 * first * second * rise))
+    logs, total = jnp.log(shares), shares.sum(-1)
 
     def newton(_: Array, level: Array) -> Array:
         exponent = level[..., None] + logs

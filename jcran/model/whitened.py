@@ -47,7 +47,8 @@ class Design(NamedTuple):
 
 def received(problem: Whitened, beamformers: Complex[Array, "K M d"]) -> Complex[Array, "L N K d"]:
     """H_lk V_k."""
-    return linalg.contract("lnmk,kmd->lnkd", problem.channel, beamformers)
+    users_last = linalg.stored(beamformers.transpose(1, 2, 0))
+    return linalg.stored(linalg.contract("lnmk,mdk->lnkd", problem.channel, users_last))
 
 
 def membership(problem: Whitened) -> Bool[Array, "K L"]:

@@ -61,9 +61,9 @@ def whiten(
     stations, _, antennas, _ = problem.channel.shape
     noise_root, amplitude = linalg.cholesky(jnp.asarray(problem.noise)), jnp.sqrt(problem.power)
     whitener = linalg.invert_lower(noise_root)
-    channel = linalg.contract(
-        "lpn,lknm->lpmk", whitener, amplitude[None, :, None, None] * problem.channel
-    )
+    users_last = linalg.stored(jnp.transpose(problem.channel, (0, 2, 3, 1)))
+    channel = linalg.contract("lpn,lnmk->lpmk", whitener, users_last)
+    channel = linalg.stored(channel * amplitude[None, None, None])
     received_nats = linalg.log_det(linalg.covariance_root(channel.reshape(stations, antennas, -1)))
     capacity = jnp.asarray(problem.capacity) * NATS_PER_BIT
 
@@ -93,7 +93,7 @@ def whiten(
         members = jnp.sort(listed, axis=1)[:, : problem.cluster_size]
     unit = jnp.where(problem.weights.max() > 0, problem.weights.max(), 1)
     whitened = Whitened(
-        channel[decompression][..., decoding],
+        channel[decompression].take(decoding, -1, mode="clip"),
         problem.weights[decoding] / unit,
         capacities,
         members,

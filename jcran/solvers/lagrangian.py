@@ -39,15 +39,16 @@ def _power_multipliers(
     """
 
     def tangent_step(_: Array, mu: Array) -> Array:
-        inverse = 1 / (values + mu[None])
-        terms = energy * inverse * inverse
-        slope = 2 * contract("mk,mk->k", terms, inverse)
-        intercept = 1 - contract("mk,mk->k", energy * inverse, inverse) - slope * mu
+        inverses = [1 / (value + mu) for value in values]
+        powers = [each * inverse * inverse for each, inverse in zip(energy, inverses, strict=True)]
+        slope = 2 * sum(map(jnp.multiply, powers, inverses))
+        intercept = 1 - sum(powers) - slope * mu
         spread = jnp.sqrt(intercept**2 + 4 * slope * barrier) + jnp.abs(intercept)
         return jnp.where(intercept > 0, 2 * barrier / spread, spread / (2 * slope))
 
     start = jnp.maximum((jnp.sqrt(energy) - values).max(0), barrier)
-    return lax.fori_loop(0, 5 + len(values).bit_length(), tangent_step, start)
+    steps = 5 + len(values).bit_length()
+    return lax.fori_loop(0, steps, tangent_step, start, unroll=len(values) <= 2)
 
 
 def best_beamformers(

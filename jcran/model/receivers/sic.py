@@ -51,11 +51,12 @@ def _receive(signal: Complex[Array, "L N K d"], refined: bool) -> Reception:
         return both[width:, width:], (both[width:, :width], both[:width, :width])
 
     add_block: Callable = downdate_factor if linalg.is_single(signal) else downdate
-    _, (filters, roots) = lax.scan(
-        add_block,
-        jnp.eye(rows, dtype=signal.dtype),
-        blocks.reshape(-1, rows, width),
-    )
+    blocks = linalg.stored(blocks.reshape(-1, rows, width))
+    if len(blocks) == 1 and add_block is downdate:
+        roots = linalg.covariance_root(adjoint(blocks))
+        filters = adjoint(linalg.solve_lower(roots, adjoint(blocks)))
+    else:
+        _, (filters, roots) = lax.scan(add_block, jnp.eye(rows, dtype=signal.dtype), blocks)
     filters = filters.swapaxes(0, 1).reshape(rows, -1, streams)[:, :users][:, ::-1]
     own = jnp.arange(size)
     roots = roots.reshape(-1, size, streams, size, streams)[:, own, :, own].swapaxes(0, 1)
@@ -91,9 +92,8 @@ def _leakage_to_earlier_users(
         both = matmul(jnp.concatenate([total, adjoint(columns)]), channel.reshape(rows, -1))
         both = both.reshape(-1, antennas, size)
         filtered = jnp.where(earlier, both[rows:], 0)
-        return total + linalg.gram(columns), inner_by_user(channel, both[:rows]) + inner_by_user(
-            filtered, filtered
-        )
+        leaked = inner_by_user(channel, both[:rows]) + inner_by_user(filtered, filtered)
+        return total + linalg.gram(columns), linalg.stored(leaked)
 
     blocks = _in_blocks(filters, size), _in_blocks(channel.swapaxes(1, 2), size)
     _, leaked = lax.scan(add_block, jnp.zeros((rows, rows), channel.dtype), blocks)

@@ -128,7 +128,7 @@ def gains(
 ) -> Float[Array, " n"]:
     """Of each whole exchange, in nats."""
     return vacant.gain + sum(
-        (weights * jnp.log1p(power * strength)).sum(0)
+        linalg.sum_rows(weights, jnp.log1p(power * strength))
         for (weights, _), strength in zip(vacant.terms, strengths, strict=True)
     )
 
@@ -136,7 +136,7 @@ def gains(
 def gradient(vacant: Vacancies, beams: Complex[Array, "M n"]) -> Complex[Array, "M M n"]:
     """Of the gain, in v v^H."""
     first, *others = (
-        (metrics * (weights / (1 + strength))[None, None]).sum(2)
+        contract("abtn,tn->abn", metrics, weights / (1 + strength))
         for (weights, metrics), strength in zip(vacant.terms, strengths(vacant, beams), strict=True)
     )
     return sum(others, first)
@@ -166,7 +166,7 @@ def _taken_out(terms: Terms, streams: int) -> tuple[Float[Array, " n"], Terms]:
         pivot = jnp.maximum(1 - metrics[0, 0].real, jnp.finfo(weights.dtype).eps)
         shrinkage *= pivot
         metrics = metrics[1:, 1:] + metrics[1:, :1] * metrics[:1, 1:] * (1 / pivot)[None, None]
-    return (weights * jnp.log(shrinkage)).sum(0), Terms(weights, metrics)
+    return linalg.sum_rows(weights, jnp.log(shrinkage)), Terms(weights, linalg.stored(metrics))
 
 
 def _rate_terms(
@@ -198,7 +198,7 @@ def _rate_terms(
         own_absent = (absent & (now.users[:, None] == leaving[None])).any(0)
         own = _without(own, is_leaving & own_absent[None, None])
         earlier = absent_users(problem, now.users, now.users) & ~jnp.eye(room, dtype=bool)
-        heard += contract("jm,abmn->abjn", earlier.astype(each.dtype), each)
+        heard += _masked_sums(earlier, each)
         gone, unheard = (absent_users(problem, now.users, who) for who in (leaving, entering))
         cancelled = jnp.where(is_leaving, gone[None], unheard[None])
         heard, disturbing = _without(heard, cancelled), _without(heard + each, cancelled)
@@ -224,7 +224,7 @@ def _load_terms(
     known = problem.compression.known_links(stations, members)
     if known is None:
         return [Terms(-prices, own)]
-    earlier = contract("lm,abmn->abln", known.astype(own.dtype), own)
+    earlier = _masked_sums(known, own)
     return [Terms(-prices, earlier + own), Terms(prices, earlier)]
 
 
@@ -245,7 +245,16 @@ def _whitened_for(
 
 
 def _inner_products(white: Complex[Array, "T c p n"]) -> Complex[Array, "p p T n"]:
-    return contract("tcan,tcbn->abtn", white.conj(), white)
+    white = linalg.stored(white)
+    return linalg.stored(contract("tcan,tcbn->abtn", white.conj(), white))
+
+
+def _masked_sums(
+    mask: Bool[Array, "T T"], metrics: Complex[Array, "p p T n"]
+) -> Complex[Array, "p p T n"]:
+    packed = linalg.stored(linalg.pack(metrics).transpose(2, 0, 1, 3))
+    sums = contract("st,tabn->sabn", mask.astype(packed.dtype), packed).transpose(1, 2, 0, 3)
+    return linalg.unpack(sums, axes=(0, 1))
 
 
 def _without(
