@@ -30,6 +30,7 @@ solver:
   max_iterations: 500
   tolerance: 1.0e-5
   effort: 1 # 0 is one local ascent; more searches longer for the users to serve
+  greedy_start: true # false starts every user, also where a linear receiver can serve few
   rho: 0.0
   history: false
 

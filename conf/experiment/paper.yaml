@@ -13,6 +13,7 @@ fronthaul_mbps: [40, 80, 120, 200, 320] # Figs. 4 and 7
 solver:
   tolerance: 1.0e-3
   effort: 0 # one local ascent, as in the paper
+  greedy_start: false # from all users
 paper:
   figures: [2, 3, 4, 5, 6, 7, 8, 9, 10, 11]
   claims_only: false # true draws nothing, and solves only what claims.csv needs

@@ -50,6 +50,12 @@ def effort(value: Any) -> Any:
     return value
 
 
+def switch(name: str, value: Any) -> Any:
+    if checks.numeric(name, value, "b").ndim:
+        raise ValueError(f"{name} must be a single true or false")
+    return value
+
+
 def orders(problem: Problem, decoding: Any, decompression: Any) -> dict[str, Tensor]:
     stations, users = problem.channel.shape[-4:-2]
     given = {"decoding_order": (decoding, users), "decompression_order": (decompression, stations)}

@@ -39,6 +39,7 @@ def solve(
     tolerance: float = TOLERANCE,
     *,
     effort: int = EFFORT,
+    greedy_start: bool = True,
     start: Any = None,
     coordination: str = "network",
     decompression_order: Any = None,
@@ -65,6 +66,8 @@ def solve(
         tolerance: Stop when iterations gain less than this share of the objective each.
         effort: How long `sca`, `separate` and `baseline` search for better users to serve. 0 is
             one local ascent. More is deterministic, and never ends lower. Other methods ignore it.
+        greedy_start: Where users far outnumber what the `mmse` receiver can serve, `sca` and
+            `separate` start from a greedy choice of them. False starts them all.
         start: A `Solution`, or a pair (V, A), for a joint method to go on from. The result is no
             worse than a feasible start. Any other is first scaled down to its limits.
         coordination: `local` designs each disjoint cluster alone, `network` all together.
@@ -89,7 +92,12 @@ def solve(
         clustering=_COORDINATIONS[coordination],
     )
     stopping = arguments.stopping(max_iterations, tolerance, history)
-    settings = Settings(stopping, _rho(scheme, rho), effort=arguments.effort(effort))
+    settings = Settings(
+        stopping,
+        _rho(scheme, rho),
+        effort=arguments.effort(effort),
+        greedy_start=arguments.switch("greedy_start", greedy_start),
+    )
     arrays = arguments.orders(problem, None, decompression_order)
     if start is not None:
         arrays |= _start(scheme, problem, start, free_order=decompression_order is None)

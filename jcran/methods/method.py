@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jcran.base.choices import Choice
 from jcran.model.compressions.compression import Compression
@@ -31,6 +31,7 @@ class Settings(NamedTuple):
     rho: Float[Array, ""] | float | None = None
     captured: tuple[Array, ...] = ()
     effort: Int[Array, ""] | int | None = None
+    greedy_start: Bool[Array, ""] | bool = True
 
 
 class Given(NamedTuple):

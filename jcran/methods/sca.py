@@ -4,13 +4,14 @@ from jcran.base.choices import BLUE
 from jcran.methods.built_in import BuiltIn
 from jcran.methods.method import SEARCH_KEYS, Settings
 from jcran.model.whitened import Design, Whitened
+from jcran.solvers.search.greedy import first_beamformers
 from jcran.solvers.search.levels import Finish, search
-from jcran.solvers.start import initial_design
+from jcran.solvers.start import unscaled_design
 from jcran.solvers.stopping import Outcome
 
 
 def _design(problem: Whitened, settings: Settings, start: Design | None, finish: Finish) -> Outcome:
-    start = start or initial_design(problem)
+    start = start or unscaled_design(problem, first_beamformers(problem, settings.greedy_start))
     return search(problem, start, settings.stopping, settings.effort, finish)
 
 
@@ -20,7 +21,7 @@ METHOD = BuiltIn(
     label="joint",
     look=(BLUE, "o"),
     design=_design,
-    solver_keys=SEARCH_KEYS,
+    solver_keys=(*SEARCH_KEYS, "greedy_start"),
     joint=True,
     shares_budget=True,
 )

@@ -10,8 +10,9 @@ from jcran.methods.built_in import BuiltIn
 from jcran.methods.method import SEARCH_KEYS, Settings
 from jcran.model.whitened import Design, Whitened
 from jcran.solvers import mac
+from jcran.solvers.search.greedy import first_beamformers
 from jcran.solvers.search.levels import Finish, search
-from jcran.solvers.start import isotropic, strongest_directions, uniform_quantizers
+from jcran.solvers.start import isotropic, uniform_quantizers
 from jcran.solvers.stopping import Outcome
 
 
@@ -28,8 +29,8 @@ def _design(problem: Whitened, settings: Settings, start: Design | None, finish:
 
     if full_rank and problem.members is None:  # convex, so there is nothing to search for
         return with_quantizers(mac.solve(problem, settings.stopping))
-    start = Design(isotropic(problem) if full_rank else strongest_directions(problem), None)
-    return search(problem, start, settings.stopping, settings.effort, with_quantizers)
+    start = isotropic(problem) if full_rank else first_beamformers(problem, settings.greedy_start)
+    return search(problem, Design(start, None), settings.stopping, settings.effort, with_quantizers)
 
 
 def _reduce_rank(root: Complex[Array, "K M M"], streams: int) -> Complex[Array, "K M d"]:
@@ -47,5 +48,5 @@ METHOD = BuiltIn(
     label="separate",
     look=(ORANGE, "^"),
     design=_design,
-    solver_keys=SEARCH_KEYS,
+    solver_keys=(*SEARCH_KEYS, "greedy_start"),
 )

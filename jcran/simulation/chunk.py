@@ -142,7 +142,7 @@ class ChunkSolver:
         rho = solver.rho if solver.rho and "rho" in scheme.method_row.solver_keys else None
         stopping = Stopping(solver.max_iterations, solver.tolerance, history)
         return Shared(
-            Settings(stopping, rho, effort=solver.effort or None),
+            Settings(stopping, rho, effort=solver.effort or None, greedy_start=solver.greedy_start),
             self.plan.slots,
             study.scenario.bandwidth_mhz,
             self._groups(scheme.cluster_size if scheme.clustering_row.grouped else 1),

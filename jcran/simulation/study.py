@@ -48,6 +48,7 @@ class Solver:
     rho: float = setting(0.0, least=0)
     history: bool = False
     effort: int = setting(EFFORT, least=0)
+    greedy_start: bool = True
 
 
 @dataclass(frozen=True)

@@ -80,6 +80,11 @@ def _study(plan: Plan) -> Iterator[Rule]:
         read = any(key in scheme.method_row.solver_keys for scheme in schemes)
         yield not read, f"solver.{key}", f"no method is {readers}"
     yield (
+        all(scheme.receiver_row.concave or scheme.clustered for scheme in schemes),
+        "solver.greedy_start",
+        "no scheme has the linear receiver without clusters",
+    )
+    yield (
         study.solver.max_iterations == 0,
         "solver.tolerance solver.rho solver.effort",
         "solver.max_iterations is 0",

@@ -54,10 +54,28 @@ class _State(NamedTuple):
     done: Bool[Array, ""]
 
 
+def _positive_prices(links: Links) -> Float[Array, " L"]:
+    return jnp.maximum(links.prices, jnp.finfo(links.prices.dtype).eps ** 2)
+
+
 def cold_multipliers(step: ConvexStep) -> Float[Array, " R"]:
     """Share each link's price among the constraints that cover it."""
-    prices = jnp.maximum(step.links.prices, jnp.finfo(step.rows.dtype).eps ** 2)
+    prices = _positive_prices(step.links)
     return (step.rows * (prices / step.rows.sum(0))[None]).sum(1) / step.rows.sum(1)
+
+
+def at_prices(
+    step: ConvexStep, barrier: Float[Array, ""]
+) -> tuple[Complex[Array, "K M d"], Complex[Array, "L N N"]]:
+    """Where `solve` would start, if each link has a limit of its own: V, and the change of A.
+
+    The prices are the exact multipliers at a stationary design, and near them elsewhere.
+    """
+    prices, root = _positive_prices(step.links), step.links.signal_root
+    priced = root * prices[:, None, None, None]
+    load = linalg.inner_by_user(*(each.reshape(-1, *root.shape[2:]) for each in (priced, root)))
+    users = best_beamformers(step.curvature + load, step.target, barrier)
+    return users.point, best_quantizers(step.links, prices, step.proximal).point
 
 
 def solve(
@@ -71,12 +89,14 @@ def solve(
     rows, links = step.rows, step.links
     # A nearly dead link has no interior that rounding can resolve. Its price is its multiplier.
     pinned = step.bounds < linalg.by_precision(rows, 1e-4, 5e-2)
+    seen = links.signal_root
+    signal_load = linalg.pack(linalg.contract("lpak,lpbk->labk", seen.conj(), seen))
     rounding = 64 * jnp.finfo(rows.dtype).eps
 
     def advance(state: _State) -> _State:
         multipliers, barrier = state.result.warm_start
         per_link = multipliers @ rows
-        users = best_beamformers(step.curvature, step.target, barrier, links.signal_load, per_link)
+        users = best_beamformers(step.curvature, step.target, barrier, signal_load, per_link)
         stations = best_quantizers(links, per_link, step.proximal)
         assert users.loads is not None and users.curvature is not None
         assert stations.loads is not None and stations.curvature is not None

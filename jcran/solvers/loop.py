@@ -1,17 +1,27 @@
-"""A loop that, under `vmap`, does not let slow drops hold up the rest."""
+"""A loop that, under `vmap`, does not let slow drops or rare branches hold up the rest."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Int
 
+from jcran.compute import devices
+
 State = TypeVar("State")
 Data = TypeVar("Data")
+Step = Callable[[Any, Any], Any]
 
-DROPS_PER_LANE = 8
+_USUAL_STEPS_A_ROUND = 6
+
+
+class Passes(NamedTuple):
+    """How often all lanes ran each kind of step, idle ones included."""
+
+    usual: Int[Array, ""]
+    general: Int[Array, ""]
 
 
 def select(condition: Bool[Array, ""], chosen: State, otherwise: State) -> State:
@@ -19,10 +29,25 @@ def select(condition: Bool[Array, ""], chosen: State, otherwise: State) -> State
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
 
 
-def iterate(step: Callable[[Data, State], State], data: Data, state: State) -> State:
-    """Apply `step` until `state.done`. Under `vmap` the drops queue for a pool of lanes.
+def branch(
+    condition: Bool[Array, ""] | bool, chosen: Callable[[], State], otherwise: Callable[[], State]
+) -> State:
+    """`lax.cond`, which traces only one side if the condition is already known."""
+    if isinstance(condition, bool):
+        return chosen() if condition else otherwise()
+    return lax.cond(condition, chosen, otherwise)
 
-    `step` may close over no traced value: those go in `data`.
+
+def iterate(
+    step: Callable[[Data, State], State],
+    data: Data,
+    state: State,
+    usual_step: Callable[[Data, State], State] | None = None,
+) -> State:
+    """Apply `step` until `state.done`. Under `vmap` the drops share a pool of lanes.
+
+    `vmap` runs both sides of every branch. So it mostly takes `usual_step`, which must equal `step`
+    where `state.usual`. Neither may close over a traced value: those go in `data`.
     """
 
     @jax.custom_batching.custom_vmap
@@ -38,32 +63,50 @@ def iterate(step: Callable[[Data, State], State], data: Data, state: State) -> S
             list(arguments),
             batched,
         )
-        state, _ = run_pool(step, data, state)
+        numbers = max(leaf.size for leaf in jax.tree.leaves(data)) // size
+        state, _ = run_pool(step, usual_step, data, state, devices.lanes_to_fill(numbers))
         return state, jax.tree.map(lambda _: True, state)
 
     return run(data, state)
 
 
-def run_pool(step: Callable[[Any, Any], Any], data: Any, state: Any) -> tuple[Any, Int[Array, ""]]:
-    """Step a batch on fewer lanes than drops, handing a lane on as soon as its drop is done.
+def run_pool(
+    step: Step, usual_step: Step | None, data: Any, state: Any, lanes: int
+) -> tuple[Any, Passes]:
+    """Step a batch on at most `lanes` lanes. After each round, finished drops hand theirs on."""
 
-    Also returns the lane-iterations spent, idle ones included.
-    """
-    lanes = -(-len(state.done) // DROPS_PER_LANE)
-
-    def until_one_finishes(carry: tuple[Any, Array]) -> tuple[Any, Array]:
-        state, spent = carry
+    def run_round(carry: tuple[Any, Passes]) -> tuple[Any, Passes]:
+        state, passes = carry
+        if len(state.done) <= lanes:
+            return _round(step, usual_step, data, state, passes)
         chosen = jnp.argsort(state.done, stable=True)[:lanes]
         own_data, own = jax.tree.map(lambda leaf: leaf[chosen], (data, state))
-        idle = own.done
-        stepped, spent = lax.while_loop(
-            lambda carry: ~(carry[0].done & ~idle).any() & ~idle.all(),
-            lambda carry: (jax.vmap(step)(own_data, carry[0]), carry[1] + lanes),
-            (own, spent),
-        )
-        own = jax.vmap(select)(idle, own, stepped)
-        return jax.tree.map(lambda leaf, new: leaf.at[chosen].set(new), state, own), spent
+        own, passes = _round(step, usual_step, own_data, own, passes)
+        return jax.tree.map(lambda leaf, new: leaf.at[chosen].set(new), state, own), passes
 
-    return lax.while_loop(
-        lambda carry: ~carry[0].done.all(), until_one_finishes, (state, jnp.int32(0))
+    none = Passes(jnp.int32(0), jnp.int32(0))
+    return lax.while_loop(lambda carry: ~carry[0].done.all(), run_round, (state, none))
+
+
+def _round(
+    step: Step, usual_step: Step | None, data: Any, state: Any, passes: Passes
+) -> tuple[Any, Passes]:
+    """A few usual steps, and then a general one if any lane has been waiting for it."""
+
+    def advance(step: Step, moves: Bool[Array, " lanes"], state: Any) -> Any:
+        return jax.vmap(select)(moves, jax.vmap(step)(data, state), state)
+
+    if usual_step is None:
+        return advance(step, ~state.done, state), passes._replace(general=passes.general + 1)
+
+    def is_usual(state: Any) -> Bool[Array, " lanes"]:
+        return ~state.done & state.usual
+
+    state, count = lax.while_loop(
+        lambda carry: is_usual(carry[0]).any() & (carry[1] < _USUAL_STEPS_A_ROUND),
+        lambda carry: (advance(usual_step, is_usual(carry[0]), carry[0]), carry[1] + 1),
+        (state, jnp.int32(0)),
     )
+    any_other = (~state.done & ~state.usual).any()
+    state = lax.cond(any_other, lambda: advance(step, ~state.done, state), lambda: state)
+    return state, Passes(passes.usual + count, passes.general + any_other)

@@ -11,8 +11,8 @@ from jcran.model.forwarding import forward
 from jcran.model.whitened import Design, Whitened, membership
 
 
-def strongest_directions(problem: Whitened) -> Complex[Array, "K M d"]:
-    """Full power, split evenly over the strongest directions towards each user's cluster."""
+def useful_channel(problem: Whitened) -> Complex[Array, "LN M K"]:
+    """The channel, made faint at dead links and outside each user's cluster."""
     useful = (
         membership(problem).T
         & (problem.capacities_nats.links > 2 * least_load(problem.channel))[:, None]
@@ -20,7 +20,12 @@ def strongest_directions(problem: Whitened) -> Complex[Array, "K M d"]:
     channel = (
         problem.channel * jnp.where(useful, 1, 1e-3).astype(problem.channel.dtype)[:, None, None]
     )
-    channel = channel.reshape(-1, *channel.shape[2:])
+    return linalg.stored(channel.reshape(-1, *channel.shape[2:]))
+
+
+def strongest_directions(problem: Whitened) -> Complex[Array, "K M d"]:
+    """Full power, split evenly over the strongest directions towards each user's cluster."""
+    channel = useful_channel(problem)
     _, directions = linalg.eigh(linalg.inner_by_user(channel, channel))
     return _part_twins(problem, directions[..., : problem.streams] * problem.streams**-0.5)
 
@@ -45,12 +50,21 @@ def _part_twins(problem: Whitened, beamformers: Complex[Array, "K M d"]) -> Comp
 
 def uniform_quantizers(problem: Whitened, beamformers: Complex[Array, "K M d"]) -> Design:
     """Q = beta * noise at every BS, with each link exactly full."""
-    stations, antennas = problem.channel.shape[:2]
-    eye = jnp.broadcast_to(
-        jnp.eye(antennas, dtype=beamformers.dtype), (stations, antennas, antennas)
-    )
     targets = jnp.minimum(problem.capacities_nats.links, problem.capacities_nats.ceiling)
-    return fronthaul.tighten(problem, Design(beamformers, eye), targets)[0]
+    return fronthaul.tighten(problem, _with_identity(problem, beamformers), targets)[0]
+
+
+def unscaled_design(problem: Whitened, beamformers: Complex[Array, "K M d"]) -> Design:
+    """What accelerated SCA, which fills the links itself, turns into `uniform_quantizers`."""
+    if fronthaul.has_separate_limits(problem):
+        return _with_identity(problem, beamformers)
+    return uniform_quantizers(problem, beamformers)
+
+
+def _with_identity(problem: Whitened, beamformers: Complex[Array, "K M d"]) -> Design:
+    stations, antennas = problem.channel.shape[:2]
+    eye = jnp.eye(antennas, dtype=beamformers.dtype)
+    return Design(beamformers, jnp.broadcast_to(eye, (stations, antennas, antennas)))
 
 
 def initial_design(problem: Whitened) -> Design:

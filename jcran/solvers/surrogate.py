@@ -24,12 +24,13 @@ class Links(NamedTuple):
 
         sum_k Tr(V_k^H G_lk V_k) + sum_m Tr(S_lm Q_m) - log |Q_l| + offset_l
 
-    `noise_cost` is D, `signal_load` is G packed, `own_load` is S_ll, and `noise_load` is all of S,
-    or None where S_ll is all there is. `prices` solves stationarity along the scale of each Q_l.
+    `noise_cost` is D, and `signal_root` is a T with T_lk^H T_lk = G_lk. `own_load` is S_ll, and
+    `noise_load` is all of S, or None where S_ll is all there is. `prices` solves stationarity along
+    the scale of each Q_l.
     """
 
     noise_cost: Complex[Array, "L N N"]
-    signal_load: Float[Array, "L M M K"]
+    signal_root: Complex[Array, "L N M K"]
     own_load: Complex[Array, "L N N"]
     noise_load: Complex[Array, "L L N N"] | None
     offset: Float[Array, " L"]
@@ -85,8 +86,9 @@ def build_links(problem: Whitened, forwarded: Forwarded, reception: Reception) -
     """Bound each load by the tangent of its (conditional) log-determinant."""
     assert forwarded.whitener is not None and forwarded.gain is not None
     stations, antennas = problem.channel.shape[:2]
-    weighted = reception.filters * jnp.sqrt(problem.weights)[None, None, :, None]
-    cost = linalg.gram(weighted.reshape(stations, antennas, -1))
+    filters = reception.filters
+    weighted = filters * problem.weights[None, None, :, None]
+    cost = contract("lpkd,lqkd->lpq", weighted, filters.conj())
     cost = matmul(adjoint(forwarded.whitener), matmul(cost, forwarded.whitener))
     root = fronthaul.link_root(problem, forwarded.signal)
     tangent = problem.compression.tangent(
@@ -94,6 +96,6 @@ def build_links(problem: Whitened, forwarded: Forwarded, reception: Reception) -
     )
     thermal = linalg.squared(tangent.on_thermal).reshape(stations, -1).sum(-1)
     offset = fronthaul.loads_from_root(forwarded, root) + thermal - antennas
-    seen = tangent.on_signal
-    signal_load = linalg.pack(contract("lpak,lpbk->labk", seen.conj(), seen))
-    return Links(cost, signal_load, tangent.own_load, tangent.noise_load, offset, tangent.prices)
+    return Links(
+        cost, tangent.on_signal, tangent.own_load, tangent.noise_load, offset, tangent.prices
+    )

@@ -17,7 +17,6 @@ LEAST_GAIN = 1e-4  # of the objective
 _SHORTLIST, _SHORTLIST_A_USER, _SHORTLIST_A_PLACE = 384, 6, 24
 _USERS_AN_EXCHANGE = 7  # of the working set, for each exchange in a round
 _POWERS = (1.0, 1e-1, 1e-2, 1e-4, 0.0)
-_OTHER_STREAMS = 1e-3  # their share of a newcomer's power: a stream at zero could never grow
 
 
 class Exchanges(NamedTuple):
@@ -52,9 +51,7 @@ def propose(
     best = _best_apart(shortlist(problem, now, activity, refused), most_at_once(problem))
     made = best.gains > LEAST_GAIN * current.objective
     leaving, entering = jnp.where(made[:, None], best.pairs, len(activity)).T
-    streams = best.beams.shape[-1]
-    shares = jnp.full(streams, _OTHER_STREAMS, activity.dtype).at[0].set(1)
-    beams = best.beams * jnp.sqrt(shares / shares.sum())[None, None]
+    beams = working_set.as_newcomers(best.beams)
     beamformers = design.beamformers.at[leaving].set(0, mode="drop")
     beamformers = beamformers.at[entering].set(beams, mode="drop")
     return design._replace(beamformers=beamformers), jnp.where(made[:, None], best.pairs, NO_USER)

@@ -16,6 +16,7 @@ from jcran.solvers import sca
 from jcran.solvers.stopping import SKIPPED, Outcome, Stopping, followed_by
 
 _LEAST_SIZE = 16
+_OTHER_STREAMS = 1e-3
 _SILENT_SHARE, _SILENT_POWER = 1e-5, 1e-2  # of the objective, and of the user's limit
 
 
@@ -32,6 +33,17 @@ def size_for(bs_antennas: int, users: int) -> int:
 def size(problem: Whitened) -> int:
     stations, antennas, _, users = problem.channel.shape
     return size_for(stations * antennas, users) if silences_users(problem) else users
+
+
+def is_used(problem: Whitened) -> bool:
+    """With fewer users, a second loop would not repay its compilation."""
+    return len(problem.weights) >= 2 * size(problem)
+
+
+def as_newcomers(beams: Complex[Array, "n M d"]) -> Complex[Array, "n M d"]:
+    """Nearly all power goes to the first stream. One at zero could never grow."""
+    shares = jnp.full(beams.shape[-1], _OTHER_STREAMS, beams.real.dtype).at[0].set(1)
+    return beams * jnp.sqrt(shares / shares.sum())[None, None]
 
 
 def activity(
@@ -58,7 +70,7 @@ def restricted(problem: Whitened, users: Int[Array, " W"]) -> Whitened:
 def ascend(problem: Whitened, start: Design, stopping: Stopping) -> Outcome:
     """One local ascent of accelerated SCA. The start's quantizers need not be feasible."""
     room = size(problem)
-    if len(problem.weights) < 2 * room:  # a second loop would not repay its compilation
+    if not is_used(problem):
         return sca.solve(problem, start, stopping)
     fits = (start.beamformers != 0).any((1, 2)).sum() <= room
     limit = stopping.max_iterations

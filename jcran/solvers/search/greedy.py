@@ -1,0 +1,98 @@
+"""A start for the linear receiver among far more users than it can serve: add them one by one.
+
+Each newcomer is the one who adds most to the weighted sum rate without quantization. That is a
+rank-one update of the whitener of the total covariance.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Bool, Complex, Float, Int
+
+from jcran.compute import linalg
+from jcran.compute.linalg import contract, matmul, squared
+from jcran.model.whitened import Whitened
+from jcran.solvers.search import working_set
+from jcran.solvers.start import strongest_directions, useful_channel
+
+_SHORTLIST = 12
+
+
+class _State(NamedTuple):
+    """
+    Attributes:
+        white: The whitener W, and beside it W x_j for each user j so far.
+        errors: Those users' MSEs.
+        strengths: ||W H_k||^2, which bounds the SINR that user k would get; or -1 once it is in.
+    """
+
+    white: Complex[Array, "LN LN+W"]
+    errors: Float[Array, " W"]
+    users: Int[Array, " W"]
+    beams: Complex[Array, "W M M"]
+    strengths: Float[Array, " K"]
+    count: Int[Array, ""]
+    gaining: Bool[Array, ""]
+
+
+def first_beamformers(problem: Whitened, greedy: Bool[Array, ""] | bool) -> Complex[Array, "K M d"]:
+    """Every user starts if the greedy choice is off, does not apply, or overflows a working set."""
+    if problem.members is not None or not working_set.is_used(problem):
+        return strongest_directions(problem)
+    chosen = _choose(problem, greedy)
+    users, room = len(problem.weights), len(chosen.users)
+
+    def of_chosen() -> Array:
+        beams = working_set.as_newcomers(chosen.beams[..., : problem.streams])
+        targets = jnp.where(jnp.arange(room) < chosen.count, chosen.users, users)
+        return jnp.zeros((users, *beams.shape[1:]), beams.dtype).at[targets].set(beams, mode="drop")
+
+    fits = (chosen.count > 0) & (chosen.count < room)
+    return lax.cond(fits, of_chosen, lambda: strongest_directions(problem))
+
+
+def _choose(problem: Whitened, wanted: Bool[Array, ""] | bool) -> _State:
+    channel, weights, room = useful_channel(problem), problem.weights, working_set.size(problem)
+    rows, antennas, _ = channel.shape
+
+    def add(state: _State) -> _State:
+        # XLA's fast top_k is for float32 alone.
+        hopes = weights.astype(jnp.float32) * jnp.log1p(state.strengths.astype(jnp.float32))
+        hopes, listed = lax.top_k(jnp.where(state.strengths > 0, hopes, -1), _SHORTLIST)
+        seen = matmul(state.white[:, :rows], channel[..., listed].reshape(rows, -1))
+        seen = seen.reshape(rows, antennas, -1)
+        values, beams = linalg.eigh(linalg.inner_by_user(seen, seen))
+        sinr, signals = values[:, 0], linalg.stored(contract("nms,sm->sn", seen, beams[..., 0]))
+        passed = matmul(signals.conj(), state.white)
+        added = squared(passed[:, rows:]) / (1 + sinr[:, None])
+        present = jnp.where(jnp.arange(room) < state.count, weights[state.users], 0)
+        losses = (present[None] * jnp.log1p(added / state.errors[None])).sum(1)
+        gains = jnp.where(hopes > 0, weights[listed] * jnp.log1p(sinr) - losses, 0)
+
+        best = gains.argmax()
+        signal, passed, spread = signals[best], passed[best], jnp.sqrt(1 + sinr[best])
+        white = state.white - signal[:, None] * passed[None] * (1 / (spread * (1 + spread)))
+        taken = squared(contract("nmk,n->mk", channel, passed[:rows] * (1 / spread)))
+        strengths = state.strengths - sum(taken)
+        exact = jnp.where(gains > 0, values.sum(1) - taken[:, listed].sum(0), -1)
+        return _State(
+            white.at[:, rows + state.count].set(signal * (1 / spread)),
+            (state.errors + added[best]).at[state.count].set(1 / spread**2),
+            state.users.at[state.count].set(listed[best]),
+            state.beams.at[state.count].set(beams[best]),
+            strengths.at[listed].set(exact.at[best].set(-1)),
+            state.count + (gains[best] > 0),
+            gains[best] > 0,
+        )
+
+    nobody = _State(
+        jnp.eye(rows, rows + room, dtype=channel.dtype),
+        jnp.ones(room, weights.dtype),
+        jnp.zeros(room, jnp.int32),
+        jnp.zeros((room, antennas, antennas), channel.dtype),
+        linalg.sum_rows(squared(channel).reshape(rows * antennas, -1)),
+        jnp.int32(0),
+        jnp.asarray(wanted),
+    )
+    return lax.while_loop(lambda state: state.gaining & (state.count < room), add, nobody)
