@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Bool, Complex, Float
+from jaxtyping import Complex, Float
 
 _LARGE_PRODUCT = 16**3
 _UNROLLED, _ROWS_A_SUM = 4, 8
@@ -90,7 +90,7 @@ def contract(subscripts: str, left: Array, right: Array) -> Array:
 
 
 def sum_rows(*factors: Array) -> Array:
-    """The sum of their product over the first axis. XLA's own would not vectorise along the last."""
+    """Their product, summed over the first axis. XLA's own sum would not vectorise."""
     rows = len(factors[0])
     size = -(-rows // _ROWS_A_SUM)
     size = next((each for each in range(size, 2 * size) if rows % each == 0), size)
@@ -168,7 +168,7 @@ def unpack(
     return lax.complex((packed + transposed) / 2, (packed - transposed) / 2)
 
 
-def _library(routine: Callable, operations: float, *matrices: Array) -> Any:
+def library(routine: Callable, operations: float, *matrices: Array) -> Any:
     """Call a library routine on a batch of matrices, each costing at most `operations`.
 
     That count must also cover the routines that its derivative calls.
@@ -195,7 +195,7 @@ def _library(routine: Callable, operations: float, *matrices: Array) -> Any:
     return lax.platform_dependent(*matrices, cpu=in_groups, default=routine)
 
 
-def _two_by_two(a: Array, b: Array, c: Array, d: Array) -> Complex[Array, "*batch 2 2"]:
+def two_by_two(a: Array, b: Array, c: Array, d: Array) -> Complex[Array, "*batch 2 2"]:
     """[[a, b], [c, d]], by selection: unlike stacking, it fuses with what comes next."""
     a, b, c, d = (entry[..., None, None] for entry in (a, b, c, d))
     row, column = (
@@ -209,13 +209,11 @@ def cholesky(matrix: Complex[Array, "*batch n n"]) -> Complex[Array, "*batch n n
     if matrix.shape[-1] == 1:
         return jnp.sqrt(matrix.real).astype(matrix.dtype)
     if matrix.shape[-1] > 2:
-        return _library(
-            partial(lax.linalg.cholesky, symmetrize_input=False), _volume(matrix), matrix
-        )
+        return library(partial(lax.linalg.cholesky, symmetrize_input=False), volume(matrix), matrix)
     first = jnp.sqrt(matrix[..., 0, 0].real)
     below = matrix[..., 1, 0] * (1 / first)
     second = jnp.sqrt(matrix[..., 1, 1].real - squared(below))
-    return _two_by_two(first, jnp.zeros_like(first), below, second)
+    return two_by_two(first, jnp.zeros_like(first), below, second)
 
 
 def solve_lower(
@@ -243,7 +241,7 @@ def substitute(
         transpose_a=transposed,
         conjugate_a=transposed,
     )
-    return _library(routine, math.prod(right.shape[-2:]) * max(right.shape[-2:]), root, right)
+    return library(routine, math.prod(right.shape[-2:]) * max(right.shape[-2:]), root, right)
 
 
 def invert_lower(root: Complex[Array, "*batch n n"]) -> Complex[Array, "*batch n n"]:
@@ -253,7 +251,7 @@ def invert_lower(root: Complex[Array, "*batch n n"]) -> Complex[Array, "*batch n
     if root.shape[-1] > 2:
         return solve_lower(root, identity_like(root))
     first, second = 1 / root[..., 0, 0].real, 1 / root[..., 1, 1].real
-    return _two_by_two(first, jnp.zeros_like(first), -root[..., 1, 0] * first * second, second)
+    return two_by_two(first, jnp.zeros_like(first), -root[..., 1, 0] * first * second, second)
 
 
 def eigh(
@@ -263,7 +261,7 @@ def eigh(
     if matrix.shape[-1] == 1:
         return matrix[..., 0].real, jnp.ones_like(matrix)
     if matrix.shape[-1] > 2:
-        values, vectors = _library(
+        values, vectors = library(
             partial(jnp.linalg.eigh, symmetrize_input=False), 10 * matrix.shape[-1] ** 3, matrix
         )
         return values[..., ::-1], vectors[..., ::-1]
@@ -277,57 +275,12 @@ def eigh(
     y = jnp.where(half >= 0, corner, lead) * norm
     shift = squared(corner) / lead * scale
     values = jnp.stack([jnp.maximum(top, bottom) + shift, jnp.minimum(top, bottom) - shift], -1)
-    return values, _two_by_two(x, -y.conj(), y, x.conj())
+    return values, two_by_two(x, -y.conj(), y, x.conj())
 
 
-def _volume(matrix: Array) -> int:
+def volume(matrix: Array) -> int:
     return math.prod(matrix.shape[-2:]) * min(matrix.shape[-2:])
 
 
 def inverse(matrix: Complex[Array, "*batch n n"]) -> Complex[Array, "*batch n n"]:
-    return _library(jnp.linalg.inv, _volume(matrix), matrix)
-
-
-def orthogonalising_rotation(matrix: Complex[Array, "*batch n k"]) -> Complex[Array, "*batch n n"]:
-    """The unitary E for which the rows of E X are orthogonal, longest first."""
-    if is_single(matrix) and matrix.shape[-2] > 2:
-        return adjoint(
-            _library(
-                lambda x: jnp.linalg.svd(x, full_matrices=False)[0], 20 * _volume(matrix), matrix
-            )
-        )
-    return adjoint(eigh(gram(matrix))[1])
-
-
-def triangular_root(matrix: Complex[Array, "*batch n k"]) -> Complex[Array, "*batch n n"]:
-    """The Cholesky factor of X X^H (k >= n) by QR, which never forms the product."""
-    root = adjoint(_library(lambda x: jnp.linalg.qr(x)[1], 4 * _volume(matrix), adjoint(matrix)))
-    return root * jnp.where(diagonal(root) < 0, -1, 1).astype(root.dtype)[..., None, :]
-
-
-def orthonormal_rows(matrix: Complex[Array, "*batch n k"]) -> Complex[Array, "*batch n k"]:
-    """An orthonormal basis of the row space."""
-    return adjoint(_library(lambda x: jnp.linalg.qr(x)[0], 4 * _volume(matrix), adjoint(matrix)))
-
-
-def covariance_root(
-    signal: Complex[Array, "*batch n k"],
-    coupled: Bool[Array, "n n"] | None = None,
-    by_qr: bool = False,
-) -> Complex[Array, "*batch n n"]:
-    """The Cholesky factor of I + X X^H. If `by_qr`, or in 32 bits, X X^H is never formed.
-
-    `coupled` is an equivalence relation on the rows; entries between its classes count as zero.
-    """
-    size = signal.shape[-2]
-    eye = jnp.broadcast_to(jnp.eye(size, dtype=signal.dtype), (*signal.shape[:-1], size))
-    if not (by_qr or is_single(signal)):
-        product = gram(signal)
-        return cholesky(eye + (product if coupled is None else jnp.where(coupled, product, 0)))
-    if coupled is None:
-        return triangular_root(jnp.concatenate([signal, eye], -1))
-
-    def row(index: Array) -> Complex[Array, " n"]:
-        return covariance_root(jnp.where(coupled[index][:, None], signal, 0), None, True)[index]
-
-    return jax.lax.map(row, jnp.arange(size))
+    return library(jnp.linalg.inv, volume(matrix), matrix)

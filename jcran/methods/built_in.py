@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jcran.compute import linalg
+from jcran.compute import linalg, roots
 from jcran.methods import reporting
 from jcran.methods.method import Given, Method, Settings
 from jcran.model import fronthaul, scoring
@@ -108,7 +108,7 @@ def _isolate_clusters(problem: Whitened) -> tuple[Whitened, Array]:
     stations, antennas, user_antennas, _ = problem.channel.shape
     inside = membership(problem).T[:, None, None]
     outside = jnp.where(inside, 0, problem.channel).reshape(stations, antennas, -1)
-    whitener = linalg.invert_lower(linalg.covariance_root(outside * user_antennas**-0.5))
+    whitener = linalg.invert_lower(roots.covariance_root(outside * user_antennas**-0.5))
     channel = linalg.contract("lpn,lnmk->lpmk", whitener, jnp.where(inside, problem.channel, 0))
     return problem.replace(channel=channel), whitener
 

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Complex, Float, Int
 
 from jcran.base.choices import GREEN
-from jcran.compute import linalg
+from jcran.compute import linalg, roots
 from jcran.compute.linalg import adjoint, matmul
 from jcran.methods.built_in import BuiltIn
 from jcran.methods.method import Settings
@@ -112,7 +112,7 @@ def _triangular(own: Complex[Array, "*links N n"]) -> Complex[Array, "*links N N
     if own.shape[-2] == own.shape[-1]:
         return own
     return (
-        linalg.triangular_root(own) if linalg.is_single(own) else linalg.cholesky(linalg.gram(own))
+        roots.triangular_root(own) if linalg.is_single(own) else linalg.cholesky(linalg.gram(own))
     )
 
 

@@ -37,6 +37,16 @@ def in_cluster(
     return array.at[rows, jnp.arange(len(rows))[:, None]].get(mode="fill", fill_value=0)
 
 
+def blocks_of(
+    covariance: Complex[Array, "LN LN"], members: Int[Array, "K c"], antennas: int
+) -> Complex[Array, "K cN cN"]:
+    """Each user's cluster's part. It is gathered a pair of BSs at a time, which is faster."""
+    stations, size = len(covariance) // antennas, members.shape[1] * antennas
+    pairs = covariance.reshape(stations, antennas, stations, antennas).swapaxes(1, 2)
+    parts = linalg.stored(pairs).at[members[:, :, None], members[:, None]]
+    return parts.get(mode="fill", fill_value=0).swapaxes(2, 3).reshape(-1, size, size)
+
+
 def masked_sum(
     mask: Bool[Array, "K K"], hermitian: Complex[Array, "K n n"]
 ) -> Complex[Array, "K n n"]:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Complex, Float
 
-from jcran.compute import linalg
+from jcran.compute import linalg, roots
 from jcran.compute.linalg import adjoint, matmul
 from jcran.model import fronthaul
 from jcran.model.compressions.compression import Compression
@@ -50,7 +50,7 @@ def fill_links(
 
 def condition_on(seen: Complex[Array, "N n"], root: Complex[Array, "n n"]) -> Complex[Array, "n n"]:
     """The root of a covariance, once `seen @ x + CN(0, I)` is known of the white x behind it."""
-    spread = linalg.covariance_root(seen, by_qr=True)
+    spread = roots.covariance_root(seen, square_root=True)
     shared = matmul(root, adjoint(linalg.solve_lower(spread, seen)))
     return root - matmul(shared, linalg.solve_lower(spread + linalg.identity_like(spread), seen))
 
@@ -74,7 +74,7 @@ def _scale(
 
     def load(log_scale: Array) -> Array:
         scaled = jnp.exp(log_scale)[..., None, None] * seen
-        return linalg.log_det(linalg.covariance_root(scaled, by_qr=True))
+        return linalg.log_det(roots.covariance_root(scaled, square_root=True))
 
     finest = (
         jnp.log(linalg.by_precision(seen, 1e16, 1e8) / linalg.squared(quantizer).sum((-2, -1))) / 2
@@ -82,7 +82,7 @@ def _scale(
     target_nats = jnp.minimum(jnp.where(live, target_nats, 1), load(finest))
 
     def solve(*_: object) -> Array:
-        power = linalg.squared(matmul(linalg.orthogonalising_rotation(seen), seen)).sum(-1)
+        power = linalg.squared(matmul(roots.orthogonalising_rotation(seen), seen)).sum(-1)
         top = power.max(-1)
         return jnp.log(fronthaul.level_for_load(power / top[..., None], target_nats) / top) / 2
 

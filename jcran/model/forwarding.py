@@ -5,7 +5,7 @@ from typing import NamedTuple
 from jax import Array
 from jaxtyping import Complex
 
-from jcran.compute import linalg
+from jcran.compute import linalg, roots
 from jcran.model.whitened import Design, Whitened, received
 
 
@@ -17,14 +17,14 @@ class Forwarded(NamedTuple):
     gain: Complex[Array, "L N N"] | None
 
 
-def forward(problem: Whitened, design: Design, by_qr: bool = False) -> Forwarded:
-    """Unless `by_qr`, the rows of A must be far from parallel, as they are once tightened."""
+def forward(problem: Whitened, design: Design, square_root: bool = False) -> Forwarded:
+    """Unless `square_root`, the rows of A must be far from parallel, as they are once tightened."""
     signal = received(problem, design.beamformers)
     if design.quantizers is None:
         return Forwarded(signal, None, None)
-    root = linalg.covariance_root(design.quantizers, by_qr=by_qr)
+    root = roots.covariance_root(design.quantizers, square_root or problem.square_root)
     whitener = linalg.invert_lower(root)
-    if by_qr:
+    if square_root:
         # XLA would compute a product anew for each use, with other rounding. At high SINR the
         # receiver subtracts those uses from one another, and so magnifies their difference.
         gain = linalg.substitute(root, design.quantizers)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Complex, Float
 
-from jcran.compute import linalg
+from jcran.compute import linalg, roots
 from jcran.compute.linalg import matmul
 from jcran.model.compressions.compression import Root, least_load
 from jcran.model.forwarding import Forwarded, forward
@@ -15,7 +15,7 @@ from jcran.model.whitened import Design, Whitened, received
 
 
 def link_root(problem: Whitened, signal: Complex[Array, "L N K d"]) -> Root:
-    return problem.compression.root(signal, problem.members)
+    return problem.compression.root(signal, problem.members, problem.square_root)
 
 
 def loads_from_root(forwarded: Forwarded, root: Array) -> Float[Array, " L"]:
@@ -101,7 +101,7 @@ class _Tightened(NamedTuple):
 
 
 def _tightened(seen: Complex[Array, "*links N n"], target: Float[Array, "*links"]) -> _Tightened:
-    rotation = linalg.orthogonalising_rotation(seen)
+    rotation = roots.orthogonalising_rotation(seen)
     seen = linalg.stored(matmul(rotation, seen))
     power = linalg.squared(seen).sum(-1) + jnp.finfo(seen.dtype).tiny
     top = power[..., :1]

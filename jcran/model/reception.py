@@ -4,9 +4,9 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Complex, Int
 
-from jcran.compute import linalg
+from jcran.compute import linalg, roots
 from jcran.compute.linalg import adjoint, matmul
-from jcran.model.clusters import ClusterView, antenna_rows, in_cluster
+from jcran.model.clusters import ClusterView, antenna_rows, blocks_of, in_cluster
 from jcran.model.receivers.receiver import Reception, from_root
 from jcran.model.whitened import Whitened
 
@@ -19,7 +19,7 @@ def receive(
     """`refined` spends a little more to keep five digits of the rates at 90 dB."""
     if (clusters := cluster_view(problem)) is not None:
         return _clustered(problem, clusters, signal)
-    return problem.receiver.receive(signal, refined)
+    return problem.receiver.receive(signal, problem.square_root, refined)
 
 
 def resolvable(signal: Complex[Array, "L N a b"]) -> Bool[Array, ""]:
@@ -53,18 +53,21 @@ def _clustered(
 ) -> Reception:
     """Each user's filter spans its own cluster, so it costs a factorisation of that size."""
     stations, antennas, users, streams = signal.shape
+    assert problem.members is not None
     padded = jnp.pad(signal, ((0, 1), (0, 0), (0, 0), (0, 0))).reshape(-1, users, streams)
     rows = clusters.rows
     own = in_cluster(padded, rows)
-    if linalg.is_single(signal):
+    if problem.square_root:
         others = jnp.where(clusters.absent[:, None, :, None], 0, padded[rows])
-        noise_root = linalg.covariance_root(others.reshape(*rows.shape, -1))
+        noise_root = roots.covariance_root(others.reshape(*rows.shape, -1))
     else:
-        total = linalg.gram(padded.reshape(len(padded), -1))[rows[:, :, None], rows[:, None, :]]
+        total = blocks_of(
+            linalg.gram(signal.reshape(stations * antennas, -1)), problem.members, antennas
+        )
         removed = problem.receiver.removed_covariance(clusters, linalg.gram(own))
         noise_root = linalg.cholesky(linalg.identity_like(total) + total - removed)
     white = linalg.solve_lower(noise_root, own)
-    root = linalg.covariance_root(adjoint(white))
+    root = roots.covariance_root(adjoint(white))
     scaled = matmul(white, adjoint(linalg.invert_lower(root)))
     filters = (
         jnp.zeros_like(padded)

@@ -31,7 +31,7 @@ class Score(NamedTuple):
 
 
 def score(problem: Whitened, design: Design) -> Score:
-    forwarded = forward(problem, design, by_qr=True)
+    forwarded = forward(problem, design, square_root=True)
     reception, rates = rates_of(problem, forwarded)
     return Score(rates, _in_bits(fronthaul.loads(problem, forwarded)), forwarded, reception)
 

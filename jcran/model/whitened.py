@@ -23,7 +23,8 @@ class Whitened:
 
     Users lie on the channel's last axis, along which the small-matrix arithmetic vectorises.
     `members` lists each user's BSs in ascending order, padded with L. A design without quantizers
-    has no use for `capacities_nats` and `compression`.
+    has no use for `capacities_nats` and `compression`. With `square_root`, the usual choice in
+    float32, no covariance is formed: that is slower, but keeps its accuracy at high SNR.
     """
 
     channel: Complex[Array, "L N M K"]
@@ -33,6 +34,7 @@ class Whitened:
     streams: int = dataclasses.field(metadata=_STATIC)
     receiver: Receiver = dataclasses.field(metadata=_STATIC)
     compression: Compression = dataclasses.field(metadata=_STATIC)
+    square_root: bool = dataclasses.field(metadata=_STATIC)
 
     def replace(self, **changes: Any) -> "Whitened":
         return dataclasses.replace(self, **changes)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Complex, Float, Int
 
-from jcran.compute import linalg
+from jcran.compute import linalg, roots
 from jcran.model.compressions.compression import Capacities, Compression, least_load
 from jcran.model.receivers.receiver import Receiver
 from jcran.model.whitened import Design, Whitened
@@ -64,7 +64,7 @@ def whiten(
     users_last = linalg.stored(jnp.transpose(problem.channel, (0, 2, 3, 1)))
     channel = linalg.contract("lpn,lnmk->lpmk", whitener, users_last)
     channel = linalg.stored(channel * amplitude[None, None, None])
-    received_nats = linalg.log_det(linalg.covariance_root(channel.reshape(stations, antennas, -1)))
+    received_nats = linalg.log_det(roots.covariance_root(channel.reshape(stations, antennas, -1)))
     capacity = jnp.asarray(problem.capacity) * NATS_PER_BIT
 
     decoding, decompression = orders
@@ -100,6 +100,7 @@ def whiten(
         problem.streams,
         receiver,
         compression,
+        linalg.is_single(channel),
     )
     return whitened, Scaling(
         decoding, decompression, amplitude[decoding], noise_root[decompression], unit, dead

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Complex, Float
 
-from jcran.compute import linalg
+from jcran.compute import linalg, roots
 from jcran.compute.linalg import adjoint, contract, matmul, squared
 from jcran.solvers.surrogate import Links
 
@@ -146,7 +146,7 @@ def _proximal_quantizers(
     noise = jnp.where(linear > 0, 2 * scale / spread, spread / (4 * rho))
     root = jnp.sqrt(noise)[..., None]
     half = root * adjoint(matmul(current, basis))
-    log_det = jnp.log(noise).sum(-1) + linalg.log_det(linalg.triangular_root(current))
+    log_det = jnp.log(noise).sum(-1) + linalg.log_det(roots.triangular_root(current))
     stiffness = scale[..., None] + 2 * rho * noise[:, :, None] * noise[:, None]
     value = (linear * noise + rho * noise**2).sum() - (multipliers * log_det).sum()
     return matmul(adjoint(basis), undo) / root, half, log_det, stiffness, value

@@ -1,18 +1,20 @@
 """What a user's beam costs the other users: its part of the convex step's curvature."""
 
 import jax.numpy as jnp
-from jax import Array
-from jaxtyping import Complex, Float
+from jax import Array, lax
+from jaxtyping import Bool, Complex, Float
 
 from jcran.compute import linalg
 from jcran.compute.linalg import adjoint, inner_by_user, matmul, squared
-from jcran.model.clusters import antenna_rows
+from jcran.model.clusters import antenna_rows, in_cluster
 from jcran.model.receivers.receiver import Reception
 from jcran.model.reception import absent_users, cluster_view
 from jcran.model.whitened import Whitened, membership
+from jcran.solvers.loop import branch
 
 # All users move at once, so the true curvature in one user's beam keeps a margin.
 _MARGIN, _MARGIN_WITH_CLUSTERS = 2.5, 5.0
+_LEAST_ROUGH_SHARE = 0.5
 
 
 def own_gain(problem: Whitened, filters: Complex[Array, "L N K d"]) -> Complex[Array, "K M d"]:
@@ -25,52 +27,68 @@ def own_gain(problem: Whitened, filters: Complex[Array, "L N K d"]) -> Complex[A
 
 def leakage(problem: Whitened, filters: Complex[Array, "L N K d"]) -> Complex[Array, "K M M"]:
     """The sum of weight_j H_k^H Z_j Z_j^H H_k over the other users j that user k disturbs."""
-    if _few_users(filters) or linalg.is_single(filters):
+    if _few_users(filters) or (problem.square_root and problem.members is not None):
         filtered = _disturbances(problem, filters)
         return inner_by_user(filtered, filtered)
     # With many users, going through sum_j Z_j Z_j^H keeps the cost linear in K.
     channel = problem.channel.reshape(-1, *problem.channel.shape[2:])
     own = problem.weights[:, None, None] * linalg.gram(own_gain(problem, filters))
     filters = filters.reshape(-1, *filters.shape[2:]) * jnp.sqrt(problem.weights)[None, :, None]
-    return problem.receiver.leakage(channel, filters, own, cluster_view(problem))
+    clusters = cluster_view(problem)
+    return problem.receiver.leakage(channel, filters, own, clusters, problem.square_root)
 
 
-def true_leakage(
+def leakages(
     problem: Whitened,
-    leaked: Complex[Array, "K M M"],
     filters: Complex[Array, "L N K d"],
     signal: Complex[Array, "L N K d"],
     reception: Reception,
-) -> Complex[Array, "K M M"]:
-    """A receiver that follows user k's beam leaves a share of the curvature: its MSE on user k.
+    settled: Bool[Array, ""] | bool,
+) -> tuple[Complex[Array, "K M M"], Complex[Array, "K M M"]]:
+    """`leakage`, and the share of it that is left if a receiver follows user k's beam.
 
-    Without clusters that is W_k^-1 at every receiver. With them it takes a term for each pair of
-    users, so a problem much larger than a working set keeps all of its curvature.
+    That share is the receiver's MSE on user k. Without clusters it is W_k^-1 at every receiver.
+    With them it takes a term for each pair of users. That pays only once the ascent has `settled`,
+    and a problem much larger than a working set keeps all of its curvature.
     """
-    error = linalg.diagonal(linalg.gram(reception.inverse_root)).mean(-1)
-    unclustered = jnp.minimum(_MARGIN * error, 1)[:, None, None] * leaked
-    if problem.members is None:
-        return unclustered
-    if _few_users(filters):
-        shares = jnp.clip(_MARGIN_WITH_CLUSTERS * _errors(problem, signal, reception), 0, 1)
+    error = linalg.diagonal(linalg.gram(reception.inverse_root)).mean(-1)[:, None, None]
+    if problem.members is not None and _few_users(filters):
         filtered = _disturbances(problem, filters)
-        leaked = inner_by_user(filtered * shares.repeat(signal.shape[-1], 0)[:, None], filtered)
-    return jnp.where(membership(problem).all(), unclustered, leaked)
+        leaked = inner_by_user(filtered, filtered)
+
+        def by_pairs() -> Complex[Array, "K M M"]:
+            shares = jnp.clip(_MARGIN_WITH_CLUSTERS * _errors(problem, signal, reception), 0, 1)
+            return inner_by_user(filtered * shares.repeat(signal.shape[-1], 0)[:, None], filtered)
+
+        rough = jnp.clip(_MARGIN_WITH_CLUSTERS * error, _LEAST_ROUGH_SHARE, 1)
+        left = branch(settled, by_pairs, lambda: rough * leaked)
+    else:
+        leaked = left = leakage(problem, filters)
+    unclustered = jnp.minimum(_MARGIN * error, 1) * leaked
+    return leaked, jnp.where(membership(problem).all(), unclustered, left)
 
 
 def _errors(
     problem: Whitened, signal: Complex[Array, "L N K d"], reception: Reception
 ) -> Float[Array, "K K"]:
-    """Entry (j, k) is the MSE with which user j's receiver could estimate user k."""
+    """Entry (j, k) is the MSE with which user j's receiver could estimate user k.
+
+    It can resolve no more users than it has antennas, so all but the strongest are taken as 1.
+    """
     assert problem.members is not None and reception.noise_root is not None
-    stations, antennas, users, streams = signal.shape
-    columns, filters = (
-        each.reshape(stations * antennas, -1) for each in (signal, reception.filters)
-    )
-    heard = columns.at[antenna_rows(problem.members, antennas)].get(mode="fill", fill_value=0)
-    without_own = squared(matmul(linalg.invert_lower(reception.noise_root), heard)).sum(1)
-    lost_to_own = squared(matmul(adjoint(filters), columns)).reshape(users, streams, -1).sum(1)
-    return 1 - (without_own - lost_to_own).reshape(users, users, streams).mean(-1)
+    _, antennas, users, streams = signal.shape
+    rows = antenna_rows(problem.members, antennas)
+    power = squared(signal).sum((1, 3)).astype(jnp.float32)
+    power = membership(problem).astype(power.dtype) @ power
+    _, strong = lax.top_k(power, min(rows.shape[1], users))
+    by_user = linalg.stored(signal.transpose(2, 0, 3, 1))
+    heard = by_user.at[strong[:, :, None], problem.members[:, None]].get(mode="fill", fill_value=0)
+    heard = linalg.stored(heard.transpose(0, 2, 4, 1, 3).reshape(*rows.shape, -1))
+    own_filters = in_cluster(reception.filters.reshape(-1, users, streams), rows)
+    white = linalg.solve_lower(reception.noise_root, heard)
+    resolved = squared(white).sum(1) - squared(matmul(adjoint(own_filters), heard)).sum(1)
+    errors = 1 - resolved.reshape(users, -1, streams).mean(-1)
+    return jnp.ones((users, users), errors.dtype).at[jnp.arange(users)[:, None], strong].set(errors)
 
 
 def _few_users(filters: Complex[Array, "L N K d"]) -> bool:
@@ -86,4 +104,4 @@ def _disturbances(
     filters = filters * jnp.sqrt(problem.weights)[None, None, :, None]
     columns, flat = (array.reshape(stations * antennas, -1) for array in (filters, problem.channel))
     filtered = matmul(adjoint(columns), flat).reshape(users * streams, -1, users)
-    return jnp.where(absent_users(problem).repeat(streams, 0)[:, None], 0, filtered)
+    return linalg.stored(jnp.where(absent_users(problem).repeat(streams, 0)[:, None], 0, filtered))

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jcran.compute import linalg
+from jcran.compute import linalg, roots
 from jcran.model.receivers import sic
 from jcran.model.reception import receive
 from jcran.model.whitened import Design, Whitened, received
@@ -24,7 +24,7 @@ def duality_gap(problem: Whitened, design: Design) -> Float[Array, ""]:
     signal = received(problem, beamformers)
     filters = receive(problem, signal).filters
     channel = problem.channel.reshape(-1, *problem.channel.shape[2:])
-    whitener = linalg.invert_lower(linalg.covariance_root(signal.reshape(len(channel), -1)))
+    whitener = linalg.invert_lower(roots.covariance_root(signal.reshape(len(channel), -1)))
     white = linalg.matmul(whitener, channel.reshape(len(channel), -1)).reshape(channel.shape)
     # G_k = w_k H_k^H (total covariance)^-1 H_k + sum_{j < k} (w_k - w_j) H_k^H Z_j Z_j^H H_k
     plain = leakage(problem.replace(weights=jnp.ones_like(weights)), filters)

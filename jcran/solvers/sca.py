@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Complex, Float
 
 from jcran.compute import linalg
 from jcran.model import fronthaul
@@ -20,10 +20,12 @@ from jcran.model.receivers.receiver import Reception
 from jcran.model.reception import receive
 from jcran.model.whitened import Design, Whitened
 from jcran.solvers import surrogate
-from jcran.solvers.loop import iterate, select
+from jcran.solvers.loop import branch, iterate, select
 from jcran.solvers.proposal import Progress, Proposal, first_proposal, propose
 from jcran.solvers.stopping import SKIPPED, Outcome, Stopping, recent_gain, record
 
+_FIRST_GAIN = 0.01
+_MOST_EXPECTED_ROUNDING, _MOST_SEEN_ROUNDING = 3e-3, 1e-4  # of the objective
 _PATIENCE = 100.0  # iterations at the recent gain
 
 Certificate = Callable[[Whitened, Design], Float[Array, ""]]
@@ -48,7 +50,8 @@ class Data(NamedTuple):
 class State(NamedTuple):
     """With `refused`, the next pass goes back to `best`. It counts as no iteration.
 
-    `stalled` says that the refused candidate came from a plain step.
+    `stalled` says that the refused candidate came from a plain step. With `square_root`, rounding
+    has grown too large for the faster forms, and the problem's own are used from here on.
     """
 
     best: Design
@@ -59,12 +62,13 @@ class State(NamedTuple):
     history: Float[Array, " T"] | None
     refused: Bool[Array, ""]
     stalled: Bool[Array, ""]
+    square_root: Bool[Array, ""]
     converged: Bool[Array, ""]
     done: Bool[Array, ""]
 
     @property
     def usual(self) -> Bool[Array, ""]:
-        return ~self.stalled
+        return ~self.stalled & ~self.square_root
 
 
 def solve(
@@ -83,8 +87,13 @@ def solve(
         usual_step = partial(step, rules, usual=True)
     state = iterate(partial(step, rules), data, init(data, start), usual_step)
     gap = None if certificate is None else certificate(problem, state.best)
+    best = state.best
+    by_covariances = accelerated and problem.square_root
+    if by_covariances and problem.compression.side_information and best.quantizers is not None:
+        # In float32, the covariance of all BSs gives the loads only roughly.
+        best = fronthaul.tighten(problem, best, fronthaul.feasible_loads(problem, best, True))[0]
     return Outcome(
-        state.best,
+        best,
         state.progress.objective,
         jnp.maximum(state.progress.iteration, 0),
         state.converged,
@@ -100,12 +109,15 @@ def init(data: Data, start: Design) -> State:
     return State(
         best=start,
         rates_nats=jnp.zeros_like(problem.weights),
-        progress=Progress(-infinite, jnp.full_like(infinite, 0.01), jnp.int32(0), jnp.int32(-1)),
+        progress=Progress(
+            -infinite, jnp.full_like(infinite, _FIRST_GAIN), jnp.int32(0), jnp.int32(-1)
+        ),
         proposal=first_proposal(problem, start),
         gap=infinite,
         history=record(data.stopping.history, jnp.int32(0), -infinite),
         refused=jnp.array(False),
         stalled=jnp.array(False),
+        square_root=jnp.array(False),
         converged=jnp.array(False),
         done=jnp.equal(data.stopping.max_iterations, SKIPPED),
     )
@@ -113,20 +125,69 @@ def init(data: Data, start: Design) -> State:
 
 def step(rules: Rules, data: Data, state: State, usual: bool = False) -> State:
     """One pass. With `usual`, which needs `state.usual`, the rare branches are not compiled."""
+    if not (data.problem.square_root and rules.accelerated):
+        return _pass(rules, data, state, usual)[0]
+
+    def by_covariances() -> State:
+        faster = data._replace(problem=data.problem.replace(square_root=False))
+        new, signal, objective = _pass(rules, faster, state, usual)
+        return select(_is_accurate(new, signal, objective), new, _anew_by_square_roots(state))
+
+    return branch(
+        not usual and state.square_root, lambda: _pass(rules, data, state, usual)[0], by_covariances
+    )
+
+
+def _anew_by_square_roots(state: State) -> State:
+    """Start again from the best design, since rounding may have overrated it."""
+    return state._replace(
+        progress=state.progress._replace(
+            objective=jnp.full_like(state.gap, -jnp.inf),
+            gain=jnp.maximum(state.progress.gain, _MOST_SEEN_ROUNDING),
+            streak=jnp.int32(0),
+        ),
+        proposal=state.proposal._replace(candidate=state.best, stepped=state.best),
+        refused=jnp.array(False),
+        stalled=jnp.array(False),
+        square_root=jnp.array(True),
+    )
+
+
+def _is_accurate(
+    state: State, signal: Complex[Array, "L N K d"], objective: Float[Array, ""]
+) -> Bool[Array, ""]:
+    """Rounding grows with the forwarded SNR. It also shows when a plain step seems to lose."""
+    best = state.progress.objective
+    expected = jnp.finfo(best.dtype).eps * linalg.squared(signal).sum((2, 3)).max()
+    seen = jnp.where(state.stalled, best - objective, 0)
+    return (
+        jnp.isfinite(objective)
+        & (expected <= _MOST_EXPECTED_ROUNDING * best)
+        & (seen <= _MOST_SEEN_ROUNDING * best)
+    )
+
+
+def _pass(
+    rules: Rules, data: Data, state: State, usual: bool
+) -> tuple[State, Complex[Array, "L N K d"], Float[Array, ""]]:
+    """Also the candidate's forwarded signal and its objective."""
     problem = data.problem
     proposal, forwarded, reception = _score(problem, state.proposal, rules.accelerated)
-    judged = _judge(rules, data, state, proposal.candidate, reception.rates_nats)
+    objective = (problem.weights * reception.rates_nats).sum()
+    judged = _judge(rules, data, state, proposal.candidate, objective, reception.rates_nats)
     returned = state._replace(refused=jnp.array(False), stalled=jnp.array(False))
     judged = select(state.refused, returned, judged)
     newton = not usual and (not _prices_suffice(rules, problem) or state.stalled)
 
     def go_on() -> Proposal:
-        model = surrogate.build(problem, forwarded, reception)
         progress = judged.progress
+        settled = rules.accelerated and progress.gain < _FIRST_GAIN
+        model = surrogate.build(problem, forwarded, reception, settled)
         return propose(problem, model, proposal, progress, rules.accelerated, newton, data.rho)
 
     back = proposal._replace(candidate=judged.best, stepped=judged.best)
-    return judged._replace(proposal=lax.cond(judged.done | judged.refused, lambda: back, go_on))
+    following = lax.cond(judged.done | judged.refused, lambda: back, go_on)
+    return judged._replace(proposal=following), forwarded.signal, objective
 
 
 def _prices_suffice(rules: Rules, problem: Whitened) -> bool:
@@ -148,11 +209,15 @@ def _score(
 
 
 def _judge(
-    rules: Rules, data: Data, state: State, candidate: Design, rates: Float[Array, " K"]
+    rules: Rules,
+    data: Data,
+    state: State,
+    candidate: Design,
+    objective: Float[Array, ""],
+    rates: Float[Array, " K"],
 ) -> State:
     """Keep or refuse the candidate, and decide whether to stop."""
     (problem, stopping, _), before = data, state.progress
-    objective = (problem.weights * rates).sum()
     finite = jnp.isfinite(objective)
     kept = finite & (objective >= before.objective)
     best, objective, rates = select(

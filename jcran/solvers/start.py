@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Complex
 
-from jcran.compute import linalg
+from jcran.compute import linalg, roots
 from jcran.model import fronthaul
 from jcran.model.compressions.compression import least_load
 from jcran.model.forwarding import forward
@@ -77,7 +77,7 @@ def repaired(problem: Whitened, design: Design) -> Design:
     power = linalg.squared(design.beamformers).sum((1, 2), keepdims=True)
     size = jnp.abs(design.quantizers).max((1, 2), keepdims=True)
     floor = jnp.where(size > 0, linalg.by_precision(size, 1e-13, 1e-7) * size, 1)
-    full_rank = linalg.triangular_root(
+    full_rank = roots.triangular_root(
         jnp.concatenate(
             [linalg.adjoint(design.quantizers), floor * linalg.identity_like(design.quantizers)], -1
         )
@@ -85,7 +85,7 @@ def repaired(problem: Whitened, design: Design) -> Design:
     design = Design(
         design.beamformers * lax.rsqrt(jnp.maximum(power, 1)), linalg.adjoint(full_rank)
     )
-    loads = fronthaul.loads(problem, forward(problem, design, by_qr=True))
+    loads = fronthaul.loads(problem, forward(problem, design, square_root=True))
     targets = problem.compression.fit_loads(
         jnp.maximum(loads, least_load(loads)), problem.capacities_nats, False
     )

@@ -74,7 +74,10 @@ def recent_gain(
 def record(
     history: Float[Array, " T"] | None, iteration: Int[Array, ""], objective: Float[Array, ""]
 ) -> Float[Array, " T"] | None:
-    """Hold the objective from this iteration on, so that a finished drop's curve stays flat."""
+    """Hold the objective from this iteration on, so that a finished drop's curve stays flat.
+
+    An earlier entry above it was overrated by rounding.
+    """
     if history is None:
         return None
-    return jnp.where(jnp.arange(len(history)) >= iteration, objective, history)
+    return jnp.where(jnp.arange(len(history)) >= iteration, objective, jnp.minimum(history, objective))

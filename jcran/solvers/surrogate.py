@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Complex, Float
+from jaxtyping import Bool, Complex, Float
 
 from jcran.compute import linalg
 from jcran.compute.linalg import adjoint, contract, matmul
@@ -16,7 +16,7 @@ from jcran.model import fronthaul
 from jcran.model.forwarding import Forwarded
 from jcran.model.receivers.receiver import Reception
 from jcran.model.whitened import Whitened
-from jcran.solvers.leakage import leakage, own_gain, true_leakage
+from jcran.solvers.leakage import leakages, own_gain
 
 
 class Links(NamedTuple):
@@ -51,13 +51,16 @@ class Surrogate(NamedTuple):
     links: Links | None
 
 
-def build(problem: Whitened, forwarded: Forwarded, reception: Reception) -> Surrogate:
+def build(
+    problem: Whitened, forwarded: Forwarded, reception: Reception, settled: Bool[Array, ""] | bool
+) -> Surrogate:
+    """`settled` says that the ascent has slowed down. See `leakages`."""
     filters, links = reception.filters, None
     if forwarded.gain is not None:
         filters = contract("lpn,lpkd->lnkd", forwarded.gain.conj(), filters)
         links = build_links(problem, forwarded, reception)
-    leaked, own = leakage(problem, filters), own_gain(problem, filters)
-    true = true_leakage(problem, leaked, filters, forwarded.signal, reception)
+    own = own_gain(problem, filters)
+    leaked, true = leakages(problem, filters, forwarded.signal, reception, settled)
     return Surrogate(leaked, true, own, reception.root, reception.inverse_root, links)
 
 

@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 from oracle import adjoint, gaussian
 
-from jcran.compute import linalg
+from jcran.compute import linalg, roots
 
 RNG = np.random.default_rng(0)
 
@@ -22,7 +22,7 @@ def test_factorisations_match_numpy(batch, size):
 
     @jax.jit
     def factorise(signal, matrix):
-        root = linalg.covariance_root(signal)
+        root = roots.covariance_root(signal)
         solved = linalg.solve_lower(root, signal, True)
         return root, linalg.invert_lower(root), solved, linalg.log_det(root), *linalg.eigh(matrix)
 
@@ -63,7 +63,7 @@ def test_products_match_numpy(sizes):
 
 def test_single_precision_root_keeps_the_weak_direction_at_80_db():
     signal = 1e4 * gaussian(RNG, 4, 2)
-    root = jax.jit(linalg.covariance_root)(signal.astype(np.complex64))
+    root = jax.jit(roots.covariance_root)(signal.astype(np.complex64))
     assert_allclose(
         np.diag(root), np.diag(np.linalg.cholesky(np.eye(4) + signal @ adjoint(signal))), rtol=1e-2
     )

@@ -48,7 +48,8 @@ class LoadTangent(NamedTuple):
 class Compression(Choice):
     """
     Attributes:
-        root: The Cholesky factor of I + X X^H, given X and the clusters' members.
+        root: The Cholesky factor of I + X X^H, given X, the clusters' members and
+            `Whitened.square_root`.
         decompress: Runs a `LinkStep` on every link, given that root.
         tangent: Given the inverse of that root, the forwarding whitener and gain, the channel,
             and the objective's cost of each BS's quantization noise.
@@ -64,7 +65,7 @@ class Compression(Choice):
         fit_loads: The nearest loads within the limits. If its flag is set, they use all capacity.
     """
 
-    root: Callable[[Complex[Array, "L N K d"], Int[Array, "K c"] | None], Root]
+    root: Callable[[Complex[Array, "L N K d"], Int[Array, "K c"] | None, bool], Root]
     decompress: Callable[[Root, LinkStep, Any], Any]
     tangent: Callable[[Root, Array, Array, Array, Array], LoadTangent]
     known_links: Callable[[int, Int[Array, "K c"] | None], Bool[Array, "L L"] | None]

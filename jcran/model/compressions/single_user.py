@@ -2,9 +2,9 @@
 
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Complex
+from jaxtyping import Complex, Int
 
-from jcran.compute import linalg
+from jcran.compute import linalg, roots
 from jcran.compute.linalg import adjoint, contract, matmul
 from jcran.model.compressions.compression import (
     Compression,
@@ -12,6 +12,13 @@ from jcran.model.compressions.compression import (
     fit_each_link,
     least_load,
 )
+
+
+def _root(
+    signal: Complex[Array, "L N K d"], members: Int[Array, "K c"] | None, square_root: bool
+) -> Complex[Array, "L N N"]:
+    """A BS hears far more than it forwards, and the square root is cheap at this size."""
+    return roots.covariance_root(signal.reshape(*signal.shape[:2], -1))
 
 
 def _tangent(
@@ -32,7 +39,7 @@ COMPRESSION = Compression(
     name="single_user",
     summary="Each BS compresses on its own.",
     label="single-user",
-    root=lambda signal, members: linalg.covariance_root(signal.reshape(*signal.shape[:2], -1)),
+    root=_root,
     decompress=lambda root, step, links: step(root, links)[0],
     tangent=_tangent,
     known_links=lambda stations, members: None,

@@ -8,7 +8,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Complex, Int
 
 from jcran.base.choices import RED
-from jcran.compute import linalg
+from jcran.compute import linalg, roots
 from jcran.compute.linalg import adjoint, contract, matmul
 from jcran.model.clusters import membership
 from jcran.model.compressions.compression import (
@@ -29,13 +29,13 @@ def _together(stations: int, members: Int[Array, "K c"] | None) -> Bool[Array, "
 
 
 def _root(
-    signal: Complex[Array, "L N K d"], members: Int[Array, "K c"] | None
+    signal: Complex[Array, "L N K d"], members: Int[Array, "K c"] | None, square_root: bool
 ) -> Complex[Array, "LN LN"]:
     stations, antennas = signal.shape[:2]
     coupled = None
     if members is not None:
         coupled = _together(stations, members).repeat(antennas, 0).repeat(antennas, 1)
-    return linalg.covariance_root(signal.reshape(stations * antennas, -1), coupled)
+    return roots.covariance_root(signal.reshape(stations * antennas, -1), square_root, coupled)
 
 
 def _decompress(root: Complex[Array, "LN LN"], step: LinkStep, links: Any) -> Any:

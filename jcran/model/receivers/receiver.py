@@ -34,20 +34,20 @@ class Receiver(Choice):
     """Users are in decoding order.
 
     Attributes:
-        receive: Decodes from all BSs. If its flag is set, the rates are to be reported, and must
-            keep five digits at 90 dB.
+        receive: Decodes from all BSs. Its flags are `Whitened.square_root`, and whether the rates
+            are to be reported, and so must keep five digits at 90 dB in float64.
         removes: Whether user j (second) is no interference to user k (first) of the same cluster.
         removed_covariance: For each user, the sum of the given matrices over those users.
         leakage: For each user k, the sum of w_j H_k^H Z_j Z_j^H H_k over the users j that it
             disturbs, at a cost linear in K. It is given H, the Z_j times the roots of their
-            weights, and each user's own term of that sum.
+            weights, each user's own term of that sum, and `Whitened.square_root`.
         concave: Without quantization, the weighted sum rate is concave in the users' covariances.
         cancels: It removes other users, who must have been decoded from the same BSs. So it needs
             disjoint clusters.
         dashed: How its curves are drawn.
     """
 
-    receive: Callable[[Complex[Array, "L N K d"], bool], Reception]
+    receive: Callable[[Complex[Array, "L N K d"], bool, bool], Reception]
     removes: Callable[[Int[Array, "k 1"], Int[Array, "1 j"]], Bool[Array, "k j"]]
     removed_covariance: Callable[[ClusterView, Complex[Array, "K n n"]], Complex[Array, "K n n"]]
     leakage: Callable[
@@ -56,6 +56,7 @@ class Receiver(Choice):
             Complex[Array, "LN K d"],
             Complex[Array, "K M M"],
             ClusterView | None,
+            bool,
         ],
         Complex[Array, "K M M"],
     ]
@@ -66,12 +67,3 @@ class Receiver(Choice):
 
 def from_root(filters: Complex[Array, "L N K d"], root: Complex[Array, "K d d"]) -> Reception:
     return Reception(linalg.log_det(root), filters, root, linalg.invert_lower(root))
-
-
-def leakage_to_all(
-    channel: Complex[Array, "LN M K"], filters: Complex[Array, "LN K d"]
-) -> Complex[Array, "K M M"]:
-    """H_k^H (sum_j Z_j Z_j^H) H_k, over every user j."""
-    columns, flat = (array.reshape(len(channel), -1) for array in (filters, channel))
-    passed = linalg.matmul(linalg.gram(columns), flat)
-    return linalg.inner_by_user(channel, passed.reshape(channel.shape))

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Complex, Float, Int
 
-from jcran.compute import linalg
+from jcran.compute import linalg, roots
 from jcran.compute.linalg import adjoint, contract, matmul, squared
 from jcran.model import fronthaul
 from jcran.model.clusters import antenna_rows, in_cluster
@@ -79,7 +79,7 @@ def incumbent(problem: Whitened, design: Design, users: Int[Array, " W"]) -> Inc
     if problem.members is not None:
         rows = antenna_rows(problem.members, problem.channel.shape[1])
     whiteners = linalg.invert_lower(
-        linalg.covariance_root(_in_clusters(rows, signal.reshape(len(signal), -1)))
+        roots.covariance_root(_in_clusters(rows, signal.reshape(len(signal), -1)))
     )
     return Incumbent(
         users,
