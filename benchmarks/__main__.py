@@ -3,13 +3,14 @@
 import argparse
 from pathlib import Path
 
-from benchmarks import effort, quality, scaling, speed, sweeps
+from benchmarks import accelerators, effort, quality, scaling, speed, sweeps
 from benchmarks.common import SIZES
 from benchmarks.machine import describe_machine, fresh_process
 
 PARTS = {
     "speed": speed.run,
     "scaling": scaling.run,
+    "accelerators": accelerators.run,
     "sweeps": sweeps.run,
     "quality": quality.run,
     "effort": effort.run,

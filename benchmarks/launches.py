@@ -15,7 +15,7 @@ from unittest import mock
 
 import jax
 
-from jcran.compute import execution
+from jcran.compute import compiler
 
 _INSTRUCTION = re.compile(r"\s*(ROOT )?%([\w.-]+) = .*? ([a-z][\w-]*)\((.*)")
 _NO_LAUNCH = {"while", "conditional", "call"}
@@ -31,7 +31,7 @@ def as_on_a_gpu() -> Iterator[list[Any]]:
     """jcran takes the CPU for an accelerator. The list gets every kernel compiled meanwhile."""
     kernels: list[Any] = []
     compile_ = jax.stages.Lowered.compile
-    options = execution.cpu_options()
+    options = compiler.cpu_options()
     # Otherwise a CPU runs a small loop as one operation, and a scatter as a loop.
     options.pop("xla_cpu_use_fusion_emitters", None)
     options["xla_disable_hlo_passes"] += ",small-while-loop-hoisting"

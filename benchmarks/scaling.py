@@ -1,6 +1,5 @@
 """How time depends on cores, users, cells and antennas, and how well the hardware is used."""
 
-import dataclasses
 import os
 from functools import partial
 from pathlib import Path
@@ -14,24 +13,18 @@ import jcran
 from benchmarks.common import EQUAL_QUALITY, SIZES, Size, draw, timed
 from benchmarks.machine import fresh_process
 from jcran.compute.execution import available_cores
-from jcran.model.compressions import COMPRESSIONS
-from jcran.model.receivers import RECEIVERS
-from jcran.model.whitening import Orders, whiten
-from jcran.solvers import loop, sca
-from jcran.solvers.start import initial_design
-from jcran.solvers.stopping import MAX_ITERATIONS, TOLERANCE, Stopping
 
 
 def run(directory: Path, sizes: list[str]) -> dict[str, pd.DataFrame]:
     growth = _growth()
-    tables = {"growth": growth, "lanes": _lanes(), "arithmetic": _arithmetic(growth)}
+    tables = {"growth": growth, "arithmetic": _arithmetic(growth)}
     return tables | ({"cores": _cores(sizes)} if hasattr(os, "sched_setaffinity") else {})
 
 
 def _growth() -> pd.DataFrame:
     """Time an iteration with every core busy, so a drop alone takes that many times longer.
 
-    These are the first iterations, before most users have faded from a working set.
+    These are the first iterations from all users, before most have faded from a working set.
     """
     networks = [jcran.Network(users_per_cell=users) for users in (20, 200)]
     networks += [
@@ -44,7 +37,9 @@ def _growth() -> pd.DataFrame:
     for network in networks:
         problem = draw(Size(network, 2 * available_cores()))
         for receiver in ("mmse", "sic"):
-            solve = partial(jcran.solve, problem, receiver=receiver, tolerance=0)
+            solve = partial(
+                jcran.solve, problem, receiver=receiver, tolerance=0, greedy_start=False
+            )
             first_s = timed(partial(solve, max_iterations=2), 1)[0]
             short_s, long_s = (timed(partial(solve, max_iterations=n), 7)[0] for n in (2, 8))
             shape = {
@@ -71,31 +66,6 @@ def _arithmetic(growth: pd.DataFrame) -> pd.DataFrame:
     peak, ours = 2 * 3000**3 / seconds / 1e9, 8 * 42**2 * 420 * 6 / growth.ms_an_iteration[0] / 1e6
     return pd.DataFrame(
         [{"gflops_21x420": ours, "gflops_large_product": peak, "share": ours / peak}]
-    )
-
-
-def _lanes() -> pd.DataFrame:
-    """The share of lane-iterations spent on finished drops, on the accelerators' code path."""
-    problem = draw(SIZES["3x6"])
-
-    def prepare(drop: jcran.Problem) -> tuple[sca.Data, sca.State]:
-        whitened, _ = whiten(drop, Orders(), RECEIVERS["mmse"], COMPRESSIONS["single_user"])
-        data = sca.Data(whitened, Stopping(MAX_ITERATIONS, TOLERANCE), None)
-        return data, sca.init(data, initial_design(whitened))
-
-    with jax.enable_x64():
-        step = partial(sca.step, True, None, None)
-        state, spent = jax.jit(lambda p: loop.run_pool(step, *jax.vmap(prepare)(p)))(
-            dataclasses.replace(problem, noise=problem.noise + 0j)
-        )
-    passes = np.asarray(state.iteration) + 1
-    return pd.DataFrame(
-        [
-            {
-                "idle_in_pool": 1 - passes.sum() / int(spent),
-                "idle_in_lockstep": 1 - passes.mean() / passes.max(),
-            }
-        ]
     )
 
 

@@ -10,6 +10,8 @@ import textwrap
 import time
 from unittest import mock
 
+from jax.extend.core import jaxprs_in_params
+
 import jcran
 from jcran import cli
 
@@ -109,3 +111,10 @@ def snapshot(directory):
         for path in directory.rglob("*")
         if path.is_file() and path.name != ".lock"
     }
+
+
+def shapes_in(jaxpr):
+    for equation in jaxpr.eqns:
+        yield from (getattr(result.aval, "shape", ()) for result in equation.outvars)
+        for inner in jaxprs_in_params(equation.params):
+            yield from shapes_in(inner)

@@ -17,18 +17,10 @@ import scipy.linalg  # noqa: F401  (loads the BLAS that JAX calls, so that it ca
 import threadpoolctl
 from jax.sharding import Mesh, PartitionSpec
 
-from jcran.compute import programs
+from jcran.compute import compiler, programs
 
 Kernel = Callable[[Any, Any, Any], Any]
 
-_CPU_OPTIONS = {
-    # XLA's newer emitters take twice as long to compile these kernels, and run them more slowly.
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_prefer_vector_width": 512,
-    # Either rewrite of a sum would store all of its terms first, and take four times as long.
-    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
-    "xla_disable_hlo_passes": "tree_reduction_rewriter,cse_barrier_expander",
-}
 _BYTES_A_CALL, _MOST_DROPS_A_CALL = 2**19, 64
 
 
@@ -90,13 +82,14 @@ def run_batch(
     """`map_drops` from NumPy arrays to NumPy arrays, with floats cast to one precision.
 
     With one CPU device, a thread for each core takes drops from a queue, so no core waits for a
-    slow drop and the batch size compiles nothing. Otherwise the devices share calls of `call_size`
+    slow drop. On a CPU the batch size compiles nothing. Accelerators share calls of `call_size`
     drops, by default the whole batch. A short call is padded, and so compiles nothing new.
     """
     observer, devices = observer or Observer(), tuple(jax.local_devices())
     drops, shared = jax.tree.map(lambda leaf: cast(np.asarray(leaf), double), (drops, shared))
     count, queued = len(jax.tree.leaves(drops)[0]), on_cpu() and len(devices) == 1
-    size = None if queued else -(-(call_size or count) // len(devices)) * len(devices)
+    each = 1 if on_cpu() else -(-(call_size or count) // len(devices))
+    size = None if queued else each * len(devices)
     example, structure = jax.tree.flatten((jax.tree.map(lambda leaf: leaf[0], drops), shared))
     shapes = tuple((leaf.shape, leaf.dtype) for leaf in example)
     key = kernel, static, structure, shapes, devices, double, size
@@ -128,9 +121,9 @@ def run_batch(
 
 def _spans(count: int, most: int, shares: int) -> list[range]:
     """No span takes more than one share of what is left, so that all threads end together."""
-    spans, start = [], 0
+    spans, start, least = [], 0, max(min(most // 8, count // (4 * shares)), 1)
     while start < count:
-        share = max(-(-(count - start) // shares), most // 8)
+        share = max((count - start) // shares, least)
         spans.append(range(start, min(start + min(share, most), count)))
         start = spans[-1].stop
     return spans
@@ -226,10 +219,8 @@ def _compile(
         else:
             function = _over_devices(kernel, static, devices)
         drops = jax.tree.map(lambda x: jax.ShapeDtypeStruct((size, *x.shape), x.dtype), drop)
-        return _Program(
-            function.lower(drops, shared, np.int32(0)).compile(cpu_options() if on_cpu() else {}),
-            size,
-        )
+        lowered = function.lower(drops, shared, np.int32(0))
+        return _Program(compiler.compile_for_cpu(lowered) if on_cpu() else lowered.compile(), size)
 
 
 def _one_by_one(kernel: Callable, drop: Any, shared: Any) -> tuple[Any, int]:
@@ -263,23 +254,6 @@ def _over_devices(kernel: Kernel, static: Hashable, devices: tuple) -> Any:
         jax.shard_map(run, mesh=mesh, in_specs=specs, out_specs=specs[0], check_vma=False),
         in_shardings=tuple(jax.NamedSharding(mesh, spec) for spec in specs),
     )
-
-
-def cpu_options() -> dict[str, Any]:
-    """Those of our settings that this version of XLA knows."""
-    return dict(_known_cpu_options())
-
-
-@functools.cache
-def _known_cpu_options() -> dict[str, Any]:
-    options = {}
-    for name, value in _CPU_OPTIONS.items():
-        with contextlib.suppress(jax.errors.JaxRuntimeError):
-            jax.jit(lambda x: jax.lax.optimization_barrier(x + 1) * x).lower(0).compile(
-                {name: value}
-            )
-            options[name] = value
-    return options
 
 
 @functools.cache

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Complex, Float
 
-_LARGE_PRODUCT = 16**3
+_LARGE_PRODUCT, _SMALL_BYTES = 16**3, 1024
 _UNROLLED, _ROWS_A_SUM = 4, 8
 _INLINE_OPERATIONS = 60_000  # jaxlib's limit is 200,000, and it counts a complex operation as three
 _HIGHEST = lax.Precision.HIGHEST
@@ -109,9 +109,9 @@ def sum_rows(*factors: Array) -> Array:
     return lax.squeeze(total, [0]) if size == 1 else sum_rows(stored(total))
 
 
-def stored(arrays: Any) -> Any:
-    """Keeps XLA from working these out anew, entry by entry, inside each of their uses."""
-    return lax.optimization_barrier(arrays)
+def stored(array: Array) -> Array:
+    """Keeps XLA from working a large array out anew, entry by entry, inside each of its uses."""
+    return array if array.nbytes <= _SMALL_BYTES else lax.optimization_barrier(array)
 
 
 def matmul(
@@ -124,13 +124,14 @@ def matmul(
         return contract(f"{batch}ij,{batch}jk->{batch}ik", left, right)
     if rows * inner * columns < _LARGE_PRODUCT:
         return jnp.matmul(left, right, precision=_HIGHEST)
-    batch = left.shape[:-2]
-    left, right = stored((left, right))
-    left, right = stored(
-        (jnp.stack([left.real, left.imag], -3), jnp.stack([right.real, right.imag], -2))
-    )
+    leading = left.shape[:-2]
+    left, right = stored(left), stored(right)
+    left = stored(jnp.stack([left.real, left.imag], -3))
+    right = stored(jnp.stack([right.real, right.imag], -2))
     parts = jnp.matmul(
-        left.reshape(*batch, 2 * rows, inner), right.reshape(*batch, inner, -1), precision=_HIGHEST
+        left.reshape(*leading, 2 * rows, inner),
+        right.reshape(*leading, inner, -1),
+        precision=_HIGHEST,
     )
     top, bottom = parts[..., :rows, :], parts[..., rows:, :]
     return lax.complex(

@@ -5,17 +5,20 @@ import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from pathlib import Path
+from typing import Any, TypeVar
 
 import jax
+
+Program = TypeVar("Program")
 
 MOST_KEPT = 256
 _USABLE_SHARE = 0.75
 
-_programs: OrderedDict[Hashable, Callable] = OrderedDict()
+_programs: OrderedDict[Hashable, Any] = OrderedDict()
 _lock = threading.Lock()
 
 
-def kept_or_compiled(key: Hashable, compile_: Callable[[], Callable]) -> Callable:
+def kept_or_compiled(key: Hashable, compile_: Callable[[], Program]) -> Program:
     """Those unused for longest are let go when room is needed."""
     with _lock:
         if key in _programs:

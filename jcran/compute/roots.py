@@ -4,6 +4,7 @@ Forming X X^H squares the condition number, which in float32 is fatal from about
 here works on a whole batch at once on a GPU.
 """
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Complex
@@ -49,11 +50,26 @@ def triangular_root(matrix: Complex[Array, "*batch n k"]) -> Complex[Array, "*ba
         return _by_gram_schmidt(matrix)
     if columns > MOST_QR_ROWS:
         return orthonormal_rows(matrix)[1]
-    upper = linalg.library(
-        lambda x: jnp.linalg.qr(x)[1], 4 * linalg.volume(matrix), adjoint(matrix)
+    return _by_householder(matrix)
+
+
+@jax.custom_jvp
+def _by_householder(matrix: Complex[Array, "*batch n k"]) -> Complex[Array, "*batch n n"]:
+    """JAX's differentiable QR would also form Q, a matrix at a time on a GPU."""
+    reflected = linalg.library(
+        lambda x: jnp.linalg.qr(x, mode="raw")[0], 4 * linalg.volume(matrix), adjoint(matrix)
     )
-    signs = jnp.where(linalg.diagonal(upper) < 0, -1, 1).astype(upper.dtype)
-    return adjoint(upper) * signs[..., None, :]
+    root = jnp.tril(reflected[..., : matrix.shape[-2]].conj())
+    return root * jnp.where(linalg.diagonal(root) < 0, -1, 1).astype(root.dtype)[..., None, :]
+
+
+@_by_householder.defjvp
+def _by_householder_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    root = _by_householder(*primals)
+    basis, move = (linalg.solve_lower(root, each) for each in (*primals, *tangents))
+    change = matmul(move, adjoint(basis))
+    change = jnp.tril(change + adjoint(change))
+    return root, matmul(root, change * (1 - linalg.identity_like(change) / 2))
 
 
 def _by_gram_schmidt(matrix: Complex[Array, "*batch n k"]) -> Complex[Array, "*batch n n"]:

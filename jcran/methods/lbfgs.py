@@ -4,6 +4,7 @@ V = 2X / (1 + ||X||^2) cannot exceed its power. A = (exp(Y^2) - I)^1/2 F, where 
 (conditional) received covariance, loads its link with exactly Tr(Y^2), set to the capacity.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -206,9 +207,11 @@ def _design(problem: Whitened, settings: Settings, start: Design | None, finish:
     return finish(Outcome(design, -state.loss, state.iteration, converged, state.history))
 
 
-def _gradient_bytes(stations: int, antennas: int, compression: Compression) -> int:
-    """The gradient keeps each step of the decompression."""
-    return 16 * 3 * stations * (stations * antennas) ** 2 * compression.side_information
+def _gradient_numbers(shape: tuple[int, ...], compression: Compression) -> int:
+    """The gradient keeps the signal at each stage, and each step of the decompression."""
+    stations, _, antennas, _ = shape
+    steps = 3 * stations * (stations * antennas) ** 2 * compression.side_information
+    return 8 * math.prod(shape) + steps
 
 
 METHOD = BuiltIn(
@@ -219,5 +222,5 @@ METHOD = BuiltIn(
     design=_design,
     joint=True,
     takes_relaxations=False,
-    extra_bytes=_gradient_bytes,
+    extra_numbers=_gradient_numbers,
 )

@@ -54,7 +54,8 @@ class Method(Choice):
         shares_budget: It can split `total_capacity` among the links.
         takes_relaxations: It works with a compression that is not achievable.
         on_host: It cannot be traced, and is called on one drop at a time.
-        extra_bytes: Its memory beyond the usual, given L, N and the compression.
+        extra_numbers: The complex numbers that it holds beyond the usual, given (L, K, N, M) and
+            the compression.
     """
 
     solver_keys: tuple[str, ...] = ("max_iterations", "tolerance")
@@ -63,7 +64,7 @@ class Method(Choice):
     shares_budget: bool = False
     takes_relaxations: bool = True
     on_host: bool = False
-    extra_bytes: Callable[[int, int, Compression], int] = lambda *sizes: 0
+    extra_numbers: Callable[[tuple[int, ...], Compression], int] = lambda *sizes: 0
 
     def prepared(
         self, example: Callable[[], Problem], receiver: Receiver, compression: Compression

@@ -29,8 +29,8 @@ def _design(problem: Whitened, settings: Settings, start: Design | None, finish:
 
     if full_rank and problem.members is None:  # convex, so there is nothing to search for
         return with_quantizers(mac.solve(problem, settings.stopping))
-    start = isotropic(problem) if full_rank else first_beamformers(problem, settings.greedy_start)
-    return search(problem, Design(start, None), settings.stopping, settings.effort, with_quantizers)
+    beams = isotropic(problem) if full_rank else first_beamformers(problem, settings.greedy_start)
+    return search(problem, Design(beams, None), settings.stopping, settings.effort, with_quantizers)
 
 
 def _reduce_rank(root: Complex[Array, "K M M"], streams: int) -> Complex[Array, "K M d"]:

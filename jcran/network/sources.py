@@ -16,6 +16,8 @@ from jcran.network.generator import Drop, drop_key, generate
 from jcran.network.layout import Layout, place
 from jcran.network.parameters import FileScenario, Network
 
+_BYTES_A_CALL, _MOST_DROPS_A_CALL = 2**28, 256  # of the generator, on an accelerator
+
 
 class Inspection(NamedTuple):
     """What a source holds, in lines for the user, and what is doubtful about it."""
@@ -48,9 +50,9 @@ class GeneratedSource:
         self.working_bytes = 80 * len(everyone.positions) ** 2 * (network.users_per_cell + 4)
 
     def draw(self, start: int, stop: int) -> Drop:
-        return run_batch(
-            generate_drop, None, np.arange(start, stop), (self.seed, self.network), self.double
-        )
+        at_once = min(max(_BYTES_A_CALL // self.working_bytes, 1), _MOST_DROPS_A_CALL)
+        indices, shared = np.arange(start, stop), (self.seed, self.network)
+        return run_batch(generate_drop, None, indices, shared, self.double, call_size=at_once)
 
     def inspect(self, drops: int) -> Inspection:
         """Judges by the first drop. Refuses a network that cannot be filled with users."""

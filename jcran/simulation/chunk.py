@@ -2,13 +2,14 @@
 
 import dataclasses
 import functools
+import math
 from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from jcran.compute.execution import Observer, cast, run_batch, run_on_host
+from jcran.compute.execution import Observer, cast, on_cpu, run_batch, run_on_host
 from jcran.methods.method import Settings
 from jcran.methods.own import OwnMethod
 from jcran.network.clustering import disjoint_groups
@@ -17,6 +18,7 @@ from jcran.problem import Problem
 from jcran.schemes.scheme import Scheme
 from jcran.simulation.plan import Plan
 from jcran.simulation.progress import Progress
+from jcran.simulation.sizing import choose_chunk_size
 from jcran.simulation.slots import Shared, Task, bound_sum_rate, simulate_drop, slot_problem
 from jcran.solution import Status
 from jcran.solvers.bound import BOUND_ITERATIONS, BOUND_TOLERANCE
@@ -89,10 +91,11 @@ class ChunkSolver:
         if (trainer := scheme.split_row.trained_by) is None:
             return capacities
         totals = np.zeros_like(capacities)
-        for start in range(0, plan.study.training_drops, 8):
+        at_once = max(self.padded_drops, 8)
+        for start in range(0, plan.study.training_drops, at_once):
             span = (
                 _FIRST_TRAINING_DROP + start,
-                _FIRST_TRAINING_DROP + min(start + 8, plan.study.training_drops),
+                _FIRST_TRAINING_DROP + min(start + at_once, plan.study.training_drops),
             )
             tasks = self._tasks(plan.source.draw(*span), self._weights(*span), capacities)
             results = self._solve(scheme, tasks, self._observer(scheme.name), trainer)
@@ -173,8 +176,20 @@ class ChunkSolver:
         self, scheme: Scheme, tasks: Task, observer: Observer, split: str | None = None
     ) -> Rows:
         ready = self._ready(scheme, split)
-        run = run_on_host if ready.method_row.on_host else run_batch
-        return run(simulate_drop, ready, tasks, self.shared(scheme), self.plan.double, observer)
+        arguments = simulate_drop, ready, tasks, self.shared(scheme), self.plan.double, observer
+        if ready.method_row.on_host:
+            return run_on_host(*arguments)
+        return run_batch(*arguments, self.padded_drops * len(self.plan.cases[scheme]))
+
+    @functools.cached_property
+    def padded_drops(self) -> int:
+        """An accelerator's kernels are compiled for this process's share of a full chunk.
+
+        It is 0 where the length of a chunk must follow the time that its drops take.
+        """
+        if on_cpu() or any(self._ready(each, None).method_row.on_host for each in self.plan.cases):
+            return 0
+        return math.ceil(min(choose_chunk_size(self.plan), self.plan.drops) / jax.process_count())
 
     def _bound_mbps(self, scheme: Scheme, tasks: Task) -> Float[np.ndarray, " tasks"]:
         stopping = Stopping(BOUND_ITERATIONS, BOUND_TOLERANCE)
@@ -185,6 +200,7 @@ class ChunkSolver:
             stopping,
             self.plan.double,
             self._observer("the bound"),
+            self.padded_drops * len(self.plan.cases[scheme]),
         )
         return bits * self.plan.study.scenario.bandwidth_mhz
 

@@ -8,7 +8,7 @@ from jcran.compute.execution import cpu_threads, on_cpu
 from jcran.methods.own import OwnMethod
 from jcran.simulation.plan import Plan
 
-# A new size can mean a new compilation, so it changes only outside the outer two.
+# The size changes only outside the outer two.
 QUICK_SECONDS, AIMED_SECONDS, SLOW_SECONDS = 3.0, 20.0, 40.0
 _MOST_GROWTH = 8
 # One core's time for an iteration, roughly. It only sizes the first chunk.
@@ -16,13 +16,16 @@ _SECONDS_AN_ENTRY, _ENTRIES_OF_OVERHEAD = 1e-7, 1000
 
 
 class Pacer:
-    """The size of the next chunk, at most `largest`. A study's own `chunk_size` stays."""
+    """The size of the next chunk, at most `largest`. A study's own `chunk_size` stays.
 
-    def __init__(self, plan: Plan, largest: int) -> None:
+    So does that of `padded` chunks, since a shorter one would end no sooner.
+    """
+
+    def __init__(self, plan: Plan, largest: int, padded: bool = False) -> None:
         self.size = self._largest = self._smallest = largest
         threads = cpu_threads() if on_cpu() else 1
         self._workers = jax.process_count() * max(threads, jax.local_device_count())
-        if plan.study.chunk_size is None:
+        if plan.study.chunk_size is None and not padded:
             # Workers share a scheme's capacities as well as its drops.
             self._smallest = -(-self._workers // min(map(len, plan.cases.values())))
             if any(isinstance(scheme.method_row, OwnMethod) for scheme in plan.cases):

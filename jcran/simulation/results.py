@@ -17,7 +17,7 @@ from jcran.network.parameters import Network
 from jcran.schemes.scheme import SCHEME_KEYS
 from jcran.simulation.checkpoint import Chunks
 from jcran.simulation.chunk import ChunkSolver
-from jcran.simulation.sizing import row_bytes
+from jcran.simulation.footprint import row_bytes
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -88,7 +88,8 @@ def compute(run: Run, config: dict[str, Any], progress: bool) -> list[diagnosis.
     with progress_bar(total, done, progress, jax.process_count()) as bar:
         for name, solver in run.solvers.items():
             solver.progress = bar
-            _compute_missing(solver, chunks[name], Pacer(solver.plan, run.largest_chunks[name]))
+            pacer = Pacer(solver.plan, run.largest_chunks[name], solver.padded_drops > 0)
+            _compute_missing(solver, chunks[name], pacer)
     with _or_stop_followers():
         failures = {name: diagnosis.count_failures(plans[name], chunks[name]) for name in chunks}
         warnings = {name: run.warnings[name] + failures[name].warnings() for name in chunks}

@@ -80,4 +80,6 @@ def record(
     """
     if history is None:
         return None
-    return jnp.where(jnp.arange(len(history)) >= iteration, objective, jnp.minimum(history, objective))
+    return jnp.where(
+        jnp.arange(len(history)) >= iteration, objective, jnp.minimum(history, objective)
+    )

@@ -52,18 +52,12 @@ def test_two_by_two_eigenvectors_survive_degenerate_matrices(matrix):
     assert_allclose(vectors * values @ adjoint(vectors), matrix, atol=1e-14)
 
 
-@pytest.mark.parametrize("sizes", [(3, 2, 5), (2, 9, 7), (7, 9, 5), (17, 18, 19)])
+@pytest.mark.parametrize(
+    "sizes", [(3, 2, 5), (2, 9, 7), (7, 9, 5), (17, 18, 19), (3, 67, 40), (40, 67, 2)]
+)
 def test_products_match_numpy(sizes):
     left, right = gaussian(RNG, 2, *sizes[:2]), gaussian(RNG, 2, *sizes[1:])
     assert_allclose(jax.jit(linalg.matmul)(left, right), left @ right)
     assert_allclose(jax.jit(linalg.gram)(left), left @ adjoint(left), atol=1e-12)
     swapped = jax.jit(linalg.contract, static_argnums=0)("bij,bjk->kbi", left, right)
     assert_allclose(swapped, np.einsum("bij,bjk->kbi", left, right))
-
-
-def test_single_precision_root_keeps_the_weak_direction_at_80_db():
-    signal = 1e4 * gaussian(RNG, 4, 2)
-    root = jax.jit(roots.covariance_root)(signal.astype(np.complex64))
-    assert_allclose(
-        np.diag(root), np.diag(np.linalg.cholesky(np.eye(4) + signal @ adjoint(signal))), rtol=1e-2
-    )

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import oracle
 import pytest
-from jax.extend.core import jaxprs_in_params
+from helpers import shapes_in
 from numpy.testing import assert_allclose
 
 import jcran
@@ -88,13 +88,6 @@ def test_the_predicted_gain_is_that_of_the_lagrangian(
     assert_allclose(predicted_nats, direct, rtol=0, atol=1e-9 if double else 1e-3)
 
 
-def shapes_in(jaxpr):
-    for equation in jaxpr.eqns:
-        yield from (getattr(result.aval, "shape", ()) for result in equation.outvars)
-        for inner in jaxprs_in_params(equation.params):
-            yield from shapes_in(inner)
-
-
 @pytest.mark.parametrize(
     ("compression", "receiver", "clustered", "double"),
     [("wyner_ziv", "mmse", False, False), ("wyner_ziv", "sic", True, True)],
@@ -102,16 +95,16 @@ def shapes_in(jaxpr):
 def test_no_array_of_the_exchanges_grows_with_the_square_of_the_users(
     compression, receiver, clustered, double
 ):
-    users = 2003
-    clusters = DISJOINT[np.arange(users) % 7] if clustered else None
-    problem = oracle.problem(0, (3, users, 2, 2), clusters=clusters, streams=2)
-
     def propose(problem):
         white = whitened(problem, compression, receiver)[0]
-        ones = jax.numpy.ones((users, 2, 2), white.channel.dtype)
+        ones = jax.numpy.ones((len(white.weights), 2, 2), white.channel.dtype)
         current = Outcome(Design(ones, ones[:3]), 1.0, 0, True, None, rates_nats=white.weights)
         return exchanges.propose(white, current, np.full((2, 2), exchanges.NO_USER))
 
-    with jax.enable_x64(double):
-        sizes = [np.prod(shape) for shape in shapes_in(jax.make_jaxpr(propose)(problem).jaxpr)]
-    assert problem.channel.size <= max(sizes) < users**2 / 10
+    def largest(users):
+        clusters = DISJOINT[np.arange(users) % 7] if clustered else None
+        problem = oracle.problem(0, (3, users, 2, 2), clusters=clusters, streams=2)
+        with jax.enable_x64(double):
+            return max(map(np.prod, shapes_in(jax.make_jaxpr(propose)(problem).jaxpr)))
+
+    assert largest(4006) == 2 * largest(2003) < 4006**2 / 10

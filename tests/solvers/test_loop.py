@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jcran
+from jcran.compute import devices
 from jcran.methods.method import Given, Settings
 from jcran.solvers import loop
 from jcran.solvers.stopping import Stopping
@@ -16,33 +17,56 @@ class Counter(NamedTuple):
     count: jax.Array
     done: jax.Array
 
+    @property
+    def usual(self):
+        return self.count % 17 != 16
+
 
 def count_up(limit, state):
     return Counter(state.count + 1, state.count + 1 >= limit)
 
 
-@pytest.mark.parametrize("drops", [5, 64, 203])
-def test_slow_drops_do_not_hold_the_batch(drops):
-    limits = np.ceil(20 * np.exp(0.6 * np.random.default_rng(0).standard_normal(drops))).astype(
-        np.int32
-    )
-    state, spent = loop.run_pool(
-        count_up,
-        jax.numpy.array(limits),
-        Counter(jax.numpy.zeros(drops, int), jax.numpy.zeros(drops, bool)),
-    )
+def count_up_if_usual(limit, state):
+    return count_up(limit, state._replace(count=state.count + 1000 * ~state.usual))
+
+
+def pooled(limits, lanes, usual_step=None):
+    start = Counter(jax.numpy.zeros(len(limits), int), jax.numpy.zeros(len(limits), bool))
+    state, passes = loop.run_pool(count_up, usual_step, jax.numpy.array(limits), start, lanes)
     assert_array_equal(state.count, limits)
+    return passes
+
+
+LIMITS = np.ceil(20 * np.exp(0.6 * np.random.default_rng(0).standard_normal(203))).astype(np.int32)
+
+
+@pytest.mark.parametrize(("drops", "lanes"), [(5, 1), (64, 8), (203, 26)])
+def test_slow_drops_do_not_hold_the_batch(drops, lanes):
+    limits = LIMITS[:drops]
+    spent = lanes * pooled(limits, lanes).general
     assert 1 - limits.mean() / limits.max() > 0.25 >= 1 - limits.sum() / spent
 
 
-def test_the_vectorised_solver_equals_the_sequential_one():
+def test_no_drop_queues_while_a_lane_is_free():
+    assert pooled(LIMITS, 256).general == LIMITS.max()
+
+
+@pytest.mark.parametrize("lanes", [26, 256])
+def test_the_general_step_is_rare_but_serves_all_who_need_it(lanes):
+    passes = pooled(LIMITS, lanes, count_up_if_usual)
+    assert 0 < 4 * passes.general < passes.usual
+
+
+@pytest.mark.parametrize("lanes", [6, 256])
+def test_the_vectorised_solver_equals_the_sequential_one(lanes, monkeypatch):
+    monkeypatch.setattr(devices, "lanes_to_fill", lambda entries: lanes)
     problem = oracle.problem(0, capacity=np.linspace(1, 12, 60).reshape(20, 3))
     settings = Settings(Stopping(500, 1e-5))
     with jax.enable_x64():
-        pooled = jax.jit(jax.vmap(lambda p: jcran.Scheme().solve_drop(p, Given(), settings)))(
+        together = jax.jit(jax.vmap(lambda p: jcran.Scheme().solve_drop(p, Given(), settings)))(
             problem
         )
     sequential = jcran.solve(problem)
     assert len(set(sequential.iterations)) > 3
-    assert_array_equal(pooled.iterations, sequential.iterations)
-    assert_allclose(pooled.rates, sequential.rates, atol=1e-7)
+    assert_array_equal(together.iterations, sequential.iterations)
+    assert_allclose(together.rates, sequential.rates, atol=1e-7)

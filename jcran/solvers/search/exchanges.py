@@ -35,9 +35,8 @@ def working_numbers(bs_antennas: int, users: int, user_antennas: int, cluster_an
     """About how many complex numbers a round holds. Without clusters, `cluster_antennas` is 0."""
     room, columns = working_set.size_for(bs_antennas, users), 2 * user_antennas
     vectors = columns * min(_SHORTLIST, _SHORTLIST_A_USER * users)
-    return 2 * vectors * (columns * room + bs_antennas) + 3 * room * cluster_antennas * (
-        vectors + users
-    )
+    for_clusters = 2 * room * cluster_antennas * (vectors + users)
+    return vectors * (columns * room + 2 * bs_antennas) + for_clusters
 
 
 def propose(

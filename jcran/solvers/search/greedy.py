@@ -32,7 +32,7 @@ class _State(NamedTuple):
     users: Int[Array, " W"]
     beams: Complex[Array, "W M M"]
     strengths: Float[Array, " K"]
-    count: Int[Array, ""]
+    added_users: Int[Array, ""]
     gaining: Bool[Array, ""]
 
 
@@ -45,10 +45,10 @@ def first_beamformers(problem: Whitened, greedy: Bool[Array, ""] | bool) -> Comp
 
     def of_chosen() -> Array:
         beams = working_set.as_newcomers(chosen.beams[..., : problem.streams])
-        targets = jnp.where(jnp.arange(room) < chosen.count, chosen.users, users)
+        targets = jnp.where(jnp.arange(room) < chosen.added_users, chosen.users, users)
         return jnp.zeros((users, *beams.shape[1:]), beams.dtype).at[targets].set(beams, mode="drop")
 
-    fits = (chosen.count > 0) & (chosen.count < room)
+    fits = (chosen.added_users > 0) & (chosen.added_users < room)
     return lax.cond(fits, of_chosen, lambda: strongest_directions(problem))
 
 
@@ -66,7 +66,7 @@ def _choose(problem: Whitened, wanted: Bool[Array, ""] | bool) -> _State:
         sinr, signals = values[:, 0], linalg.stored(contract("nms,sm->sn", seen, beams[..., 0]))
         passed = matmul(signals.conj(), state.white)
         added = squared(passed[:, rows:]) / (1 + sinr[:, None])
-        present = jnp.where(jnp.arange(room) < state.count, weights[state.users], 0)
+        present = jnp.where(jnp.arange(room) < state.added_users, weights[state.users], 0)
         losses = (present[None] * jnp.log1p(added / state.errors[None])).sum(1)
         gains = jnp.where(hopes > 0, weights[listed] * jnp.log1p(sinr) - losses, 0)
 
@@ -77,12 +77,12 @@ def _choose(problem: Whitened, wanted: Bool[Array, ""] | bool) -> _State:
         strengths = state.strengths - sum(taken)
         exact = jnp.where(gains > 0, values.sum(1) - taken[:, listed].sum(0), -1)
         return _State(
-            white.at[:, rows + state.count].set(signal * (1 / spread)),
-            (state.errors + added[best]).at[state.count].set(1 / spread**2),
-            state.users.at[state.count].set(listed[best]),
-            state.beams.at[state.count].set(beams[best]),
+            white.at[:, rows + state.added_users].set(signal * (1 / spread)),
+            (state.errors + added[best]).at[state.added_users].set(1 / spread**2),
+            state.users.at[state.added_users].set(listed[best]),
+            state.beams.at[state.added_users].set(beams[best]),
             strengths.at[listed].set(exact.at[best].set(-1)),
-            state.count + (gains[best] > 0),
+            state.added_users + (gains[best] > 0),
             gains[best] > 0,
         )
 
@@ -95,4 +95,4 @@ def _choose(problem: Whitened, wanted: Bool[Array, ""] | bool) -> _State:
         jnp.int32(0),
         jnp.asarray(wanted),
     )
-    return lax.while_loop(lambda state: state.gaining & (state.count < room), add, nobody)
+    return lax.while_loop(lambda state: state.gaining & (state.added_users < room), add, nobody)

@@ -1,0 +1,71 @@
+"""What can be counted of the accelerators' program, and whether it gives the CPU's results."""
+
+import dataclasses
+import itertools
+import os
+from functools import partial
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import numpy as np
+import pandas as pd
+
+import jcran
+from benchmarks import launches
+from benchmarks.common import SIZES, draw
+from jcran.compute import devices
+
+SCHEMES = list(itertools.product(("single_user", "wyner_ziv"), ("mmse", "sic")))
+_COUNTED_ITERATIONS = 12
+_LANES, _DROPS = 512, {"3x6": 4096, "21x42": 2048}
+
+
+def run(directory: Path, sizes: list[str]) -> dict[str, pd.DataFrame]:
+    # Batched factorisations wait for XLA's threads from inside them, so a few would deadlock.
+    os.environ["PJRT_NPROC"] = "16"
+    return {"launches": _launches(), "vectorised": _vectorised()}
+
+
+def _launches() -> pd.DataFrame:
+    """For 32 drops of 21 x 42 in step. Passes that go back after a refusal are included."""
+    rows, problem = [], draw(SIZES["21x42"])
+    for (compression, receiver), dtype in itertools.product(SCHEMES, (np.complex128, np.complex64)):
+        cast = dataclasses.replace(problem, channel=problem.channel.astype(dtype))
+        solve = partial(jcran.solve, cast, "sca", compression, receiver, tolerance=0, effort=0)
+        with launches.as_on_a_gpu() as kernels:
+            solve(0)
+            none, some = (
+                np.array(launches.count(partial(solve, limit), kernels[-1].as_text()))
+                for limit in (0, _COUNTED_ITERATIONS)
+            )
+        label = {"compression": compression, "receiver": receiver, "channel": dtype.__name__}
+        rows.append(label | launches.Counts(*(some - none) / _COUNTED_ITERATIONS)._asdict())
+    return pd.DataFrame(rows)
+
+
+def _vectorised() -> pd.DataFrame:
+    """Default settings, with more drops than lanes."""
+    rows: list[dict[str, Any]] = []
+    for size, schemes in (("3x6", SCHEMES), ("21x42", SCHEMES[1:2])):
+        problem = draw(SIZES[size]._replace(drops=_DROPS[size]))
+        for compression, receiver in schemes:
+            solve = partial(jcran.solve, problem, "sca", compression, receiver)
+            alone: Any = solve()
+            with launches.as_on_a_gpu(), mock.patch.object(devices, "lanes_to_fill") as lanes:
+                lanes.return_value = _LANES
+                together: Any = solve()
+            difference = abs(together.objective / alone.objective - 1)
+            rows.append(
+                {
+                    "size": size,
+                    "compression": compression,
+                    "receiver": receiver,
+                    "drops": len(problem),
+                    "same_status": int((together.status == alone.status).sum()),
+                    "same_iterations": int((together.iterations == alone.iterations).sum()),
+                    "within_1e-9": int((difference < 1e-9).sum()),
+                    "largest_difference": difference.max(),
+                }
+            )
+    return pd.DataFrame(rows)

@@ -1,0 +1,62 @@
+"""Estimates of a study's memory. They follow the plans that XLA makes for the kernels."""
+
+import math
+
+from jcran.schemes.scheme import Scheme
+from jcran.simulation.plan import Plan
+from jcran.solvers.search import exchanges
+
+
+def _complex_bytes(plan: Plan) -> int:
+    return 16 if plan.double else 8
+
+
+def channel_bytes(plan: Plan) -> int:
+    return _complex_bytes(plan) * math.prod(plan.source.shape)
+
+
+def row_bytes(plan: Plan) -> int:
+    """The stored size of one drop's results."""
+    return 8 * _result_numbers(plan) * len(plan.cases) * len(plan.study.fronthaul_mbps)
+
+
+def _result_numbers(plan: Plan) -> int:
+    study, (stations, users, antennas, user_antennas) = plan.study, plan.source.shape
+    numbers = users + 2 * stations + 4
+    if study.solver.history:
+        numbers += study.solver.max_iterations + 1
+    if study.save_designs:
+        numbers += plan.slots.count * (
+            2 * users * (user_antennas * study.streams + 1) + stations * (2 * antennas**2 + 1)
+        )
+    return numbers
+
+
+def task_bytes(plan: Plan) -> float:
+    """What the largest kernel holds for one drop at one capacity."""
+    numbers = max(_solver_numbers(plan, scheme) for scheme in plan.cases) + _result_numbers(plan)
+    return _complex_bytes(plan) * numbers
+
+
+def _solver_numbers(plan: Plan, scheme: Scheme) -> float:
+    """In complex numbers. XLA reuses memory, so only the largest stage counts."""
+    study, (stations, users, antennas, user_antennas) = plan.study, plan.source.shape
+    method, channel, rows = scheme.method_row, math.prod(plan.source.shape), stations * antennas
+    cluster_antennas = scheme.cluster_size * antennas * scheme.clustered
+    if not method.cooperative:
+        cluster_antennas = antennas
+
+    ascent: float = 7 * channel + 2 * user_antennas**3 * study.streams * users
+    ascent += stations * users * user_antennas**2 + 30 * stations * antennas**2
+    ascent += 6 * rows**2
+    ascent += method.extra_numbers(plan.source.shape, scheme.compression_row)
+    if cluster_antennas:
+        ascent += 4 * users * cluster_antennas**2
+        # Each user's receiver has a term for every other user: in float32, on each antenna.
+        ascent += users**2 * (0.5 if plan.double else 2 + 4 * cluster_antennas)
+
+    search = 0
+    exchanging = cluster_antennas or not scheme.receiver_row.concave
+    if study.solver.effort and "effort" in method.solver_keys and exchanging:
+        search = exchanges.working_numbers(rows, users, user_antennas, cluster_antennas)
+    return 3 * channel + max(ascent, search)

@@ -1,0 +1,61 @@
+"""The greedy start, among far more users than the linear receiver can serve."""
+
+import numpy as np
+import oracle
+import pytest
+from numpy.testing import assert_allclose
+
+import jcran
+
+SHAPE = (3, 40, 2, 2)
+
+
+def solve(problem, method="sca", **options):
+    return jcran.solve(problem, method, receiver="mmse", effort=0, **options)
+
+
+def served(solution):
+    return set(np.flatnonzero(solution.beamformers.any((1, 2))))
+
+
+def test_the_start_serves_few_users_and_beats_iterations_on_all():
+    problems = [oracle.problem(seed, SHAPE, 30, capacity=12) for seed in range(8)]
+    greedy = [solve(problem, max_iterations=1) for problem in problems]
+    everyone = [solve(problem, max_iterations=4, greedy_start=False) for problem in problems]
+    assert all(3 <= len(served(each)) <= 8 for each in greedy)
+    assert sum(each.objective for each in greedy) > sum(each.objective for each in everyone)
+    oracle.assert_feasible(problems[0], greedy[0], receiver="mmse")
+
+
+def test_each_newcomer_adds_most_to_the_rate_without_quantization():
+    """Only as many users as the shortlist holds have any weight, so it misses nobody."""
+    values = oracle.arguments(1, (3, 40, 2, 1), 30) | {"noise": 1e-11}
+    values["weights"][12:] = 0
+    signals = (values["channel"][..., 0] * np.sqrt(values["power"] / 1e-11)[:, None]).swapaxes(0, 1)
+
+    def rate(users):
+        columns = signals[users].reshape(len(users), -1)
+        errors = np.linalg.inv(np.eye(len(users)) + columns.conj() @ columns.T).diagonal().real
+        return -values["weights"][users] @ np.log(errors)
+
+    chosen, reached = [], 0
+    while True:
+        best = max(set(range(12)) - set(chosen), key=lambda user: rate([*chosen, user]))
+        if rate([*chosen, best]) <= reached:
+            break
+        chosen.append(best)
+        reached = rate(chosen)
+    for method in ("sca", "separate"):
+        assert served(solve(jcran.Problem(**values), method, max_iterations=0)) == set(chosen)
+
+
+def test_at_low_snr_every_user_starts():
+    problem = oracle.problem(0, SHAPE, -20)
+    greedy, everyone = (solve(problem, greedy_start=flag) for flag in (True, False))
+    assert len(served(greedy)) > 16
+    assert_allclose(greedy.rates, everyone.rates, rtol=0, atol=0)
+
+
+def test_the_switch_must_be_a_boolean():
+    with pytest.raises(ValueError, match="greedy_start must hold booleans"):
+        solve(oracle.problem(0), greedy_start="no")

@@ -1,0 +1,90 @@
+"""The accelerators' code path, on a CPU that is taken for one."""
+
+import dataclasses
+import re
+from unittest import mock
+
+import jax
+import numpy as np
+import pytest
+from helpers import NETWORK
+from numpy.testing import assert_allclose
+
+import jcran
+from benchmarks import launches
+from jcran import Scheme, Study
+from jcran.simulation import memory, sizing
+from jcran.simulation.plan import make_plan
+
+GB = 10**9
+
+
+def test_one_compilation_serves_every_chunk_within_the_estimate():
+    study = Study(
+        dataclasses.replace(NETWORK, users_per_cell=5),
+        Scheme(receiver="mmse"),
+        fronthaul_mbps=[40, 120],
+        drops=7,
+        chunk_size=3,
+    )
+    with launches.as_on_a_gpu() as kernels:
+        together = jcran.simulate(study)
+    assert len(kernels) == 2  # the generator's and the scheme's
+    assert_allclose(together.rate_mbps, jcran.simulate(study).rate_mbps, atol=1e-4)
+    plan = kernels[-1].memory_analysis()
+    planned = plan.temp_size_in_bytes + plan.argument_size_in_bytes + plan.output_size_in_bytes
+    assert 0.5 < sizing.device_bytes(make_plan(study), 3) / planned < 2
+
+
+def on_a_gpu(monkeypatch, device_gb, host_gb):
+    device = mock.Mock(memory_stats=lambda: {"bytes_limit": device_gb * GB})
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(jax, "local_devices", lambda: [device])
+    monkeypatch.setattr(memory, "spare_bytes", lambda: {"the host": host_gb * GB})
+
+
+def test_a_chunk_fills_a_large_device_beside_a_small_host(monkeypatch):
+    plan = make_plan(Study(fronthaul_mbps=120, drops=10**4, precision="float32"))
+    on_a_gpu(monkeypatch, 80, 8)
+    chunk = sizing.choose_chunk_size(plan)
+    assert chunk > 2000 and sizing.device_bytes(plan, chunk) > 8 * GB
+    on_a_gpu(monkeypatch, 2, 8)
+    assert 100 < sizing.choose_chunk_size(plan) < 400
+
+
+def test_a_chunk_too_large_for_the_device_is_refused(monkeypatch):
+    on_a_gpu(monkeypatch, 2, 64)
+    with pytest.raises(ValueError, match=r"on each device, which has 2.0 GB. Lower chunk_size"):
+        sizing.choose_chunk_size(make_plan(Study(drops=1000, chunk_size=1000)))
+
+
+@pytest.mark.parametrize(("receiver", "antennas"), [("mmse", 4), ("sic", 40)])
+def test_float32_asks_for_no_factorisation_that_a_gpu_would_not_batch(receiver, antennas):
+    channel = np.ones((2, 4, 150, antennas, 2), np.complex64)
+
+    def rates(channel):
+        problem = jcran.Problem(channel, 1, 1, 8)
+        return jcran.solve(problem, compression="wyner_ziv", receiver=receiver).rates
+
+    text = jax.export.export(jax.jit(rates), platforms=["cuda"])(channel).mlir_module()
+    calls = re.findall(
+        r"custom_call @cusolver_([a-z]+)_ffi.*? : \(tensor<(?:\d+x)*?(\d+)x(\d+)x[cf]", text
+    )
+    most_rows = {"potrf": np.inf, "syevd": np.inf, "geqrf": 128, "gesvd": 32, "gesvdj": 32}
+    assert "potrf" in {name for name, *_ in calls}
+    assert [call for call in calls if int(call[1]) > most_rows.get(call[0], 0)] == []
+
+
+def test_launches_and_host_waits_are_counted():
+    def program(x):
+        x = jax.lax.fori_loop(0, 5, lambda _, x: jax.numpy.sin(x), x)
+        return jax.lax.while_loop(lambda x: x[0] < 100, lambda x: x + 10, x)
+
+    with launches.as_on_a_gpu():
+        compiled = jax.jit(program).lower(np.ones(3, "f4")).compile()
+    short, long = (
+        launches.count(lambda x=x: compiled(x).block_until_ready(), compiled.as_text())
+        for x in (np.full(3, np.nan, "f4"), np.ones(3, "f4"))
+    )
+    assert (short.host_waits, long.host_waits) == (1, 11)
+    assert long.launches - short.launches == 20  # an addition and a comparison each time
