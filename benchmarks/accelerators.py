@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 import jcran
-from benchmarks import launches
+from benchmarks import operations
 from benchmarks.common import SIZES, draw
 from jcran.compute import devices
 
@@ -33,14 +33,15 @@ def _launches() -> pd.DataFrame:
     for (compression, receiver), dtype in itertools.product(SCHEMES, (np.complex128, np.complex64)):
         cast = dataclasses.replace(problem, channel=problem.channel.astype(dtype))
         solve = partial(jcran.solve, cast, "sca", compression, receiver, tolerance=0, effort=0)
-        with launches.as_on_a_gpu() as kernels:
+        with operations.as_on_a_gpu() as kernels:
             solve(0)
             none, some = (
-                np.array(launches.count(partial(solve, limit), kernels[-1].as_text()))
+                np.array(operations.count(partial(solve, limit), kernels[-1].as_text()))
                 for limit in (0, _COUNTED_ITERATIONS)
             )
         label = {"compression": compression, "receiver": receiver, "channel": dtype.__name__}
-        rows.append(label | launches.Counts(*(some - none) / _COUNTED_ITERATIONS)._asdict())
+        launches, waits, _ = (some - none) / _COUNTED_ITERATIONS
+        rows.append(label | {"launches_an_iteration": launches, "host_waits_an_iteration": waits})
     return pd.DataFrame(rows)
 
 
@@ -52,7 +53,7 @@ def _vectorised() -> pd.DataFrame:
         for compression, receiver in schemes:
             solve = partial(jcran.solve, problem, "sca", compression, receiver)
             alone: Any = solve()
-            with launches.as_on_a_gpu(), mock.patch.object(devices, "lanes_to_fill") as lanes:
+            with operations.as_on_a_gpu(), mock.patch.object(devices, "lanes_to_fill") as lanes:
                 lanes.return_value = _LANES
                 together: Any = solve()
             difference = abs(together.objective / alone.objective - 1)

@@ -9,8 +9,7 @@ import numpy as np
 
 import jcran
 
-# One setting for every size, at which `sca` matches 100 plain iterations.
-EQUAL_QUALITY: dict[str, Any] = {"tolerance": 6e-4, "max_iterations": 24, "effort": 0}
+ROUGH_ASCENT: dict[str, Any] = {"tolerance": 6e-4, "effort": 0}
 EQUAL_QUALITY_SHARE = 0.998
 PLAIN_ITERATIONS = 100
 
@@ -34,15 +33,15 @@ class Size(NamedTuple):
 SIZES = {
     "3x6": Size(jcran.Network(cooperating_sites=1, users_per_cell=2), 256),
     "21x42": Size(jcran.Network(users_per_cell=2), 32),
-    "21x420": Size(jcran.Network(), 6),
-    "65x130": Size(MULTI_CLUSTER, 2, cluster_size=6),
+    "21x420": Size(jcran.Network(), 8),
+    "65x130": Size(MULTI_CLUSTER, 4, cluster_size=6),
 }
 
 
-def draw(size: Size) -> jcran.Problem:
+def draw(size: Size, seed: int = 0) -> jcran.Problem:
     """Log-normal weights; half of the drops have 120 Mbps links and half 320."""
-    problem = jcran.draw_problem(size.network, 120, size.drops)
-    weights = np.exp(0.5 * np.random.default_rng(0).standard_normal(problem.weights.shape))
+    problem = jcran.draw_problem(size.network, 120, size.drops, seed)
+    weights = np.exp(0.5 * np.random.default_rng(seed).standard_normal(problem.weights.shape))
     capacity = problem.capacity * np.where(np.arange(size.drops) % 2, 320 / 120, 1)[:, None]
     clusters = None
     if size.cluster_size:

@@ -37,10 +37,11 @@ def _ladder(problem: jcran.Problem) -> pd.DataFrame:
     """With the linear receiver. Each drop's share is of its own objective at the highest effort."""
     solve = partial(jcran.solve, problem, receiver="mmse")
     calls = {"plain": partial(solve, "sca_plain", max_iterations=PLAIN_ITERATIONS, tolerance=0)}
+    calls["0, from all users"] = partial(solve, effort=0, greedy_start=False)
     calls |= {str(effort): partial(solve, effort=effort) for effort in EFFORTS}
     # The median leaves out a call that compiles.
     runs = {
-        name: timed(call, 3 if rank < 4 else 1) for rank, (name, call) in enumerate(calls.items())
+        name: timed(call, 3 if rank < 5 else 1) for rank, (name, call) in enumerate(calls.items())
     }
     best = runs[str(EFFORTS[-1])][1].objective
     return pd.DataFrame(
@@ -90,14 +91,14 @@ def plot(ladders: pd.DataFrame, stem: Path) -> None:
     figure, panels = style.new_figure(ladders.problem.nunique(), share_y=False)
     for axes, (name, table) in zip(panels, ladders.groupby("problem", sort=False), strict=True):
         for (weights, rows), colour in zip(table.groupby("weights"), (ORANGE, BLUE), strict=True):
-            plain, search = rows.iloc[:1], rows.iloc[1:]
+            plain, search = rows.iloc[:1], rows.iloc[2:]
             label = f"{weights} weights"
             axes.plot(search.ms, 100 * search.mean_share, "o-", color=colour, label=f"sca, {label}")
             axes.plot(
                 plain.ms, 100 * plain.mean_share, "v", color=colour, label=f"sca_plain, {label}"
             )
         lower = table.weights[table[table.effort == "1"].mean_share.idxmin()]
-        for point in table[table.weights == lower].iloc[1:].itertuples():
+        for point in table[table.weights == lower].iloc[2:].itertuples():
             place = point.ms, 100 * point.mean_share
             axes.annotate(point.effort, place, xytext=(1, -12), textcoords="offset points")
         axes.set(xscale="log", xlabel="Time a drop (ms)", title=name, xmargin=0.1, ymargin=0.1)

@@ -1,5 +1,6 @@
 """What the benchmark runs on, and a clean process for each measurement."""
 
+import functools
 import importlib.metadata
 import multiprocessing
 import os
@@ -10,6 +11,7 @@ from pathlib import Path
 
 import jax
 
+from benchmarks.common import timed
 from jcran.compute.execution import available_cores
 
 
@@ -23,6 +25,15 @@ def describe_machine() -> str:
         f"{jax.local_device_count()} x {jax.local_devices()[0].device_kind}; "
         f"Python {platform.python_version()}, {versions}"
     )
+
+
+@functools.cache
+def peak_flops() -> float:
+    """That of a large real product in float64, on all cores."""
+    with jax.enable_x64():
+        matrix = jax.numpy.ones((3000, 3000))
+        seconds = min(timed(lambda: (matrix @ matrix).block_until_ready(), 1)[0] for _ in range(6))
+    return 2 * 3000**3 / seconds
 
 
 def fresh_process(cores: set[int] | None = None) -> ProcessPoolExecutor:

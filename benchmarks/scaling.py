@@ -1,23 +1,28 @@
-"""How time depends on cores, users, cells and antennas, and how well the hardware is used."""
+"""How time depends on cores, users, cells, antennas and precision."""
 
+import dataclasses
+import itertools
 import os
 from functools import partial
 from pathlib import Path
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 import jcran
-from benchmarks.common import EQUAL_QUALITY, SIZES, Size, draw, timed
+from benchmarks import operations
+from benchmarks.common import ROUGH_ASCENT, SIZES, Size, draw, timed, weighted_sum_rate
 from benchmarks.machine import fresh_process
 from jcran.compute.execution import available_cores
 
+_PRECISION_CASES = [
+    *itertools.product([420], ("single_user", "wyner_ziv"), ("mmse", "sic")),
+    *itertools.product([4200], ["single_user"], ("mmse", "sic")),
+]
+
 
 def run(directory: Path, sizes: list[str]) -> dict[str, pd.DataFrame]:
-    growth = _growth()
-    tables = {"growth": growth, "arithmetic": _arithmetic(growth)}
+    tables = {"growth": _growth(), "precision": _precision()}
     return tables | ({"cores": _cores(sizes)} if hasattr(os, "sched_setaffinity") else {})
 
 
@@ -58,21 +63,37 @@ def _growth() -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def _arithmetic(growth: pd.DataFrame) -> pd.DataFrame:
-    """Only the linear receiver's dense products count: 8 (L N)^2 K (4 + M) operations."""
-    with jax.enable_x64():
-        matrix = jnp.ones((3000, 3000))
-        seconds, _ = timed(lambda: (matrix @ matrix).block_until_ready(), 5)
-    peak, ours = 2 * 3000**3 / seconds / 1e9, 8 * 42**2 * 420 * 6 / growth.ms_an_iteration[0] / 1e6
-    return pd.DataFrame(
-        [{"gflops_21x420": ours, "gflops_large_product": peak, "share": ours / peak}]
-    )
+def _precision(rounds: int = 7) -> pd.DataFrame:
+    """16 iterations in each precision, in turns, and the memory that XLA plans for a drop."""
+    rows = []
+    for users, compression, receiver in _PRECISION_CASES:
+        double = draw(Size(jcran.Network(users_per_cell=users // 21), 8 if users < 1000 else 2))
+        single = dataclasses.replace(double, channel=double.channel.astype(np.complex64))
+        calls = [
+            partial(jcran.solve, each, "sca", compression, receiver, 16, 0, effort=0)
+            for each in (double, single)
+        ]
+        with operations.recording() as kernels:
+            rates = [weighted_sum_rate(double, call()) for call in calls]
+        seconds = np.array([[timed(call, 1)[0] for call in calls] for _ in range(rounds)])
+        rows.append(
+            {
+                "K": users,
+                "compression": compression,
+                "receiver": receiver,
+                "float32_ms": 1e3 * np.median(seconds[:, 1]) / len(double),
+                "float32_mb": kernels[-1].memory_analysis().temp_size_in_bytes / 1e6,
+                "time_over_float64": np.median(seconds[:, 1] / seconds[:, 0]),
+                "rate_over_float64": rates[1] / rates[0],
+            }
+        )
+    return pd.DataFrame(rows)
 
 
 def _throughput(name: str) -> float:
     """The median leaves out the call that compiles."""
     problem = draw(SIZES[name]._replace(drops=2 * SIZES[name].drops))
-    solve = partial(jcran.solve, problem, receiver="mmse", **EQUAL_QUALITY)
+    solve = partial(jcran.solve, problem, receiver="mmse", max_iterations=24, **ROUGH_ASCENT)
     return len(problem.channel) / timed(solve)[0]
 
 

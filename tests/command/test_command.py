@@ -65,7 +65,7 @@ def test_a_run_prints_a_table_and_writes_its_files(tmp_path):
         (["scenario.power=3"], "power_dbm"),
         (
             ["+solver.steps=3"],
-            "valid keys here are effort, history, max_iterations, rho, tolerance",
+            "valid keys here are effort, greedy_start, history, max_iterations, rho, tolerance",
         ),
         (["experiment=nope"], "paper_quick"),
         (["receiver=zf"], "receiver must be one of mmse, sic"),

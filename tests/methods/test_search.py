@@ -80,7 +80,9 @@ def test_an_exchange_that_the_ascent_undoes_is_not_made_again():
     network = jcran.Network()
     weights = np.exp(0.5 * np.random.default_rng(0).standard_normal((8, network.users)))
     problem = dataclasses.replace(jcran.draw_problem(network, 120, 8), weights=weights)
-    ascent, search = (jcran.solve(problem, receiver="mmse", effort=n) for n in (0, 1))
+    ascent, search = (
+        jcran.solve(problem, receiver="mmse", effort=n, greedy_start=False) for n in (0, 1)
+    )
     assert search.objective.sum() > 1.07 * ascent.objective.sum()
     assert (search.iterations < ascent.iterations + 120).all()
 

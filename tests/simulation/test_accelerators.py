@@ -11,7 +11,7 @@ from helpers import NETWORK
 from numpy.testing import assert_allclose
 
 import jcran
-from benchmarks import launches
+from benchmarks import operations
 from jcran import Scheme, Study
 from jcran.simulation import memory, sizing
 from jcran.simulation.plan import make_plan
@@ -27,7 +27,7 @@ def test_one_compilation_serves_every_chunk_within_the_estimate():
         drops=7,
         chunk_size=3,
     )
-    with launches.as_on_a_gpu() as kernels:
+    with operations.as_on_a_gpu() as kernels:
         together = jcran.simulate(study)
     assert len(kernels) == 2  # the generator's and the scheme's
     assert_allclose(together.rate_mbps, jcran.simulate(study).rate_mbps, atol=1e-4)
@@ -80,11 +80,21 @@ def test_launches_and_host_waits_are_counted():
         x = jax.lax.fori_loop(0, 5, lambda _, x: jax.numpy.sin(x), x)
         return jax.lax.while_loop(lambda x: x[0] < 100, lambda x: x + 10, x)
 
-    with launches.as_on_a_gpu():
+    with operations.as_on_a_gpu():
         compiled = jax.jit(program).lower(np.ones(3, "f4")).compile()
     short, long = (
-        launches.count(lambda x=x: compiled(x).block_until_ready(), compiled.as_text())
+        operations.count(lambda x=x: compiled(x).block_until_ready(), compiled.as_text())
         for x in (np.full(3, np.nan, "f4"), np.ones(3, "f4"))
     )
     assert (short.host_waits, long.host_waits) == (1, 11)
     assert long.launches - short.launches == 20  # an addition and a comparison each time
+
+
+def test_arithmetic_is_counted():
+    def program(x):
+        return jax.numpy.linalg.cholesky(x @ x, symmetrize_input=False) * x
+
+    matrix = np.eye(30, dtype="c8")
+    compiled = jax.jit(program).lower(matrix).compile()
+    counts = operations.count(lambda: compiled(matrix).block_until_ready(), compiled.as_text())
+    assert counts.flops == 8 * 30**3 + 8 * 30**3 / 6 + 6 * 30**2

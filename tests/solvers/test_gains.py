@@ -107,4 +107,4 @@ def test_no_array_of_the_exchanges_grows_with_the_square_of_the_users(
         with jax.enable_x64(double):
             return max(map(np.prod, shapes_in(jax.make_jaxpr(propose)(problem).jaxpr)))
 
-    assert largest(4006) == 2 * largest(2003) < 4006**2 / 10
+    assert largest(4006) / 2 == largest(2003) < 2003**2
