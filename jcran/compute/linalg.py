@@ -70,7 +70,8 @@ def contract(subscripts: str, left: Array, right: Array) -> Array:
         math.prod(sizes[axis] for axis in output if axis not in other) for other in (first, second)
     )
     batched = any(axis in first and axis in second for axis in output)
-    if terms > _UNROLLED and thinner > (_UNROLLED if batched else 2):
+    large = math.prod(sizes.values()) >= _LARGE_PRODUCT
+    if large and terms > _UNROLLED and thinner > (_UNROLLED if batched else 2):
         return jnp.einsum(subscripts, left, right, precision=_HIGHEST)
 
     def aligned(array: Array, axes: str, order: list[str]) -> Array:
@@ -119,11 +120,10 @@ def matmul(
 ) -> Complex[Array, "*batch m p"]:
     """Complex product. A large one runs as one real product, which CPUs do faster."""
     rows, inner, columns = *left.shape[-2:], right.shape[-1]
-    if inner <= _UNROLLED or min(rows, columns) <= (_UNROLLED if left.ndim > 2 else 2):
+    thin = inner <= _UNROLLED or min(rows, columns) <= (_UNROLLED if left.ndim > 2 else 2)
+    if thin or rows * inner * columns < _LARGE_PRODUCT:
         batch = "abcdef"[: left.ndim - 2]
         return contract(f"{batch}ij,{batch}jk->{batch}ik", left, right)
-    if rows * inner * columns < _LARGE_PRODUCT:
-        return jnp.matmul(left, right, precision=_HIGHEST)
     leading = left.shape[:-2]
     left, right = stored(left), stored(right)
     left = stored(jnp.stack([left.real, left.imag], -3))

@@ -1,5 +1,7 @@
 """What a user's beam costs the other users: its part of the convex step's curvature."""
 
+import functools
+
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Complex, Float
@@ -15,6 +17,7 @@ from jcran.solvers.loop import branch
 # All users move at once, so the true curvature in one user's beam keeps a margin.
 _MARGIN, _MARGIN_WITH_CLUSTERS = 2.5, 5.0
 _LEAST_ROUGH_SHARE = 0.5
+_SPARSE_SHARE = 0.1  # of the BSs in a cluster, up to which its rows are gathered
 
 
 def own_gain(problem: Whitened, filters: Complex[Array, "L N K d"]) -> Complex[Array, "K M d"]:
@@ -103,5 +106,15 @@ def _disturbances(
     stations, antennas, users, streams = filters.shape
     filters = filters * jnp.sqrt(problem.weights)[None, None, :, None]
     columns, flat = (array.reshape(stations * antennas, -1) for array in (filters, problem.channel))
-    filtered = matmul(adjoint(columns), flat).reshape(users * streams, -1, users)
+    if problem.members is None or problem.members.shape[1] > _SPARSE_SHARE * stations:
+        filtered = matmul(adjoint(columns), flat)
+    else:
+        rows = antenna_rows(problem.members, antennas)
+        own = linalg.stored(in_cluster(filters.reshape(-1, users, streams), rows).conj())
+        terms = (
+            own[:, place, :, None] * flat.at[rows[:, place]].get(mode="clip")[:, None]
+            for place in range(rows.shape[1])
+        )
+        filtered = linalg.stored(functools.reduce(lax.add, terms))
+    filtered = filtered.reshape(users * streams, -1, users)
     return linalg.stored(jnp.where(absent_users(problem).repeat(streams, 0)[:, None], 0, filtered))

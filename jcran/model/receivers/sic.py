@@ -4,7 +4,7 @@ import operator
 from collections.abc import Callable
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Complex
 
 from jcran.compute import linalg, roots
@@ -12,10 +12,11 @@ from jcran.compute.linalg import adjoint, matmul
 from jcran.model.clusters import ClusterView, in_cluster, masked_sum
 from jcran.model.receivers.receiver import Receiver, Reception, from_root
 from jcran.model.receivers.user_sums import (
+    as_columns,
     block_size,
-    in_blocks,
     leakage_to_all,
     leakage_to_earlier_users,
+    scan_blocks,
 )
 
 
@@ -27,7 +28,7 @@ def _receive(signal: Complex[Array, "L N K d"], square_root: bool, refined: bool
     stations, antennas, users, streams = signal.shape
     rows, size = stations * antennas, block_size(users, streams)
     width = size * streams
-    blocks = in_blocks(signal.reshape(rows, users, streams)[:, ::-1], size)
+    last_first = signal.reshape(rows, users, streams).swapaxes(1, 2)[..., ::-1]
 
     def downdate(inverse: Array, block: Array) -> tuple[Array, tuple[Array, Array]]:
         projected = matmul(adjoint(block), inverse)
@@ -43,12 +44,17 @@ def _receive(signal: Complex[Array, "L N K d"], square_root: bool, refined: bool
         return both[width:, width:], (both[width:, :width], both[:width, :width])
 
     add_block: Callable = downdate_factor if square_root else downdate
-    blocks = linalg.stored(blocks.reshape(-1, rows, width))
-    if len(blocks) == 1 and not square_root:
-        own_roots = roots.covariance_root(adjoint(blocks), False)
-        filters = adjoint(linalg.solve_lower(own_roots, adjoint(blocks)))
+    if size == users and not square_root:
+        streams_of = adjoint(as_columns(last_first))[None]
+        own_roots = roots.covariance_root(streams_of, False)
+        filters = adjoint(linalg.solve_lower(own_roots, streams_of))
     else:
-        _, (filters, own_roots) = lax.scan(add_block, jnp.eye(rows, dtype=signal.dtype), blocks)
+        filters, own_roots = scan_blocks(
+            lambda carry, block: add_block(carry, as_columns(block)),
+            jnp.eye(rows, dtype=signal.dtype),
+            size,
+            last_first,
+        )
     filters = filters.swapaxes(0, 1).reshape(rows, -1, streams)[:, :users][:, ::-1]
     own = jnp.arange(size)
     own_roots = own_roots.reshape(-1, size, streams, size, streams)[:, own, :, own].swapaxes(0, 1)

@@ -1,5 +1,8 @@
 """Sums over the other users, at a cost linear in K."""
 
+from collections.abc import Callable
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Complex
@@ -16,10 +19,21 @@ def block_size(users: int, streams: int) -> int:
     return users if users < 2 * size else size
 
 
-def in_blocks(array: Complex[Array, "n K d"], size: int) -> Complex[Array, "blocks n size d"]:
-    """Cut the user axis into blocks, padding the last with silent users."""
-    padded = jnp.pad(array, ((0, 0), (0, -array.shape[1] % size), (0, 0)))
-    return padded.reshape(len(array), -1, size, array.shape[2]).swapaxes(0, 1)
+def scan_blocks(step: Callable, carry: Any, size: int, *arrays: Complex[Array, "n p K"]) -> Any:
+    """The outputs of `lax.scan` over blocks of users. Silent ones pad the last block."""
+    users = arrays[0].shape[-1]
+    padded = [linalg.stored(jnp.pad(each, ((0, 0), (0, 0), (0, -users % size)))) for each in arrays]
+
+    def on_block(carry: Any, start: Array) -> tuple[Any, Any]:
+        blocks = (lax.dynamic_slice_in_dim(each, start, size, 2) for each in padded)
+        return step(carry, *map(linalg.stored, blocks))
+
+    return lax.scan(on_block, carry, jnp.arange(0, users, size, dtype=jnp.int32))[1]
+
+
+def as_columns(block: Complex[Array, "n d size"]) -> Complex[Array, "n size*d"]:
+    """With each user's streams side by side."""
+    return block.swapaxes(1, 2).reshape(len(block), -1)
 
 
 def leakage_to_all(
@@ -42,8 +56,8 @@ def leakage_to_earlier_users(
     size = block_size(users, streams)
     earlier = (jnp.arange(size).repeat(streams)[:, None] < jnp.arange(size)[None])[:, None]
 
-    def add_block(total: Array, block: tuple[Array, Array]) -> tuple[Array, Array]:
-        columns, channel = block[0].reshape(rows, -1), block[1]
+    def add_block(total: Array, filters: Array, channel: Array) -> tuple[Array, Array]:
+        columns = as_columns(filters)
         left = jnp.concatenate([adjoint(total) if square_root else total, adjoint(columns)])
         both = linalg.stored(matmul(left, channel.reshape(rows, -1)).reshape(-1, antennas, size))
         passed, filtered = both[:rows], jnp.where(earlier, both[rows:], 0)
@@ -58,5 +72,5 @@ def leakage_to_earlier_users(
         precision = jnp.finfo(channel.dtype)
         floor = precision.eps * jnp.sqrt(linalg.squared(filters).sum((1, 2))) + precision.tiny**0.4
         start += jnp.diag(floor)
-    blocks = in_blocks(filters, size), in_blocks(channel.swapaxes(1, 2), size).swapaxes(2, 3)
-    return lax.scan(add_block, start, blocks)[1].reshape(-1, antennas, antennas)[:users]
+    leaked = scan_blocks(add_block, start, size, filters.swapaxes(1, 2), channel)
+    return leaked.reshape(-1, antennas, antennas)[:users]

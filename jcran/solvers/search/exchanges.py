@@ -15,6 +15,7 @@ from jcran.solvers.stopping import Outcome
 NO_USER = -1
 LEAST_GAIN = 1e-4  # of the objective
 _SHORTLIST, _SHORTLIST_A_USER, _SHORTLIST_A_PLACE = 384, 6, 24
+_MOST_TERMS = 64 * _SHORTLIST
 _USERS_AN_EXCHANGE = 7  # of the working set, for each exchange in a round
 _POWERS = (1.0, 1e-1, 1e-2, 1e-4, 0.0)
 
@@ -31,11 +32,18 @@ def most_at_once(problem: Whitened) -> int:
     return max(working_set.size(problem) // _USERS_AN_EXCHANGE, 1)
 
 
+def _shortlist_size(room: int, users: int) -> int:
+    """Each listed pair has a term for every user of the working set, so a large set lists fewer."""
+    return min(_SHORTLIST, _SHORTLIST_A_USER * users, max(_MOST_TERMS // room, room))
+
+
 def working_numbers(bs_antennas: int, users: int, user_antennas: int, cluster_antennas: int) -> int:
     """About how many complex numbers a round holds. Without clusters, `cluster_antennas` is 0."""
     room, columns = working_set.size_for(bs_antennas, users), 2 * user_antennas
-    vectors = columns * min(_SHORTLIST, _SHORTLIST_A_USER * users)
-    for_clusters = 2 * room * cluster_antennas * (vectors + users)
+    vectors = columns * _shortlist_size(room, users)
+    for_clusters = (
+        2 * room * (cluster_antennas * users + columns * vectors * bool(cluster_antennas))
+    )
     return vectors * (columns * room + 2 * bs_antennas) + for_clusters
 
 
@@ -73,7 +81,7 @@ def shortlist(
     hopes = hopes.at[refused_places, refused[:, 1]].set(-jnp.inf, mode="drop")
     # XLA's fast top_k is for float32 alone.
     hopes, entering = lax.top_k(hopes.astype(jnp.float32), min(_SHORTLIST_A_PLACE, users))
-    hopes, index = lax.top_k(hopes.ravel(), min(_SHORTLIST, _SHORTLIST_A_USER * users, hopes.size))
+    hopes, index = lax.top_k(hopes.ravel(), min(_shortlist_size(room, users), hopes.size))
     places, entering = index // entering.shape[1], entering.ravel()[index]
 
     vacant = gains.vacancies(problem, now, places, entering)

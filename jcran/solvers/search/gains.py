@@ -13,7 +13,7 @@ Exchanges lie along the last axis of every array here.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Bool, Complex, Float, Int
 
 from jcran.compute import linalg, roots
@@ -25,6 +25,8 @@ from jcran.model.reception import absent_users, receive
 from jcran.model.whitened import Design, Whitened
 from jcran.solvers import surrogate
 from jcran.solvers.search.working_set import restricted
+
+_NUMBERS_AT_ONCE = 2**16
 
 
 class Incumbent(NamedTuple):
@@ -186,8 +188,7 @@ def _rate_terms(
     own = _inner_products(_whitened_for(now, entering, vectors)[None])
     heard = own
     if now.rows is not None:
-        white = matmul(now.whiteners[now.users], _in_clusters(now.rows[now.users], flat))
-        heard = _inner_products(white.reshape(room, -1, *vectors.shape[1:]))
+        heard = _heard_in_clusters(now.whiteners[now.users], now.rows[now.users], vectors)
     stays = (now.users[:, None] != leaving[None]) & (now.users[:, None] != entering[None])
     weights = jnp.where(stays, problem.weights[now.users][:, None], 0)
     disturbing = heard + each
@@ -208,6 +209,22 @@ def _rate_terms(
         Terms(weights.sum(0, keepdims=True) if shared else weights, heard),
         Terms(-weights, disturbing),
     ]
+
+
+def _heard_in_clusters(
+    whiteners: Complex[Array, "W cN cN"],
+    rows: Int[Array, "W cN"],
+    vectors: Complex[Array, "LN p n"],
+) -> Complex[Array, "p p W n"]:
+    """A few clusters at a time: all at once would be the largest array of the whole solver."""
+    flat = vectors.reshape(len(vectors), -1)
+
+    def of_one(cluster: tuple[Array, Array]) -> Array:
+        white = matmul(cluster[0], _in_clusters(cluster[1][None], flat)[0])
+        return _inner_products(white.reshape(1, -1, *vectors.shape[1:]))[:, :, 0]
+
+    at_once = max(_NUMBERS_AT_ONCE // (rows.shape[1] * flat.shape[1]), 1)
+    return lax.map(of_one, (whiteners, rows), batch_size=at_once).transpose(1, 2, 0, 3)
 
 
 def _load_terms(
