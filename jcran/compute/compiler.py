@@ -10,6 +10,8 @@ _OPTIONS = {
     # XLA's newer emitters take twice as long to compile these kernels, and run them more slowly.
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_prefer_vector_width": 512,
+    # Every core has a drop of its own, and each call pays for the pages that it touches.
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     # This library's sums, and the rewriter's below, store all of their terms first.
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     # The second pass would remove every `linalg.stored` before it has had its effect.

@@ -121,7 +121,7 @@ def run_batch(
 
 def _spans(count: int, most: int, shares: int) -> list[range]:
     """No span takes more than one share of what is left, so that all threads end together."""
-    spans, start, least = [], 0, max(min(most // 8, count // (4 * shares)), 1)
+    spans, start, least = [], 0, max(min(most // 2, count // (2 * shares)), 1)
     while start < count:
         share = max((count - start) // shares, least)
         spans.append(range(start, min(start + min(share, most), count)))

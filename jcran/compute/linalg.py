@@ -110,6 +110,11 @@ def sum_rows(*factors: Array) -> Array:
     return lax.squeeze(total, [0]) if size == 1 else sum_rows(stored(total))
 
 
+def power_by_user(array: Complex[Array, "*shape K"]) -> Float[Array, " K"]:
+    """The squared magnitudes, summed over all axes but the last."""
+    return sum_rows(stored(squared(array)).reshape(-1, array.shape[-1]))
+
+
 def stored(array: Array) -> Array:
     """Keeps XLA from working a large array out anew, entry by entry, inside each of its uses."""
     return array if array.nbytes <= _SMALL_BYTES else lax.optimization_barrier(array)

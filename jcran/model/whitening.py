@@ -64,13 +64,14 @@ def whiten(
     users_last = linalg.stored(jnp.transpose(problem.channel, (0, 2, 3, 1)))
     channel = linalg.contract("lpn,lnmk->lpmk", whitener, users_last)
     channel = linalg.stored(channel * amplitude[None, None, None])
-    received_nats = linalg.log_det(roots.covariance_root(channel.reshape(stations, antennas, -1)))
+    by_station = linalg.stored(channel.reshape(stations, antennas, -1))
+    received_nats = linalg.log_det(roots.covariance_root(by_station))
     capacity = jnp.asarray(problem.capacity) * NATS_PER_BIT
 
     decoding, decompression = orders
     if decoding is None:
         # Ties go to the stronger user first, so that the caller's numbering cannot matter.
-        decoding = jnp.lexsort((-linalg.squared(channel).sum((0, 1, 2)), problem.weights))
+        decoding = jnp.lexsort((-linalg.power_by_user(channel), problem.weights))
     if decompression is None:
         entropy = received_nats + linalg.log_det(noise_root)
         decompression = compression.default_order(entropy, capacity)

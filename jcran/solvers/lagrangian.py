@@ -94,7 +94,7 @@ def best_beamformers(
         .reshape(len(units), users, -1)
         .swapaxes(1, 2)
     )
-    pushed = lax.optimization_barrier(pushed)
+    pushed = linalg.stored(pushed)
     pushed = jnp.concatenate([pushed.real, pushed.imag], 1)
     slopes = contract("lfk,fck->lck", signal_load.reshape(stations, -1, users), pushed).reshape(
         stations, -1

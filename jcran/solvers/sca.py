@@ -91,7 +91,11 @@ def solve(
     by_covariances = accelerated and problem.square_root
     if by_covariances and problem.compression.side_information and best.quantizers is not None:
         # In float32, the covariance of all BSs gives the loads only roughly.
-        best = fronthaul.tighten(problem, best, fronthaul.feasible_loads(problem, best, True))[0]
+        best = lax.cond(
+            state.progress.iteration >= 0,
+            lambda: _filled(problem, state.best),
+            lambda: state.best,
+        )
     return Outcome(
         best,
         state.progress.objective,
@@ -101,6 +105,10 @@ def solve(
         gap,
         state.rates_nats,
     )
+
+
+def _filled(problem: Whitened, design: Design) -> Design:
+    return fronthaul.tighten(problem, design, fronthaul.feasible_loads(problem, design, True))[0]
 
 
 def init(data: Data, start: Design) -> State:

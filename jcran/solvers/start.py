@@ -40,8 +40,8 @@ def isotropic(problem: Whitened) -> Complex[Array, "K M M"]:
 def _part_twins(problem: Whitened, beamformers: Complex[Array, "K M d"]) -> Complex[Array, "K M d"]:
     """Identical users that start alike stay on a saddle. The order puts them side by side."""
     channel = problem.channel
-    apart = linalg.squared(jnp.diff(channel)).sum((0, 1, 2))
-    twin = jnp.pad(apart < 1e-6 * linalg.squared(channel[..., 1:]).sum((0, 1, 2)), (1, 0))
+    apart = linalg.power_by_user(jnp.diff(channel))
+    twin = jnp.pad(apart < 1e-6 * linalg.power_by_user(channel)[1:], (1, 0))
     angles = jnp.arange(beamformers.size, dtype=apart.dtype).reshape(beamformers.shape)
     nudged = beamformers + 0.6 * beamformers[0].size ** -0.5 * jnp.exp(2.4j * angles**1.5)
     nudged *= 0.9 * lax.rsqrt(linalg.squared(nudged).sum((1, 2), keepdims=True))

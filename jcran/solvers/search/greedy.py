@@ -91,7 +91,7 @@ def _choose(problem: Whitened, wanted: Bool[Array, ""] | bool) -> _State:
         jnp.ones(room, weights.dtype),
         jnp.zeros(room, jnp.int32),
         jnp.zeros((room, antennas, antennas), channel.dtype),
-        linalg.sum_rows(squared(channel).reshape(rows * antennas, -1)),
+        linalg.power_by_user(channel),
         jnp.int32(0),
         jnp.asarray(wanted),
     )
