@@ -112,7 +112,8 @@ def sum_rows(*factors: Array) -> Array:
 
 def power_by_user(array: Complex[Array, "*shape K"]) -> Float[Array, " K"]:
     """The squared magnitudes, summed over all axes but the last."""
-    return sum_rows(stored(squared(array)).reshape(-1, array.shape[-1]))
+    *others, users = array.shape
+    return sum_rows(stored(squared(array)).reshape(math.prod(others), users))
 
 
 def stored(array: Array) -> Array:
