@@ -26,6 +26,7 @@ from jcran.solvers.stopping import SKIPPED, Outcome, Stopping, recent_gain, reco
 
 _FIRST_GAIN = 0.01
 _MOST_EXPECTED_ROUNDING, _MOST_SEEN_ROUNDING = 3e-3, 1e-4  # of the objective
+_TIE_IN_FLOAT32 = 1e-5  # of the objective
 _PATIENCE = 100.0  # iterations at the recent gain
 
 Certificate = Callable[[Whitened, Design], Float[Array, ""]]
@@ -228,6 +229,9 @@ def _judge(
     (problem, stopping, _), before = data, state.progress
     finite = jnp.isfinite(objective)
     kept = finite & (objective >= before.objective)
+    # A loss within rounding is no reason to go back, which costs a pass.
+    tie = linalg.by_precision(objective, 0, _TIE_IN_FLOAT32 * rules.accelerated)
+    refused = ~(finite & (objective >= (1 - tie) * before.objective))
     best, objective, rates = select(
         kept, (candidate, objective, rates), (state.best, before.objective, state.rates_nats)
     )
@@ -253,8 +257,8 @@ def _judge(
         progress=Progress(objective, gain, jnp.where(kept, before.streak + 1, 0), iteration),
         gap=gap,
         history=record(state.history, iteration, objective),
-        refused=~kept,
-        stalled=~kept & (before.streak == 0),
+        refused=refused,
+        stalled=refused & (before.streak == 0),
         converged=converged,
         done=done,
     )
