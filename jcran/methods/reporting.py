@@ -16,6 +16,7 @@ from jcran.model.whitening import NATS_PER_BIT, Orders, Scaling
 from jcran.problem import Problem
 from jcran.solution import Solution, Status
 from jcran.solvers import surrogate
+from jcran.solvers.search import working_set
 from jcran.solvers.stopping import Outcome
 
 
@@ -29,6 +30,23 @@ class Final(NamedTuple):
 
 
 def quantized(problem: Problem, whitened: Whitened, scaling: Scaling, design: Design) -> Final:
+    """Users who send nothing change no rate, load or price, so a working set may stand for all."""
+    if not working_set.is_used(whitened):
+        return _of_all_users(whitened, scaling, design)
+    sending = (design.beamformers != 0).any((1, 2))
+
+    def of_working_set() -> Final:
+        users = working_set.most_active(whitened, sending)
+        few = working_set.restricted(whitened, users)
+        scored = scoring.score(few, design._replace(beamformers=design.beamformers[users]))
+        rates = jnp.zeros_like(whitened.weights).at[users].set(scored.rates)
+        return Final(design, rates, scored.loads, _prices(few, scored))
+
+    fits = (sending.sum() <= working_set.size(whitened)) & ~scaling.dead.any()
+    return lax.cond(fits, of_working_set, lambda: _of_all_users(whitened, scaling, design))
+
+
+def _of_all_users(whitened: Whitened, scaling: Scaling, design: Design) -> Final:
     """Prices are read while dead links still carry their trace of signal; rates, without it."""
     assert design.quantizers is not None
     live = scoring.score(whitened, design)

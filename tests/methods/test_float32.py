@@ -1,5 +1,7 @@
 """Single precision with many users: true rates, designs as good, and nothing of size K x K."""
 
+from functools import partial
+
 import jax
 import numpy as np
 import oracle
@@ -7,6 +9,11 @@ import pytest
 from helpers import shapes_in
 
 import jcran
+from jcran.compute.execution import cast
+from jcran.model.whitening import Orders, whiten
+from jcran.solvers import sca
+from jcran.solvers.start import initial_design
+from jcran.solvers.stopping import Stopping
 
 SCHEMES = [("single_user", "sic"), ("wyner_ziv", "mmse")]
 
@@ -35,3 +42,16 @@ def test_no_array_grows_with_the_square_of_the_users(compression, receiver):
         problem_in("c8", 4200)
     )
     assert 4200 * 12 <= max(map(np.prod, shapes_in(program.jaxpr))) < 4200**2 / 10
+
+
+@pytest.mark.parametrize(("loss", "refused"), [(3e-6, False), (1e-4, True)])
+def test_a_loss_within_rounding_is_neither_kept_nor_gone_back_from(loss, refused):
+    scheme = jcran.Scheme()
+    problem = jax.tree.map(lambda leaf: cast(np.asarray(leaf), False), problem_in("c8", 4))
+    white, _ = whiten(problem, Orders(), scheme.receiver_row, scheme.compression_row)
+    data, step = sca.Data(white, Stopping(9, 0.0), None), jax.jit(partial(sca.step, sca.Rules()))
+    fresh = sca.init(data, initial_design(white))
+    higher = step(data, fresh).progress.objective * (1 + loss)
+    after = step(data, fresh._replace(progress=fresh.progress._replace(objective=higher, streak=1)))
+    assert after.progress.objective == higher
+    assert after.refused == refused

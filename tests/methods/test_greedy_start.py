@@ -59,3 +59,13 @@ def test_at_low_snr_every_user_starts():
 def test_the_switch_must_be_a_boolean():
     with pytest.raises(ValueError, match="greedy_start must hold booleans"):
         solve(oracle.problem(0), greedy_start="no")
+
+
+@pytest.mark.parametrize("first_capacity", [0, 5])
+def test_scoring_the_served_users_alone_is_exact(first_capacity):
+    capacities = np.array([first_capacity, 6, 7]) + np.array([[0, 0, 0], [0, 1e-3, 0]])
+    problem = oracle.problem(0, SHAPE, 30, capacity=capacities)
+    solution = solve(problem, tolerance=1e-12)
+    assert len(served(solution[0])) <= 8
+    oracle.assert_feasible(problem[0], solution[0], receiver="mmse")
+    assert_allclose(solution.prices[0, 1], np.diff(solution.objective) / 1e-3, rtol=1e-2)

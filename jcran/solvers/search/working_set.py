@@ -7,8 +7,8 @@ iterations go on with a working set of a fixed size.
 from functools import partial
 
 import jax.numpy as jnp
-from jax import Array
-from jaxtyping import Bool, Complex, Float, Int
+from jax import Array, lax
+from jaxtyping import Bool, Complex, Float, Int, Shaped
 
 from jcran.compute import linalg
 from jcran.model.whitened import Design, Whitened
@@ -55,9 +55,10 @@ def activity(
     return share / _SILENT_SHARE + linalg.squared(beamformers).sum((1, 2)) / _SILENT_POWER
 
 
-def most_active(problem: Whitened, activities: Float[Array, " K"]) -> Int[Array, " W"]:
+def most_active(problem: Whitened, activities: Shaped[Array, " K"]) -> Int[Array, " W"]:
     """A working set. It is in ascending order, and so still in decoding order."""
-    return jnp.sort(jnp.argsort(-activities)[: size(problem)]).astype(jnp.int32)
+    # XLA's fast top_k is for float32 alone.
+    return jnp.sort(lax.top_k(activities.astype(jnp.float32), size(problem))[1])
 
 
 def restricted(problem: Whitened, users: Int[Array, " W"]) -> Whitened:
