@@ -36,7 +36,9 @@ def compile_for_cpu(lowered: jax.stages.Lowered) -> jax.stages.Compiled:
     options = cpu_options()
     try:
         return lowered.compile(options)
-    except jax.errors.JaxRuntimeError:
+    except jax.errors.JaxRuntimeError as error:
         # XLA cannot keep a barrier inside a tiny loop, which a user's own method may have.
+        if "opt-barrier" not in str(error):
+            raise
         options.pop("xla_disable_hlo_passes", None)
         return lowered.compile(options)

@@ -70,8 +70,7 @@ def contract(subscripts: str, left: Array, right: Array) -> Array:
         math.prod(sizes[axis] for axis in output if axis not in other) for other in (first, second)
     )
     batched = any(axis in first and axis in second for axis in output)
-    large = math.prod(sizes.values()) >= _LARGE_PRODUCT
-    if large and terms > _UNROLLED and thinner > (_UNROLLED if batched else 2):
+    if _suits_a_library(math.prod(sizes.values()), terms, thinner, batched):
         return jnp.einsum(subscripts, left, right, precision=_HIGHEST)
 
     def aligned(array: Array, axes: str, order: list[str]) -> Array:
@@ -88,6 +87,11 @@ def contract(subscripts: str, left: Array, right: Array) -> Array:
     )
     left, right = (a.reshape(terms, *a.shape[len(summed) :]) for a in (left, right))
     return sum_rows(left, right)
+
+
+def _suits_a_library(multiplications: int, terms: int, thinner_side: int, batched: bool) -> bool:
+    wide = terms > _UNROLLED and thinner_side > (_UNROLLED if batched else 2)
+    return wide and multiplications >= _LARGE_PRODUCT
 
 
 def sum_rows(*factors: Array) -> Array:
@@ -126,8 +130,7 @@ def matmul(
 ) -> Complex[Array, "*batch m p"]:
     """Complex product. A large one runs as one real product, which CPUs do faster."""
     rows, inner, columns = *left.shape[-2:], right.shape[-1]
-    thin = inner <= _UNROLLED or min(rows, columns) <= (_UNROLLED if left.ndim > 2 else 2)
-    if thin or rows * inner * columns < _LARGE_PRODUCT:
+    if not _suits_a_library(rows * inner * columns, inner, min(rows, columns), left.ndim > 2):
         batch = "abcdef"[: left.ndim - 2]
         return contract(f"{batch}ij,{batch}jk->{batch}ik", left, right)
     leading = left.shape[:-2]

@@ -102,12 +102,10 @@ def orthonormal_rows(
     return matrix, root
 
 
-def orthogonalising_rotation(
-    matrix: Complex[Array, "*batch n k"], square_root: bool | None = None
-) -> Complex[Array, "*batch n n"]:
+def orthogonalising_rotation(matrix: Complex[Array, "*batch n k"]) -> Complex[Array, "*batch n n"]:
     """The unitary E for which the rows of E X are orthogonal, longest first."""
     rows, columns = matrix.shape[-2:]
-    if rows <= 2 or not (linalg.is_single(matrix) if square_root is None else square_root):
+    if rows <= 2 or not linalg.is_single(matrix):
         return adjoint(linalg.eigh(linalg.gram(matrix))[1])
     if rows > MOST_SVD_SIZE:
         return _rotation_in_stages(matrix)

@@ -17,18 +17,18 @@ class Forwarded(NamedTuple):
     gain: Complex[Array, "L N N"] | None
 
 
-def forward(problem: Whitened, design: Design, square_root: bool = False) -> Forwarded:
-    """Unless `square_root`, the rows of A must be far from parallel, as they are once tightened."""
+def forward(problem: Whitened, design: Design, tightened: bool = True) -> Forwarded:
+    """With `tightened`, the rows of A must be far from parallel, as tightening leaves them."""
     signal = received(problem, design.beamformers)
     if design.quantizers is None:
         return Forwarded(signal, None, None)
-    root = roots.covariance_root(design.quantizers, square_root or problem.square_root)
+    root = roots.covariance_root(design.quantizers, problem.square_root or not tightened)
     whitener = linalg.invert_lower(root)
-    if square_root:
+    if tightened:
+        gain = linalg.matmul(whitener, design.quantizers)
+    else:
         # XLA would compute a product anew for each use, with other rounding. At high SINR the
         # receiver subtracts those uses from one another, and so magnifies their difference.
         gain = linalg.substitute(root, design.quantizers)
-    else:
-        gain = linalg.matmul(whitener, design.quantizers)
     signal = linalg.stored(linalg.contract("lpn,lnkd->lpkd", gain, signal))
     return Forwarded(signal, whitener, gain)

@@ -31,7 +31,7 @@ class Score(NamedTuple):
 
 
 def score(problem: Whitened, design: Design) -> Score:
-    forwarded = forward(problem, design, square_root=True)
+    forwarded = forward(problem, design, tightened=False)
     reception, rates = rates_of(problem, forwarded)
     return Score(rates, _in_bits(fronthaul.loads(problem, forwarded)), forwarded, reception)
 

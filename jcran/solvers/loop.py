@@ -1,12 +1,12 @@
 """A loop that, under `vmap`, does not let slow drops or rare branches hold up the rest."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Bool, Int
+from jaxtyping import Bool
 
 from jcran.compute import devices
 
@@ -15,13 +15,6 @@ Data = TypeVar("Data")
 Step = Callable[[Any, Any], Any]
 
 _USUAL_STEPS_A_ROUND = 6
-
-
-class Passes(NamedTuple):
-    """How often all lanes ran each kind of step, idle ones included."""
-
-    usual: Int[Array, ""]
-    general: Int[Array, ""]
 
 
 def select(condition: Bool[Array, ""], chosen: State, otherwise: State) -> State:
@@ -64,49 +57,41 @@ def iterate(
             batched,
         )
         numbers = max(leaf.size for leaf in jax.tree.leaves(data)) // size
-        state, _ = run_pool(step, usual_step, data, state, devices.lanes_to_fill(numbers))
+        state = run_pool(step, usual_step, data, state, devices.lanes_to_fill(numbers))
         return state, jax.tree.map(lambda _: True, state)
 
     return run(data, state)
 
 
-def run_pool(
-    step: Step, usual_step: Step | None, data: Any, state: Any, lanes: int
-) -> tuple[Any, Passes]:
+def run_pool(step: Step, usual_step: Step | None, data: Any, state: Any, lanes: int) -> Any:
     """Step a batch on at most `lanes` lanes. After each round, finished drops hand theirs on."""
 
-    def run_round(carry: tuple[Any, Passes]) -> tuple[Any, Passes]:
-        state, passes = carry
+    def run_round(state: Any) -> Any:
         if len(state.done) <= lanes:
-            return _round(step, usual_step, data, state, passes)
+            return _round(step, usual_step, data, state)
         chosen = jnp.argsort(state.done, stable=True)[:lanes]
-        own_data, own = jax.tree.map(lambda leaf: leaf[chosen], (data, state))
-        own, passes = _round(step, usual_step, own_data, own, passes)
-        return jax.tree.map(lambda leaf, new: leaf.at[chosen].set(new), state, own), passes
+        own = _round(step, usual_step, *jax.tree.map(lambda leaf: leaf[chosen], (data, state)))
+        return jax.tree.map(lambda leaf, new: leaf.at[chosen].set(new), state, own)
 
-    none = Passes(jnp.int32(0), jnp.int32(0))
-    return lax.while_loop(lambda carry: ~carry[0].done.all(), run_round, (state, none))
+    return lax.while_loop(lambda state: ~state.done.all(), run_round, state)
 
 
-def _round(
-    step: Step, usual_step: Step | None, data: Any, state: Any, passes: Passes
-) -> tuple[Any, Passes]:
+def _round(step: Step, usual_step: Step | None, data: Any, state: Any) -> Any:
     """A few usual steps, and then a general one if any lane has been waiting for it."""
 
     def advance(step: Step, moves: Bool[Array, " lanes"], state: Any) -> Any:
         return jax.vmap(select)(moves, jax.vmap(step)(data, state), state)
 
     if usual_step is None:
-        return advance(step, ~state.done, state), passes._replace(general=passes.general + 1)
+        return advance(step, ~state.done, state)
 
     def is_usual(state: Any) -> Bool[Array, " lanes"]:
         return ~state.done & state.usual
 
-    state, count = lax.while_loop(
+    state, _ = lax.while_loop(
         lambda carry: is_usual(carry[0]).any() & (carry[1] < _USUAL_STEPS_A_ROUND),
         lambda carry: (advance(usual_step, is_usual(carry[0]), carry[0]), carry[1] + 1),
         (state, jnp.int32(0)),
     )
     any_other = (~state.done & ~state.usual).any()
-    state = lax.cond(any_other, lambda: advance(step, ~state.done, state), lambda: state)
-    return state, Passes(passes.usual + count, passes.general + any_other)
+    return lax.cond(any_other, lambda: advance(step, ~state.done, state), lambda: state)

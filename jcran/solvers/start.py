@@ -85,7 +85,7 @@ def repaired(problem: Whitened, design: Design) -> Design:
     design = Design(
         design.beamformers * lax.rsqrt(jnp.maximum(power, 1)), linalg.adjoint(full_rank)
     )
-    loads = fronthaul.loads(problem, forward(problem, design, square_root=True))
+    loads = fronthaul.loads(problem, forward(problem, design, tightened=False))
     targets = problem.compression.fit_loads(
         jnp.maximum(loads, least_load(loads)), problem.capacities_nats, False
     )

@@ -17,7 +17,7 @@ from jcran.model.compressions.compression import (
 def _root(
     signal: Complex[Array, "L N K d"], members: Int[Array, "K c"] | None, square_root: bool
 ) -> Complex[Array, "L N N"]:
-    """A BS hears far more than it forwards, and the square root is cheap at this size."""
+    """Always by square roots in float32: that is cheap here, and a BS hears at a high SNR."""
     return roots.covariance_root(signal.reshape(*signal.shape[:2], -1))
 
 

@@ -17,10 +17,6 @@ def _receive(signal: Complex[Array, "L N K d"], square_root: bool, refined: bool
     """One factorisation of the total covariance gives every filter U_k and its error W_k^-1."""
     stations, antennas, users, streams = signal.shape
     columns = signal.reshape(stations * antennas, users * streams)
-
-    def by_user(left: Array, right: Array) -> Complex[Array, "K d d"]:
-        return _by_user(*(side.reshape(-1, users, streams) for side in (left, right)))
-
     eye = jnp.eye(streams, dtype=signal.dtype)[None]
     if square_root:
         filters, error = _without_covariance(signal.reshape(-1, users, streams))
@@ -29,18 +25,21 @@ def _receive(signal: Complex[Array, "L N K d"], square_root: bool, refined: bool
         whitener = linalg.invert_lower(total_root)
         white = matmul(whitener, columns)
         filters = matmul(adjoint(whitener), white)
-        error = eye - by_user(white, white)
+        error = eye - _by_user(white, white, streams)
         if refined:
             # The true error of these filters, on which their own rounding acts to second order.
-            passed, gain = matmul(adjoint(total_root), filters), by_user(filters, columns)
-            error = eye - gain - adjoint(gain) + by_user(passed, passed)
+            passed, gain = matmul(adjoint(total_root), filters), _by_user(filters, columns, streams)
+            error = eye - gain - adjoint(gain) + _by_user(passed, passed, streams)
     error_root = linalg.cholesky(error)
     root = adjoint(linalg.invert_lower(error_root))
     scaled = contract("lnka,kab->lnkb", filters.reshape(signal.shape), root)
     return Reception(-linalg.log_det(error_root), scaled, root, adjoint(error_root))
 
 
-def _by_user(left: Complex[Array, "n K d"], right: Complex[Array, "n K d"]) -> Array:
+def _by_user(
+    left: Complex[Array, "n ..."], right: Complex[Array, "n ..."], streams: int
+) -> Complex[Array, "K d d"]:
+    left, right = (side.reshape(len(side), -1, streams) for side in (left, right))
     return contract("nka,nkb->kab", left.conj(), right)
 
 
@@ -56,7 +55,7 @@ def _without_covariance(
     eye = jnp.eye(rows, dtype=signal.dtype)
     basis, _ = roots.orthonormal_rows(jnp.hstack([signal.reshape(rows, -1), eye]))
     white, whitener = basis[:, :-rows].reshape(signal.shape), basis[:, -rows:]
-    error = jnp.eye(streams, dtype=eye.dtype)[None] - _by_user(white, white)
+    error = jnp.eye(streams, dtype=eye.dtype)[None] - _by_user(white, white, streams)
     _, strong = lax.top_k(-linalg.trace(error), min(-(-4 * rows // 3), users))
     residual = matmul(adjoint(white[:, strong].reshape(rows, -1)), basis)
     own = (strong[:, None] * streams + jnp.arange(streams)[None]).reshape(-1, 1)
