@@ -1,5 +1,6 @@
 """The entry point of the `jcran` command."""
 
+import gc
 import io
 import os
 import sys
@@ -10,6 +11,8 @@ from jcran.command import interrupts
 
 def main() -> None:
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    # Imports and tracing make many objects and little garbage, so frequent collection only delays.
+    gc.set_threshold(50_000)
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A name that the terminal cannot show is escaped, and Ctrl-C finds no line in a buffer.
         sys.stdout.reconfigure(errors="backslashreplace", line_buffering=True)
