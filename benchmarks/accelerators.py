@@ -15,6 +15,8 @@ import jcran
 from benchmarks import operations
 from benchmarks.common import SIZES, draw
 from jcran.compute import devices
+from jcran.simulation import sizing
+from jcran.simulation.plan import make_plan
 
 SCHEMES = list(itertools.product(("single_user", "wyner_ziv"), ("mmse", "sic")))
 _COUNTED_ITERATIONS = 12
@@ -24,7 +26,7 @@ _LANES, _DROPS = 512, {"3x6": 4096, "21x42": 2048}
 def run(directory: Path, sizes: list[str]) -> dict[str, pd.DataFrame]:
     # Batched factorisations wait for XLA's threads from inside them, so a few would deadlock.
     os.environ["PJRT_NPROC"] = "16"
-    return {"launches": _launches(), "vectorised": _vectorised()}
+    return {"launches": _launches(), "memory": _memory(), "vectorised": _vectorised()}
 
 
 def _launches() -> pd.DataFrame:
@@ -42,6 +44,37 @@ def _launches() -> pd.DataFrame:
         label = {"compression": compression, "receiver": receiver, "channel": dtype.__name__}
         launches, waits, _ = (some - none) / _COUNTED_ITERATIONS
         rows.append(label | {"launches_an_iteration": launches, "host_waits_an_iteration": waits})
+    return pd.DataFrame(rows)
+
+
+def _memory(drops: int = 16) -> pd.DataFrame:
+    """The estimate of what a device holds, against XLA's plan for the vectorised kernel."""
+    rows = []
+    for size, precision, (compression, receiver) in itertools.product(
+        ("21x42", "21x420"), ("float64", "float32"), (SCHEMES[1], SCHEMES[2])
+    ):
+        study = jcran.Study(
+            SIZES[size].network,
+            (jcran.Scheme(compression=compression, receiver=receiver),),
+            fronthaul_mbps=(120,),
+            solver=jcran.Solver(max_iterations=1),
+            drops=drops,
+            precision=precision,
+        )
+        with operations.as_on_a_gpu() as kernels:
+            jcran.simulate(study)
+        plan = kernels[-1].memory_analysis()
+        planned = plan.temp_size_in_bytes + plan.argument_size_in_bytes + plan.output_size_in_bytes
+        rows.append(
+            {
+                "size": size,
+                "precision": precision,
+                "compression": compression,
+                "receiver": receiver,
+                "planned_mb_a_drop": planned / drops / 1e6,
+                "estimate_over_plan": sizing.device_bytes(make_plan(study), drops) / planned,
+            }
+        )
     return pd.DataFrame(rows)
 
 
