@@ -59,6 +59,7 @@ def _ladder(problem: jcran.Problem) -> pd.DataFrame:
 
 def _fairness(drops: int = 6) -> pd.DataFrame:
     """21 x 420 with the linear receiver, over 40 slots. Ratios are to effort 0, drop by drop."""
+    solvers = [jcran.Solver(effort=0), jcran.Solver(), jcran.Solver(greedy_start=True)]
     rows = []
     for method, mbps in itertools.product(("sca", "separate", "baseline"), (120, 320)):
         study = jcran.Study(
@@ -68,18 +69,20 @@ def _fairness(drops: int = 6) -> pd.DataFrame:
             drops=drops,
         )
         geometric_means = []
-        for effort in (0, 1):
-            results = jcran.simulate(dataclasses.replace(study, solver=jcran.Solver(effort=effort)))
+        for solver in solvers[: None if method == "sca" else 2]:
+            results = jcran.simulate(dataclasses.replace(study, solver=solver))
             rates = results.rate_mbps.values.reshape(drops, -1)
-            geometric_means.append(np.exp(np.log(rates).mean(1)))
+            geometric_means.append((rates ** (1 / rates.shape[1])).prod(1))
             rows.append(
                 {
                     "method": method,
                     "fronthaul_mbps": mbps,
-                    "effort": effort,
+                    "effort": solver.effort,
+                    "greedy_start": bool(solver.greedy_start),
                     "geometric_mean_mbps": geometric_means[-1].mean(),
                     "least_ratio": (geometric_means[-1] / geometric_means[0]).min(),
                     "percentile_5_mbps": np.percentile(rates, 5),
+                    "never_served": int((rates == 0).sum()),
                     "unconverged": int((results.status != jcran.Status.CONVERGED).sum()),
                 }
             )

@@ -30,7 +30,7 @@ solver:
   max_iterations: 500
   tolerance: 1.0e-5
   effort: 1 # 0 is one local ascent; more searches longer for the users to serve
-  greedy_start: true # false starts every user, also where a linear receiver can serve few
+  greedy_start: null # false starts every user; null is true, except under proportional fairness
   rho: 0.0
   history: false
 

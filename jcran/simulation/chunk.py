@@ -18,6 +18,7 @@ from jcran.problem import Problem
 from jcran.schemes.scheme import Scheme
 from jcran.simulation.plan import Plan
 from jcran.simulation.progress import Progress
+from jcran.simulation.schedulers import SCHEDULERS
 from jcran.simulation.sizing import choose_chunk_size
 from jcran.simulation.slots import Shared, Task, bound_sum_rate, simulate_drop, slot_problem
 from jcran.solution import Status
@@ -144,8 +145,10 @@ class ChunkSolver:
         history: Any = np.zeros(solver.max_iterations + 1) if solver.history else None
         rho = solver.rho if solver.rho and "rho" in scheme.method_row.solver_keys else None
         stopping = Stopping(solver.max_iterations, solver.tolerance, history)
+        if (greedy := solver.greedy_start) is None:
+            greedy = SCHEDULERS[study.scheduler.kind].greedy_start
         return Shared(
-            Settings(stopping, rho, effort=solver.effort or None, greedy_start=solver.greedy_start),
+            Settings(stopping, rho, effort=solver.effort or None, greedy_start=greedy),
             self.plan.slots,
             study.scenario.bandwidth_mhz,
             self._groups(scheme.cluster_size if scheme.clustering_row.grouped else 1),

@@ -40,7 +40,8 @@ class Scheduler:
 class Solver:
     """The arguments of `solve` that have the same names, for every scheme of a study.
 
-    With `history`, the results hold each drop's objective after every iteration.
+    With `history`, the results hold each drop's objective after every iteration. A `greedy_start`
+    of None is off under the proportional-fair scheduler, and otherwise on.
     """
 
     max_iterations: int = setting(MAX_ITERATIONS, least=0)
@@ -48,7 +49,7 @@ class Solver:
     rho: float = setting(0.0, least=0)
     history: bool = False
     effort: int = setting(EFFORT, least=0)
-    greedy_start: bool = True
+    greedy_start: bool | None = None
 
 
 @dataclass(frozen=True)

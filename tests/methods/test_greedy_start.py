@@ -1,8 +1,11 @@
 """The greedy start, among far more users than the linear receiver can serve."""
 
+import dataclasses
+
 import numpy as np
 import oracle
 import pytest
+from helpers import NETWORK
 from numpy.testing import assert_allclose
 
 import jcran
@@ -69,3 +72,16 @@ def test_scoring_the_served_users_alone_is_exact(first_capacity):
     assert len(served(solution[0])) <= 8
     oracle.assert_feasible(problem[0], solution[0], receiver="mmse")
     assert_allclose(solution.prices[0, 1], np.diff(solution.objective) / 1e-3, rtol=1e-2)
+
+
+@pytest.mark.parametrize(("kind", "greedy"), [("all", True), ("proportional_fair", False)])
+def test_only_the_fair_scheduler_starts_every_user_by_default(kind, greedy):
+    def rates(flag):
+        network = dataclasses.replace(NETWORK, users_per_cell=14)
+        solver = jcran.Solver(max_iterations=2, effort=0, greedy_start=flag)
+        scheme, scheduler = jcran.Scheme(receiver="mmse"), jcran.Scheduler(kind)
+        study = jcran.Study(network, scheme, 120, scheduler=scheduler, solver=solver, drops=1)
+        return jcran.simulate(study).rate_mbps.values
+
+    assert (rates(None) == rates(greedy)).all()
+    assert (rates(None) != rates(not greedy)).any()

@@ -67,6 +67,7 @@ def other_value(key, value, plan):
         "solver.max_iterations": 2,
         "solver.tolerance": 0.1,
         "solver.effort": 3,
+        "solver.greedy_start": False,
     }
     if key in special or isinstance(value, bool):
         return special.get(key, not value)

@@ -29,4 +29,6 @@ SCHEDULER = SchedulerKind(
     summary="In each slot, a user's weight is divided by its rates so far.",
     keys=("slots", "initial_rate_mbps"),
     slots=_slots,
+    # A greedy start serves fewer users in a slot, and may never reach the weakest.
+    greedy_start=False,
 )

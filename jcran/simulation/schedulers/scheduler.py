@@ -37,7 +37,9 @@ class SchedulerKind(Choice):
     Attributes:
         keys: The fields of `Scheduler` that only this kind reads.
         slots: Given L, K, the number of equal groups that users are listed in, and those keys.
+        greedy_start: The default of `Solver.greedy_start`.
     """
 
     keys: tuple[str, ...] = ()
     slots: Callable[..., Slots]
+    greedy_start: bool = True
