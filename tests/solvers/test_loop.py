@@ -68,6 +68,7 @@ def test_no_drop_queues_while_a_lane_is_free():
 def test_the_general_step_is_rare_but_serves_all_who_need_it(lanes):
     passes = pooled(LIMITS, lanes, count_up_if_usual)
     assert 0 < 4 * passes["general"] < passes["usual"]
+    assert pooled(np.minimum(LIMITS, 16), lanes, count_up_if_usual)["general"] == 0
 
 
 @pytest.mark.parametrize("lanes", [6, 256])
