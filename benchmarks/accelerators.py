@@ -63,8 +63,7 @@ def _memory(drops: int = 16) -> pd.DataFrame:
         )
         with operations.as_on_a_gpu() as kernels:
             jcran.simulate(study)
-        plan = kernels[-1].memory_analysis()
-        planned = plan.temp_size_in_bytes + plan.argument_size_in_bytes + plan.output_size_in_bytes
+        planned = operations.planned_bytes(kernels[-1])
         rows.append(
             {
                 "size": size,

@@ -64,6 +64,12 @@ def as_on_a_gpu() -> Iterator[list[Any]]:
         yield kernels
 
 
+def planned_bytes(kernel: Any) -> int:
+    """All the memory that XLA plans for one call."""
+    plan = kernel.memory_analysis()
+    return plan.temp_size_in_bytes + plan.argument_size_in_bytes + plan.output_size_in_bytes
+
+
 def count(run: Callable[[], Any], program_text: str) -> Counts:
     """`run` calls the compiled program of this text."""
     computations, times_run = _computations(program_text), _times_run(run)

@@ -31,8 +31,7 @@ def test_one_compilation_serves_every_chunk_within_the_estimate():
         together = jcran.simulate(study)
     assert len(kernels) == 2  # the generator's and the scheme's
     assert_allclose(together.rate_mbps, jcran.simulate(study).rate_mbps, atol=1e-4)
-    plan = kernels[-1].memory_analysis()
-    planned = plan.temp_size_in_bytes + plan.argument_size_in_bytes + plan.output_size_in_bytes
+    planned = operations.planned_bytes(kernels[-1])
     assert 0.5 < sizing.device_bytes(make_plan(study), 3) / planned < 2
 
 
