@@ -18,7 +18,8 @@ receiver: sic
 clustering: none
 cluster_size: 1
 split: given
-schemes: null # or a list of mappings, each overriding some of the six keys above
+utility: sum # or log, or min
+schemes: null # or a list of mappings, each overriding some of the seven keys above
 
 fronthaul_mbps: 120 # the mean capacity of a link: a number or a list
 fronthaul_shares: null # or the relative capacity of each link

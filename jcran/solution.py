@@ -54,14 +54,16 @@ class Solution(Batch):
         quantizers: A, [..., L, N, N], where a BS forwards A y + CN(0, I).
         rates: [..., K]. NaN in a failed drop.
         fronthaul: Each link's load, [..., L].
-        prices: The gain in weighted sum rate for one more bit on each link, [..., L].
+        prices: The gain in `objective` for one more bit on each link, [..., L].
         decoding_order: User indices, first decoded first, [..., K].
         decompression_order: BS indices, first decompressed first, [..., L].
         iterations: [...].
         status: Values of `Status`, [...].
-        history: The weighted sum rate at the start and after each iteration, if asked for.
+        history: The objective at the start and after each iteration, if asked for.
         gap: For `separate` with SIC, the certified gap of its covariance problem, [...].
-        objective: The value that was maximised, sum_k weights_k rates_k, [...].
+        objective: The value that was maximised, which is the `utility` of the rates, [...].
+        marginal_weights: For utility `log` or `min`, the gain in `objective` for one more bit of
+            each user's rate, [..., K].
     """
 
     beamformers: Complex[Tensor, "*batch K M d"]
@@ -76,6 +78,7 @@ class Solution(Batch):
     history: Float[Tensor, "*batch T"] | None = None
     gap: Float[Tensor, "*batch"] | None = None
     objective: Float[Tensor, "*batch"] | None = None
+    marginal_weights: Float[Tensor, "*batch K"] | None = None
 
     if not TYPE_CHECKING:
 

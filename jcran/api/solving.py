@@ -38,6 +38,7 @@ def solve(
     max_iterations: int = MAX_ITERATIONS,
     tolerance: float = TOLERANCE,
     *,
+    utility: str = "sum",
     effort: int = EFFORT,
     greedy_start: bool = True,
     start: Any = None,
@@ -46,9 +47,9 @@ def solve(
     rho: float = 0.0,
     history: bool = False,
 ) -> Solution:
-    """Design the beamformers V and the quantizers A that maximise the weighted sum rate:
+    """Design the beamformers V and the quantizers A that maximise a utility of the rates:
 
-        maximise sum_k weights_k R_k  subject to  ||V_k||^2 <= power_k,  load_l <= capacity_l
+        maximise utility(R)  subject to  ||V_k||^2 <= power_k,  load_l <= capacity_l
 
     with the rates and loads of `evaluate`. The result is a local optimum: see `effort`.
 
@@ -64,7 +65,9 @@ def solve(
         max_iterations: For efforts 0 and 1 together, and again for each further level. A drop
             whose last ascent runs out of them is feasible, but not converged.
         tolerance: Stop when iterations gain less than this share of the objective each.
-        effort: How long `sca`, `separate` and `baseline` search for better users to serve. 0 is
+        utility: `sum` is sum_k w_k R_k, `log` is sum_k w_k ln R_k, and `min` is min_k R_k / w_k,
+            with the problem's weights w. Users of weight 0 are left out.
+        effort: How long `sca`, `separate` and `baseline` search for a better optimum. 0 is
             one local ascent. More is deterministic, and never ends lower. Other methods ignore it.
         greedy_start: Where users far outnumber what the `mmse` receiver can serve, `sca` and
             `separate` start from a greedy choice of them. False starts them all.
@@ -90,6 +93,7 @@ def solve(
         compression=compression,
         receiver=receiver,
         clustering=_COORDINATIONS[coordination],
+        utility=utility,
     )
     stopping = arguments.stopping(max_iterations, tolerance, history)
     settings = Settings(
@@ -161,8 +165,13 @@ def _start(scheme: Scheme, problem: Problem, start: Any, free_order: bool) -> di
     pair = (start.beamformers, start.quantizers) if isinstance(start, Solution) else start
     beamformers, quantizers = checks.pair("start", pair, "a Solution or " + DESIGN_PAIR)
     arrays = arguments.design(problem, "start's ", beamformers=beamformers, quantizers=quantizers)
-    if isinstance(start, Solution) and free_order and scheme.compression_row.side_information:
-        own = arguments.orders(problem, None, start.decompression_order)
+    if isinstance(start, Solution):
+        loads_differ = free_order and scheme.compression_row.side_information
+        own = arguments.orders(
+            problem,
+            start.decoding_order if scheme.utility_row.fair else None,
+            start.decompression_order if loads_differ else None,
+        )
         arrays |= {f"start_{name}": order for name, order in own.items()}
     return arrays
 
@@ -171,7 +180,8 @@ def _solve_drop(scheme: Scheme, drop: Drops, settings: Settings) -> Solution:
     arrays: dict[str, Any] = drop.arrays
     start = Design(arrays["beamformers"], arrays["quantizers"]) if "beamformers" in arrays else None
     orders = Orders(decompression=arrays.get("decompression_order"))
-    given = Given(orders, start, arrays.get("start_decompression_order"))
+    own = Orders(arrays.get("start_decoding_order"), arrays.get("start_decompression_order"))
+    given = Given(orders, start, own)
     return scheme.solve_drop(drop.problem, given, settings)
 
 
@@ -193,7 +203,7 @@ def _with_derivatives(
         guards = {name: derivatives.refusal(sources, reason.format(name)) for name in fields}
         reason = "Solution.objective has a derivative only in the problem's arrays"
         guards["objective"] = derivatives.refusal((drops.arrays, settings), reason)
-        found = {name: fields[name] for name in envelope.SOLUTION_FIELDS}
+        found = {name: fields[name] for name in envelope.SOLUTION_FIELDS if name in fields}
         if checks.is_traced(drops.problem):
             fields["objective"] = batch.run(_optimum, scheme, Drops(drops.problem, found), None)
     guarded: Any = {name: OnRead(value, guards[name]) for name, value in fields.items()}
@@ -202,5 +212,5 @@ def _with_derivatives(
 
 def _optimum(scheme: Scheme, drop: Drops, _: None) -> Float[Array, ""]:
     found: Any = drop.arrays | {"iterations": None, "status": None}
-    rows = scheme.receiver_row, scheme.compression_row
+    rows = scheme.receiver_row, scheme.compression_row, scheme.utility_row
     return envelope.optimum(*rows, drop.problem, Solution(**found))

@@ -6,13 +6,12 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Int
 
 from jcran.compute import linalg, roots
 from jcran.methods import reporting
-from jcran.methods.method import Given, Method, Settings
+from jcran.methods.method import Given, Goal, Method, Settings
 from jcran.model import fronthaul, scoring
-from jcran.model.compressions.compression import Compression
-from jcran.model.receivers.receiver import Receiver
 from jcran.model.whitened import Design, Whitened, membership
 from jcran.model.whitening import Orders, Scaling, whiten
 from jcran.problem import Problem
@@ -38,40 +37,47 @@ class BuiltIn(Method):
     score: Callable[[Problem, Whitened, Scaling, Design], reporting.Final] = reporting.quantized
 
     @jax.default_matmul_precision("highest")
-    def solve(
-        self,
-        problem: Problem,
-        given: Given,
-        settings: Settings,
-        receiver: Receiver,
-        compression: Compression,
-        local: bool,
+    def solve(self, problem: Problem, given: Given, settings: Settings, goal: Goal) -> Solution:
+        orders = _orders(problem, given, goal)
+
+        def in_order(decoding: Int[Array, " K"] | None) -> Solution:
+            chosen = orders._replace(decoding=decoding)
+            return self._solve_in_order(problem, chosen, given.start, settings, goal)
+
+        solution = in_order(orders.decoding)
+        if given.start is None:
+            return solution
+        return _no_worse(solution, reporting.of_design(problem, given.start, orders, goal))
+
+    def _solve_in_order(
+        self, problem: Problem, orders: Orders, start: Design | None, settings: Settings, goal: Goal
     ) -> Solution:
-        orders = _orders(problem, given, receiver, compression)
-        whitened, scaling = whiten(problem, orders, receiver, compression)
+        whitened, scaling = whiten(problem, orders, goal.receiver, goal.compression, goal.utility)
         whitened = self.restrict(whitened)
 
         def as_reported(outcome: Outcome) -> Outcome:
             """A search on a simpler problem keeps the design that is best on the true one."""
             rates = self.score(problem, whitened, scaling, outcome.design).rates
-            return outcome._replace(objective=whitened.weights @ rates)
+            return outcome._replace(objective=goal.utility.equivalent_rate(whitened.weights, rates))
 
-        if given.start is not None:
-            start = repaired(whitened, scaling.to_whitened(given.start))
+        if start is not None:
+            start = repaired(whitened, scaling.to_whitened(start))
             outcome = self.design(whitened, settings, start, as_found)
-        elif local:
+        elif goal.local:
             outcome = self._design_each_cluster(whitened, settings, as_reported)
         elif whitened.capacities_nats.total is not None:
             outcome = self._share_budget(whitened, settings)
         else:
             outcome = self.design(whitened, settings, None, as_found if self.joint else as_reported)
         final = self.score(problem, whitened, scaling, outcome.design)
-        solution = reporting.of_outcome(problem, whitened, scaling, outcome, final, local)
-        if given.start is None:
-            return solution
-        return _no_worse(
-            solution, reporting.of_design(problem, given.start, orders, receiver, compression)
-        )
+        if goal.utility.fair:
+            multipliers = outcome.multipliers if self.joint and not goal.local else None
+            weights = whitened.weights * scaling.weight_unit
+            marginal = goal.utility.slopes(weights, final.rates, multipliers)
+            priced = whitened.replace(weights=marginal / scaling.weight_unit)
+            prices = self.score(problem, priced, scaling, outcome.design).prices
+            final = final._replace(prices=prices, marginal_weights=marginal)
+        return reporting.of_outcome(problem, whitened, scaling, outcome, final, goal.local)
 
     def _design_each_cluster(
         self, problem: Whitened, settings: Settings, finish: Finish
@@ -113,17 +119,21 @@ def _isolate_clusters(problem: Whitened) -> tuple[Whitened, Array]:
     return problem.replace(channel=channel), whitener
 
 
-def _orders(problem: Problem, given: Given, receiver: Receiver, compression: Compression) -> Orders:
-    """The usual orders, unless a start is feasible only in the order that it was made for."""
-    if given.start is None or given.start_order is None:
+def _orders(problem: Problem, given: Given, goal: Goal) -> Orders:
+    """The usual orders, unless a start is feasible only in the order that it was made for.
+
+    Under a fair utility, a start is also decoded in its own order, or else in that of `evaluate`.
+    """
+    if given.start is None or (given.start_orders.decompression is None and not goal.utility.fair):
         return given.orders
     usual, own = (
-        scoring.evaluate(problem, given.start, orders, receiver, compression)
-        for orders in (given.orders, Orders(decompression=given.start_order))
+        scoring.evaluate(problem, given.start, orders, goal.receiver, goal.compression)
+        for orders in (given.orders, given.start_orders)
     )
-    needs_own = own.feasible & ~usual.feasible
-    return given.orders._replace(
-        decompression=jnp.where(needs_own, own.decompression_order, usual.decompression_order)
+    needs_own = own.feasible & ~usual.feasible & (given.orders.decompression is None)
+    return Orders(
+        jnp.asarray(own.decoding_order) if goal.utility.fair else None,
+        jnp.where(needs_own, own.decompression_order, usual.decompression_order),
     )
 
 

@@ -142,7 +142,7 @@ def _from_design(problem: Whitened, design: Design) -> Parameters:
 
 def _loss(problem: Whitened, parameters: Parameters) -> Float[Array, ""]:
     signal = forward(problem, to_design(problem, parameters)).signal
-    loss = -problem.weights @ receive(problem, signal).rates_nats
+    loss = -problem.utility.equivalent_rate(problem.weights, receive(problem, signal).rates_nats)
     return jnp.where(jnp.isfinite(loss), loss, jnp.inf)
 
 
@@ -222,5 +222,6 @@ METHOD = BuiltIn(
     design=_design,
     joint=True,
     takes_relaxations=False,
+    needs_gradient=True,
     extra_numbers=_gradient_numbers,
 )

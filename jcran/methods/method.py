@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float, Int
 from jcran.base.choices import Choice
 from jcran.model.compressions.compression import Compression
 from jcran.model.receivers.receiver import Receiver
+from jcran.model.utilities.utility import Utility
 from jcran.model.whitened import Design
 from jcran.model.whitening import Orders
 from jcran.problem import Problem
@@ -35,11 +36,20 @@ class Settings(NamedTuple):
 
 
 class Given(NamedTuple):
-    """What the caller gives with one drop. `start_order` is the start's own decompression order."""
+    """What the caller gives with one drop. `start_orders` are the start's own."""
 
     orders: Orders = Orders()
     start: Design | None = None
-    start_order: Int[Array, " L"] | None = None
+    start_orders: Orders = Orders()
+
+
+class Goal(NamedTuple):
+    """What is asked of a method. With `local`, each disjoint cluster is designed alone."""
+
+    receiver: Receiver
+    compression: Compression
+    utility: Utility
+    local: bool
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -49,10 +59,11 @@ class Method(Choice):
         solver_keys: The fields of `Solver` that it reads.
         cooperative: BSs forward signals. If not, each decodes its own users, and a study's
             compression, clusters and shared budget do not apply.
-        joint: It ascends the weighted sum rate itself, in beamformers and quantizers together. So
-            it can go on from a start, its history is that rate, and its optimum has a derivative.
+        joint: It ascends the objective itself, in beamformers and quantizers together. So it can
+            go on from a start, its history is that objective, and its optimum has a derivative.
         shares_budget: It can split `total_capacity` among the links.
         takes_relaxations: It works with a compression that is not achievable.
+        needs_gradient: It works only with a utility that is smooth.
         on_host: It cannot be traced, and is called on one drop at a time.
         extra_numbers: The complex numbers that it holds beyond the usual, given (L, K, N, M) and
             the compression.
@@ -63,23 +74,16 @@ class Method(Choice):
     joint: bool = False
     shares_budget: bool = False
     takes_relaxations: bool = True
+    needs_gradient: bool = False
     on_host: bool = False
     extra_numbers: Callable[[tuple[int, ...], Compression], int] = lambda *sizes: 0
 
     def prepared(
-        self, example: Callable[[], Problem], receiver: Receiver, compression: Compression
+        self, example: Callable[[], Problem], goal: Goal
     ) -> tuple["Method", tuple[Array, ...]]:
         """This method, ready for drops like the example, and its `Settings.captured`."""
         return self, ()
 
-    def solve(
-        self,
-        problem: Problem,
-        given: Given,
-        settings: Settings,
-        receiver: Receiver,
-        compression: Compression,
-        local: bool,
-    ) -> Solution:
-        """Design one drop. With `local`, each disjoint cluster is designed alone."""
+    def solve(self, problem: Problem, given: Given, settings: Settings, goal: Goal) -> Solution:
+        """Design one drop."""
         raise NotImplementedError

@@ -19,10 +19,8 @@ from jax import Array
 from jcran.base import checks, functions
 from jcran.compute import linalg
 from jcran.methods import reporting
-from jcran.methods.method import DESIGN_PAIR, Given, Method, Settings
+from jcran.methods.method import DESIGN_PAIR, Given, Goal, Method, Settings
 from jcran.model import filling
-from jcran.model.compressions.compression import Compression
-from jcran.model.receivers.receiver import Receiver
 from jcran.model.whitened import Design
 from jcran.problem import Problem
 from jcran.solution import Solution
@@ -66,13 +64,16 @@ class OwnMethod(Method):
         return hash(self._identity())
 
     def prepared(
-        self, example: Callable[[], Problem], receiver: Receiver, compression: Compression
+        self, example: Callable[[], Problem], goal: Goal
     ) -> tuple[Method, tuple[Array, ...]]:
         function = self.function
         if isinstance(function, str):
             function = functions.imported("method", function)
         function = functions.with_needed_arguments(
-            function, receiver=receiver.name, compression=compression.name
+            function,
+            receiver=goal.receiver.name,
+            compression=goal.compression.name,
+            utility=goal.utility.name,
         )
         on_host = dataclasses.replace(
             self, function=function, on_host=True, fingerprint=functions.hash_of_code(function)
@@ -98,20 +99,13 @@ class OwnMethod(Method):
             on_host, on_host=False, program=(first.jaxpr, constants), fingerprint=fingerprint
         ), tuple(filter(checks.is_traced, first.consts))
 
-    def solve(
-        self,
-        problem: Problem,
-        given: Given,
-        settings: Settings,
-        receiver: Receiver,
-        compression: Compression,
-        local: bool,
-    ) -> Solution:
-        seen = _isolate_clusters(problem) if local else problem
+    def solve(self, problem: Problem, given: Given, settings: Settings, goal: Goal) -> Solution:
+        seen = _isolate_clusters(problem) if goal.local else problem
         design = self._on_host(seen) if self.on_host else self._compiled(seen, settings.captured)
-        if local:
-            design = design._replace(quantizers=_refill(problem, design, given.orders, compression))
-        solution = reporting.of_design(problem, design, given.orders, receiver, compression, local)
+        if goal.local:
+            quantizers = _refill(problem, design, given.orders, goal.compression)
+            design = design._replace(quantizers=quantizers)
+        solution = reporting.of_design(problem, design, given.orders, goal)
         if (blank := settings.stopping.history) is None:
             return solution
         return dataclasses.replace(solution, history=jnp.full_like(blank, solution.objective))

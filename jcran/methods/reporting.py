@@ -8,9 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
+from jcran.methods.method import Goal
 from jcran.model import scoring
-from jcran.model.compressions.compression import Compression
-from jcran.model.receivers.receiver import Receiver
 from jcran.model.whitened import Design, Whitened
 from jcran.model.whitening import NATS_PER_BIT, Orders, Scaling
 from jcran.problem import Problem
@@ -27,6 +26,7 @@ class Final(NamedTuple):
     rates: Float[Array, " K"]
     loads: Float[Array, " L"]
     prices: Float[Array, " L"]
+    marginal_weights: Float[Array, " K"] | None = None
 
 
 def quantized(problem: Problem, whitened: Whitened, scaling: Scaling, design: Design) -> Final:
@@ -80,7 +80,14 @@ def of_outcome(
     beamformers, quantizers = scaling.to_physical(final.design)
     assert quantizers is not None
     rates = jnp.where(feasible, scaling.by_user(final.rates), jnp.nan)
-    in_bits = scaling.weight_unit / NATS_PER_BIT
+    utility, history, marginal = whitened.utility, outcome.history, final.marginal_weights
+    objective = utility.of_rates(problem.weights, rates)
+    in_bits = scaling.weight_unit**utility.weight_degree / NATS_PER_BIT
+    if history is not None:
+        history = utility.objective(problem.weights, history * in_bits)
+    if history is not None and utility.fair:  # with a user that no design can serve
+        left_out = (whitened.weights > 0).sum() < (problem.weights > 0).sum()
+        history = jnp.where(left_out, objective, history)
     return Solution(
         beamformers=beamformers,
         quantizers=quantizers,
@@ -91,28 +98,26 @@ def of_outcome(
         decompression_order=scaling.decompression_order,
         iterations=outcome.iterations,
         status=jnp.where(feasible, status, Status.FAILED.value).astype(jnp.int32),
-        history=None if outcome.history is None else outcome.history * in_bits,
+        history=history,
         gap=None if outcome.gap_nats is None else outcome.gap_nats * in_bits,
-        objective=(problem.weights * rates).sum(),
+        objective=objective,
+        marginal_weights=None if marginal is None else scaling.by_user(marginal),
     )
 
 
-@partial(jax.jit, static_argnums=(3, 4, 5), inline=True)
+@partial(jax.jit, static_argnums=3, inline=True)
 @jax.default_matmul_precision("highest")
-def of_design(
-    problem: Problem,
-    design: Design,
-    orders: Orders,
-    receiver: Receiver,
-    compression: Compression,
-    local: bool = False,
-) -> Solution:
+def of_design(problem: Problem, design: Design, orders: Orders, goal: Goal) -> Solution:
     """For a design in the caller's units, which is reported just as it stands."""
     assert design.quantizers is not None
+    receiver, compression, utility, local = goal
     whitened, scaling = scoring.whiten_for_any_power(problem, orders, receiver, compression)
     evaluation, scored = scoring.evaluation_of(problem, design, whitened, scaling)
     feasible = evaluation.feasible & scoring.is_valid(problem, whitened, local)
-    rates = jnp.where(feasible, evaluation.rates, jnp.nan)
+    rates, marginal = jnp.where(feasible, evaluation.rates, jnp.nan), None
+    if utility.fair:
+        marginal = utility.slopes(problem.weights, rates, None)
+        whitened = whitened.replace(weights=marginal[scaling.decoding_order] / scaling.weight_unit)
     return Solution(
         beamformers=design.beamformers,
         quantizers=design.quantizers,
@@ -123,5 +128,6 @@ def of_design(
         decompression_order=scaling.decompression_order,
         iterations=jnp.int32(0),
         status=jnp.where(feasible, Status.CONVERGED.value, Status.FAILED.value).astype(jnp.int32),
-        objective=(problem.weights * rates).sum(),
+        objective=utility.of_rates(problem.weights, rates),
+        marginal_weights=marginal,
     )

@@ -6,7 +6,7 @@ from jcran.base.choices import SKY
 from jcran.methods.built_in import BuiltIn
 from jcran.methods.method import Settings
 from jcran.model.whitened import Design, Whitened
-from jcran.solvers import sca
+from jcran.solvers import ascents
 from jcran.solvers.search.levels import Finish
 from jcran.solvers.start import initial_design
 from jcran.solvers.stopping import Outcome
@@ -15,7 +15,7 @@ from jcran.solvers.stopping import Outcome
 def _design(problem: Whitened, settings: Settings, start: Design | None, finish: Finish) -> Outcome:
     rho = None if settings.rho is None else jnp.asarray(settings.rho)
     start = start or initial_design(problem)
-    return finish(sca.solve(problem, start, settings.stopping, accelerated=False, rho=rho))
+    return finish(ascents.solve(problem, start, settings.stopping, accelerated=False, rho=rho))
 
 
 METHOD = BuiltIn(

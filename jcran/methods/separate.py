@@ -18,7 +18,7 @@ from jcran.solvers.stopping import Outcome
 
 def _design(problem: Whitened, settings: Settings, start: Design | None, finish: Finish) -> Outcome:
     """The history is that of the beamforming stage, which has no quantization noise."""
-    full_rank = problem.receiver.concave
+    full_rank = problem.receiver.concave and not problem.utility.fair
 
     def with_quantizers(outcome: Outcome) -> Outcome:
         beamformers = outcome.design.beamformers

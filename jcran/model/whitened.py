@@ -12,6 +12,8 @@ from jcran.compute import linalg
 from jcran.model import clusters
 from jcran.model.compressions.compression import Capacities, Compression
 from jcran.model.receivers.receiver import Receiver
+from jcran.model.utilities import weighted_sum
+from jcran.model.utilities.utility import Utility
 
 _STATIC = {"static": True}
 
@@ -35,6 +37,7 @@ class Whitened:
     receiver: Receiver = dataclasses.field(metadata=_STATIC)
     compression: Compression = dataclasses.field(metadata=_STATIC)
     square_root: bool = dataclasses.field(metadata=_STATIC)
+    utility: Utility = dataclasses.field(default=weighted_sum.UTILITY, metadata=_STATIC)
 
     def replace(self, **changes: Any) -> "Whitened":
         return dataclasses.replace(self, **changes)

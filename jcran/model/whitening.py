@@ -10,7 +10,9 @@ from jaxtyping import Bool, Complex, Float, Int
 from jcran.compute import linalg, roots
 from jcran.model.compressions.compression import Capacities, Compression, least_load
 from jcran.model.receivers.receiver import Receiver
-from jcran.model.whitened import Design, Whitened
+from jcran.model.utilities import weighted_sum
+from jcran.model.utilities.utility import Utility
+from jcran.model.whitened import Design, Whitened, membership
 from jcran.problem import Problem
 
 NATS_PER_BIT = math.log(2)
@@ -55,7 +57,11 @@ class Scaling(NamedTuple):
 
 
 def whiten(
-    problem: Problem, orders: Orders, receiver: Receiver, compression: Compression
+    problem: Problem,
+    orders: Orders,
+    receiver: Receiver,
+    compression: Compression,
+    utility: Utility = weighted_sum.UTILITY,
 ) -> tuple[Whitened, Scaling]:
     """Whiten one drop, and put its users and BSs in order."""
     stations, _, antennas, _ = problem.channel.shape
@@ -70,8 +76,11 @@ def whiten(
 
     decoding, decompression = orders
     if decoding is None:
+        strength, need = linalg.power_by_user(channel), problem.weights
+        if utility.fair:
+            need = jnp.where(strength > 0, need / jnp.log1p(strength), 0)
         # Ties go to the stronger user first, so that the caller's numbering cannot matter.
-        decoding = jnp.lexsort((-linalg.power_by_user(channel), problem.weights))
+        decoding = jnp.lexsort((-strength, need))
     if decompression is None:
         entropy = received_nats + linalg.log_det(noise_root)
         decompression = compression.default_order(entropy, capacity)
@@ -102,10 +111,19 @@ def whiten(
         receiver,
         compression,
         linalg.is_single(channel),
+        utility,
     )
+    if utility.fair:
+        whitened = _without_unheard_users(whitened, dead)
     return whitened, Scaling(
         decoding, decompression, amplitude[decoding], noise_root[decompression], unit, dead
     )
+
+
+def _without_unheard_users(problem: Whitened, dead: Bool[Array, " L"]) -> Whitened:
+    """A user that no design can serve would make all designs equally bad for the others."""
+    heard = (problem.channel != 0).any((1, 2)) & membership(problem).T & ~dead[:, None]
+    return problem.replace(weights=jnp.where(heard.any(0), problem.weights, 0))
 
 
 def _live_capacities(

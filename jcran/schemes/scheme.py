@@ -13,12 +13,14 @@ from jcran.base.checks import Tensor
 from jcran.base.choices import Table
 from jcran.base.schema import setting
 from jcran.methods import METHODS
-from jcran.methods.method import Given, Method, Settings
+from jcran.methods.method import Given, Goal, Method, Settings
 from jcran.model.compressions import COMPRESSIONS
 from jcran.model.compressions.compression import Compression
 from jcran.model.receivers import RECEIVERS
 from jcran.model.receivers.receiver import Receiver
 from jcran.model.scoring import needs_disjoint_clusters
+from jcran.model.utilities import UTILITIES
+from jcran.model.utilities.utility import Utility
 from jcran.network import clustering
 from jcran.problem import Problem
 from jcran.schemes.clusterings import CLUSTERINGS, Clustering
@@ -26,7 +28,7 @@ from jcran.schemes.splits import SPLITS, Split
 from jcran.solution import Solution
 
 TABLES: dict[str, Table] = {
-    table.key: table for table in (METHODS, COMPRESSIONS, RECEIVERS, CLUSTERINGS, SPLITS)
+    table.key: table for table in (METHODS, COMPRESSIONS, RECEIVERS, CLUSTERINGS, SPLITS, UTILITIES)
 }
 
 
@@ -42,6 +44,7 @@ class Scheme:
         clustering: Which BSs each user is decoded from.
         cluster_size: The BSs in a cluster.
         split: How the fronthaul is shared among the links.
+        utility: What is maximised: `sum`, `log` or `min`.
     """
 
     method: str | Callable | Method = setting("sca", check=methods.checked)  # noqa: RUF009
@@ -50,6 +53,7 @@ class Scheme:
     clustering: str = setting("none", choices=CLUSTERINGS)
     cluster_size: int = 1
     split: str = setting("given", choices=SPLITS)
+    utility: str = setting("sum", choices=UTILITIES)
 
     @property
     def method_row(self) -> Method:
@@ -73,13 +77,23 @@ class Scheme:
         return SPLITS[self.split]
 
     @property
+    def utility_row(self) -> Utility:
+        return UTILITIES[self.utility]
+
+    @property
+    def goal(self) -> Goal:
+        local = self.clustering_row.local
+        return Goal(self.receiver_row, self.compression_row, self.utility_row, local)
+
+    @property
     def name(self) -> str:
         """Its label along the `scheme` dimension of results."""
         method = self.method_row
         parts = [method.name, *[self.compression] * method.cooperative, self.receiver]
         if self.clustering_row.clusters is not None:
             parts.append(f"{self.clustering}_{self.cluster_size}")
-        return "/".join(parts + [self.split] * (self.split != Scheme.split))
+        parts += [self.split] * (self.split != Scheme.split)
+        return "/".join(parts + [self.utility] * (self.utility != Scheme.utility))
 
     def as_stored(self) -> dict[str, Any]:
         """The fields, with only a name for a function."""
@@ -134,6 +148,11 @@ class Scheme:
         achievable = f"use compression {COMPRESSIONS.names(lambda row: row.achievable)}"
         if not compression.achievable and not method.takes_relaxations:
             raise ValueError(f"method {method.name} fills each link on its own: {achievable}")
+        if method.needs_gradient and not self.utility_row.smooth:
+            raise ValueError(
+                f"method {method.name} needs a gradient, which utility {self.utility} lacks: use "
+                f"method {METHODS.names(lambda row: row.joint and not row.needs_gradient)}"
+            )
         if not method.cooperative and self.compression != Scheme.compression:
             raise ValueError(
                 f"method {method.name} quantizes nothing: leave compression at {Scheme.compression}"
@@ -161,12 +180,11 @@ class Scheme:
     def prepared(self, example: Callable[[], Problem]) -> tuple["Scheme", tuple[Array, ...]]:
         """Ready to solve drops like the example, with the `Settings.captured` that it needs."""
         method = self.method_row
-        ready, captured = method.prepared(example, self.receiver_row, self.compression_row)
+        ready, captured = method.prepared(example, self.goal)
         return self if ready is method else dataclasses.replace(self, method=ready), captured
 
     def solve_drop(self, problem: Problem, given: Given, settings: Settings) -> Solution:
-        rows = self.receiver_row, self.compression_row, self.clustering_row.local
-        return self.method_row.solve(problem, given, settings, *rows)
+        return self.method_row.solve(problem, given, settings, self.goal)
 
 
 SCHEME_KEYS = [field.name for field in dataclasses.fields(Scheme)]

@@ -127,7 +127,9 @@ def _header(solver: ChunkSolver) -> "xr.Dataset":
         ):
             variables[name] = (axis, "xy"), np.stack([points.real, points.imag], 1)
         variables["is_pico"] = "station", source.layout.is_pico
-    return xr.Dataset(variables, coords)
+    if study.scheduler.weights is not None:
+        variables["weight"] = "user", np.array(study.scheduler.weights, float)
+    return xr.Dataset(variables, coords, {"scheduler": study.scheduler.kind})
 
 
 def open_studies(path: str | os.PathLike[str]) -> "dict[str, xr.Dataset]":

@@ -82,11 +82,22 @@ def simulate_drop(scheme: Scheme, task: Task, shared: Shared) -> dict[str, Array
     def run_slot(sent_mbps: Array, slot: Array) -> tuple[Array, Any]:
         senders, problem = slot_problem(scheme, task, shared, sent_mbps, slot)
         solution = scheme.solve_drop(problem, Given(), shared.settings)
+        if solution.history is not None:
+            solution = _with_history_as_rate(scheme, problem, solution)
         return sent_mbps.at[senders].add(solution.rates * shared.bandwidth_mhz), (solution, senders)
 
     scan: Any = scan_on_host if scheme.method_row.on_host else lax.scan
     sent_mbps, slots = scan(run_slot, jnp.zeros_like(task.weights), jnp.arange(shared.slots.count))
     return _row(scheme, task, shared, sent_mbps, *slots)
+
+
+def _with_history_as_rate(scheme: Scheme, problem: Problem, solution: Solution) -> Solution:
+    """Only a joint scheme has a feasible design before its last. Others get a level line."""
+    values: Any = solution.history if scheme.joint else solution.objective
+    rates = scheme.utility_row.from_objective(jnp.asarray(problem.weights), values)
+    return dataclasses.replace(
+        solution, history=jnp.broadcast_to(rates, jnp.shape(solution.history))
+    )
 
 
 @_jit_for_scheme
@@ -110,10 +121,7 @@ def _row(
         "status": slots.status.max(),
     }
     if slots.history is not None:
-        # Other schemes have no feasible design before their last, so they get a level line.
-        assert slots.objective is not None
-        values = slots.history if scheme.joint else slots.objective[:, None]
-        row["history_mbps"] = jnp.broadcast_to(values, slots.history.shape).mean(0) * mhz
+        row["history_mbps"] = slots.history.mean(0) * mhz
     if shared.save_designs:
         row |= {
             "scheduled": senders,

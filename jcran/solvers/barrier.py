@@ -4,6 +4,7 @@ It follows the central path (multiplier * slack = barrier) in the multipliers. G
 links, everything else has a closed form, so a Newton step is one solve of the size of L.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -13,6 +14,7 @@ from jaxtyping import Bool, Complex, Float, Int
 
 from jcran.compute import linalg
 from jcran.solvers.lagrangian import Proximal, best_beamformers, best_quantizers
+from jcran.solvers.loop import select
 from jcran.solvers.surrogate import Links
 
 _PATH_FACTOR = 0.01  # of the barrier weight, from one centring to the next
@@ -38,12 +40,27 @@ class PathPoint(NamedTuple):
 
 
 class Result(NamedTuple):
-    """The new quantizers are `quantizer_change @ A`."""
+    """The new quantizers, if there are any, are `quantizer_change @ A`."""
 
     beamformers: Complex[Array, "K M d"]
-    quantizer_change: Complex[Array, "L N N"]
+    quantizer_change: Complex[Array, "L N N"] | None
     warm_start: PathPoint
     newton_steps: Int[Array, ""]
+
+
+class Dual(NamedTuple):
+    """The dual function at some multipliers, without their barrier, and the point that attains it.
+
+    `slack` is minus its gradient, and `curvature` minus its Hessian. `size` is that of the terms
+    that were added up in `value`.
+    """
+
+    beamformers: Complex[Array, "K M d"]
+    quantizer_change: Complex[Array, "L N N"] | None
+    value: Float[Array, ""]
+    size: Float[Array, ""]
+    slack: Float[Array, " R"]
+    curvature: Float[Array, "R R"]
 
 
 class _State(NamedTuple):
@@ -58,10 +75,20 @@ def _positive_prices(links: Links) -> Float[Array, " L"]:
     return jnp.maximum(links.prices, jnp.finfo(links.prices.dtype).eps ** 2)
 
 
-def cold_multipliers(step: ConvexStep) -> Float[Array, " R"]:
+def cold_multipliers(links: Links, rows: Float[Array, "R L"]) -> Float[Array, " R"]:
     """Share each link's price among the constraints that cover it."""
-    prices = _positive_prices(step.links)
-    return (step.rows * (prices / step.rows.sum(0))[None]).sum(1) / step.rows.sum(1)
+    return (rows * (_positive_prices(links) / rows.sum(0))[None]).sum(1) / rows.sum(1)
+
+
+def is_pinned(bounds: Float[Array, " R"]) -> Bool[Array, " R"]:
+    """A nearly dead link has no interior that rounding can resolve. Its price is its multiplier."""
+    return bounds < linalg.by_precision(bounds, 1e-4, 5e-2)
+
+
+def signal_loads(links: Links) -> Float[Array, "L M M K"]:
+    """G_lk, packed."""
+    seen = links.signal_root
+    return linalg.pack(linalg.contract("lpak,lpbk->labk", seen.conj(), seen))
 
 
 def at_prices(
@@ -85,32 +112,61 @@ def solve(
     accuracy: Float[Array, ""],
     max_steps: int,
 ) -> Result:
-    """Follow the path down to `final_barrier`, until the squared Newton decrement is `accuracy`."""
+    """The step for a weighted sum rate. The other arguments are those of `follow_path`."""
     rows, links = step.rows, step.links
-    # A nearly dead link has no interior that rounding can resolve. Its price is its multiplier.
-    pinned = step.bounds < linalg.by_precision(rows, 1e-4, 5e-2)
-    seen = links.signal_root
-    signal_load = linalg.pack(linalg.contract("lpak,lpbk->labk", seen.conj(), seen))
-    rounding = 64 * jnp.finfo(rows.dtype).eps
+    pinned, signal_load = is_pinned(step.bounds), signal_loads(links)
 
-    def advance(state: _State) -> _State:
-        multipliers, barrier = state.result.warm_start
+    def dual_at(multipliers: Array, barrier: Array) -> Dual:
         per_link = multipliers @ rows
         users = best_beamformers(step.curvature, step.target, barrier, signal_load, per_link)
         stations = best_quantizers(links, per_link, step.proximal)
         assert users.loads is not None and users.curvature is not None
         assert stations.loads is not None and stations.curvature is not None
-        value = users.value + stations.value + per_link @ links.offset
-        value += (barrier * jnp.log(multipliers) - multipliers * step.bounds).sum()
-        slack = step.bounds - rows @ (users.loads + stations.loads)
+        return Dual(
+            users.point,
+            stations.point,
+            users.value + stations.value + per_link @ links.offset - multipliers @ step.bounds,
+            jnp.abs(users.value) + jnp.abs(stations.value),
+            step.bounds - rows @ (users.loads + stations.loads),
+            rows @ (users.curvature + stations.curvature) @ rows.T,
+        )
+
+    usable = jnp.isfinite(start.multipliers) & ~pinned
+    multipliers = jnp.where(usable, start.multipliers, cold_multipliers(links, rows))
+    start = start._replace(multipliers=multipliers)
+    blank = step.target, links.noise_cost
+    return follow_path(dual_at, blank, pinned, start, final_barrier, accuracy, max_steps)
+
+
+def follow_path(
+    dual_at: Callable[[Float[Array, " R"], Float[Array, ""]], Dual],
+    like: tuple[Complex[Array, "K M d"], Complex[Array, "L N N"] | None],
+    pinned: Bool[Array, " R"],
+    start: PathPoint,
+    final_barrier: Float[Array, ""],
+    accuracy: Float[Array, ""],
+    max_steps: int,
+    own_weights: Float[Array, " R"] | float = 0.0,
+) -> Result:
+    """Follow the path down to `final_barrier`, until the squared Newton decrement is `accuracy`.
+
+    `like` has the shapes of a result. A `pinned` multiplier stays as it starts. `own_weights` add
+    to the barrier's weight on each row, for an objective that holds the logarithm of its slack.
+    """
+    rounding = 64 * jnp.finfo(start.multipliers.dtype).eps
+
+    def advance(state: _State) -> _State:
+        multipliers, barrier = state.result.warm_start
+        dual = dual_at(multipliers, barrier)
+        value = dual.value + ((barrier + own_weights) * jnp.log(multipliers)).sum()
 
         def newton(barrier: Array) -> tuple[Array, Array]:
-            gradient = jnp.where(pinned, 0, barrier / multipliers - slack)
-            return gradient, jnp.maximum(slack, 0.1 * barrier / multipliers) / multipliers
+            central = (barrier + own_weights) / multipliers
+            gradient = jnp.where(pinned, 0, central - dual.slack)
+            return gradient, jnp.maximum(dual.slack, 0.1 * central) / multipliers
 
         gradient, damping = newton(barrier)
-        hessian = rows @ (users.curvature + stations.curvature) @ rows.T
-        hessian = jnp.where(pinned[:, None] | pinned[None], 0, hessian)
+        hessian = jnp.where(pinned[:, None] | pinned[None], 0, dual.curvature)
         hessian += jnp.diag(damping + rounding * jnp.diag(hessian))
         lower = jnp.maximum(barrier * _PATH_FACTOR, final_barrier)
         gradients = jnp.stack([gradient, newton(lower)[0]], 1)
@@ -119,16 +175,17 @@ def solve(
         )
         decrement = directions[:, 0] @ gradient
 
-        rose = value >= state.value - rounding * (jnp.abs(users.value) + jnp.abs(stations.value))
-        descend = rose & (barrier > final_barrier) & (decrement <= len(rows) * barrier + accuracy)
+        rose = value >= state.value - rounding * dual.size
+        descend = rose & (barrier > final_barrier) & (decrement <= len(pinned) * barrier + accuracy)
         direction = jnp.where(descend, directions[:, 1], directions[:, 0])
         direction = jnp.where(rose, direction, state.direction / 4)
         base = jnp.where(rose, multipliers, state.base)
         trial = jnp.clip(base + direction, base / _REACH, base * _REACH)
         direction *= jnp.minimum(1, _REACH / (jnp.abs(direction) / base).max())
+        beamformers, change = select(rose, dual[:2], state.result[:2])
         result = Result(
-            jnp.where(rose, users.point, state.result.beamformers),
-            jnp.where(rose, stations.point, state.result.quantizer_change),
+            beamformers,
+            change,
             PathPoint(trial, jnp.where(descend, lower, barrier)),
             state.result.newton_steps + 1,
         )
@@ -136,14 +193,10 @@ def solve(
         value = jnp.where(descend, -jnp.inf, jnp.where(rose, value, state.value))
         return _State(result, base, value, direction, done | (result.newton_steps >= max_steps))
 
-    usable = jnp.isfinite(start.multipliers) & ~pinned
-    multipliers = jnp.where(usable, start.multipliers, cold_multipliers(step))
-    first = Result(
-        jnp.full_like(step.target, jnp.nan),
-        jnp.full_like(links.noise_cost, jnp.nan),
-        PathPoint(multipliers, jnp.maximum(start.barrier, final_barrier)),
-        jnp.int32(0),
-    )
-    unknown = jnp.array(-jnp.inf, rows.dtype)
+    multipliers = start.multipliers
+    beamformers, change = jax.tree.map(lambda leaf: jnp.full_like(leaf, jnp.nan), like)
+    point = PathPoint(multipliers, jnp.maximum(start.barrier, final_barrier))
+    first = Result(beamformers, change, point, jnp.int32(0))
+    unknown = jnp.array(-jnp.inf, multipliers.dtype)
     state = _State(first, multipliers, unknown, jnp.zeros_like(multipliers), jnp.array(False))
     return lax.while_loop(lambda state: ~state.done, advance, state).result

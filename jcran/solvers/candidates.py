@@ -72,5 +72,5 @@ def _score(
         stepped = stepped._replace(quantizers=linalg.matmul(change, stepped.quantizers))
     forwarded = forward(problem, candidate)
     reception = receive(problem, forwarded.signal)
-    objective = (problem.weights * reception.rates_nats).sum()
+    objective = problem.utility.equivalent_rate(problem.weights, reception.rates_nats)
     return Scored(Proposal(candidate, stepped, warm_start), forwarded, reception, objective)

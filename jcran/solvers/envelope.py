@@ -13,6 +13,7 @@ from jcran.compute import derivatives, linalg
 from jcran.model import scoring
 from jcran.model.compressions.compression import Compression
 from jcran.model.receivers.receiver import Receiver
+from jcran.model.utilities.utility import Utility
 from jcran.model.whitened import Design
 from jcran.model.whitening import Orders
 from jcran.problem import Problem
@@ -25,13 +26,17 @@ SOLUTION_FIELDS: tuple[str, ...] = (
     "decoding_order",
     "decompression_order",
 )
-SOLUTION_FIELDS += ("rates", "fronthaul", "prices", "objective")
+SOLUTION_FIELDS += ("rates", "fronthaul", "prices", "objective", "marginal_weights")
 _SPARE_BITS = 0.01  # a link with more than this unused is held back by the budget alone
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
 def optimum(
-    receiver: Receiver, compression: Compression, problem: Problem, solution: Solution
+    receiver: Receiver,
+    compression: Compression,
+    utility: Utility,
+    problem: Problem,
+    solution: Solution,
 ) -> Float[Array, ""]:
     """The solution's objective, as a differentiable function of the one drop that it solves."""
     return jnp.asarray(solution.objective)
@@ -40,20 +45,22 @@ def optimum(
 @partial(optimum.defjvp, symbolic_zeros=True)
 @jax.default_matmul_precision("highest")
 def _optimum_jvp(
-    receiver: Receiver, compression: Compression, primals: tuple, tangents: tuple
+    receiver: Receiver, compression: Compression, utility: Utility, primals: tuple, tangents: tuple
 ) -> tuple[Array, Array]:
     problem, solution = lax.stop_gradient(primals)
     orders = Orders(solution.decoding_order, solution.decompression_order)
     moves = {k: v for k, v in tangents[0].arrays().items() if not isinstance(v, SymbolicZero)}
+    worth = solution.marginal_weights if utility.fair else problem.weights
 
     def lagrangian(arrays: dict[str, Array], beamformers: Array) -> Array:
         design = Design(beamformers, solution.quantizers)
         scored = scoring.evaluate(
             problem.with_arrays(**arrays), design, orders, receiver, compression
         )
-        return problem.weights @ scored.rates - solution.prices @ scored.fronthaul
+        return worth @ scored.rates - solution.prices @ scored.fronthaul
 
-    slopes = {"weights": solution.rates} | _capacity_prices(problem, solution, compression)
+    slopes = _capacity_prices(problem, solution, compression)
+    slopes["weights"] = utility.weight_slopes(problem.weights, solution.rates, worth)
     if moves.keys() - slopes.keys():
         gains = {"channel": problem.channel, "noise": problem.noise}
         in_gains, in_beamformers = jax.grad(lagrangian, (0, 1))(gains, solution.beamformers)
@@ -63,12 +70,12 @@ def _optimum_jvp(
         slopes["power"] = _power_prices(problem, solution.beamformers, in_beamformers, slope_at)
 
     first_only = derivatives.refusal(primals[0], "Solution.objective has no second derivative")
-    known = jnp.where(jnp.isnan(solution.objective), jnp.nan, 1)
+    known = jnp.where(jnp.isfinite(solution.objective), 1, jnp.nan)
     rise = sum(
         ((first_only(known * slopes[name]) * move).real.sum() for name, move in moves.items()),
         jnp.zeros_like(solution.objective),
     )
-    return optimum(receiver, compression, *primals), rise
+    return optimum(receiver, compression, utility, *primals), rise
 
 
 def _capacity_prices(

@@ -51,14 +51,29 @@ def _power_multipliers(
     return lax.fori_loop(0, steps, tangent_step, start, unroll=len(values) <= 2)
 
 
+def as_real(matrices: Complex[Array, "*rows K M d"]) -> Float[Array, "*rows 2Md K"]:
+    """Each user's real parts and then its imaginary parts, with users on the last axis."""
+    flat = matrices.reshape(*matrices.shape[:-2], -1).swapaxes(-1, -2)
+    return jnp.concatenate([flat.real, flat.imag], -2)
+
+
 def best_beamformers(
     curvature: Complex[Array, "K M M"],
     target: Complex[Array, "K M d"],
     barrier: Float[Array, ""],
     signal_load: Float[Array, "L M M K"] | None = None,
     multipliers: Float[Array, " L"] | None = None,
+    signal_gain: Float[Array, "L 2Md K"] | None = None,
 ) -> Minimiser:
-    """V_k = (F_k + sum_l lambda_l G_lk + mu_k I)^-1 B_k, with mu_k eliminated."""
+    """V_k = (F_k + sum_l lambda_l G_lk + mu_k I)^-1 B_k, with mu_k eliminated.
+
+    With `signal_gain`, each load also has a term -2 Re Tr(B_lk^H V_k), in the form of `as_real`.
+    """
+    if signal_gain is not None and multipliers is not None:
+        parts = (multipliers @ signal_gain.reshape(len(multipliers), -1)).reshape(
+            2, -1, len(target)
+        )
+        target += lax.complex(*parts).T.reshape(target.shape)
     if signal_load is not None and multipliers is not None:
         priced = multipliers @ signal_load.reshape(len(multipliers), -1)
         curvature += linalg.unpack(priced.reshape(signal_load.shape[1:]).transpose(2, 0, 1))
@@ -82,35 +97,42 @@ def best_beamformers(
     # out for a basis of the Hermitian matrices, and only the last, real product has size L.
     units = linalg.unpack(jnp.eye(antennas**2, dtype=mu.dtype).reshape(-1, antennas, antennas))
     half = jnp.sqrt(inverse)[..., None]
-    pushed = contract(
-        "kca,fkad->fkcd", half * adjoint(basis), contract("fab,kbd->fkad", units, beamformers)
-    )
+    moved = contract("fab,kbd->fkad", units, beamformers)
+    terms = signal_load.reshape(stations, -1, users)
+    if signal_gain is not None:
+        loads -= 2 * signal_gain.reshape(stations, -1) @ as_real(beamformers).ravel()
+        entries = jnp.eye(target[0].size, dtype=target.dtype).reshape(-1, 1, *target.shape[1:])
+        moved = jnp.concatenate([moved, -jnp.concatenate([entries, 1j * entries]).repeat(users, 1)])
+        terms = jnp.concatenate([terms, signal_gain], 1)
+    pushed = contract("kca,fkad->fkcd", half * adjoint(basis), moved)
     normal = half * rotated
     length, softness = 2 * squared(normal).sum((1, 2)), barrier / mu / mu
     shrink = 2 / ((length + softness) * (1 + jnp.sqrt(softness / (length + softness))))
     along = contract("fkcd,kcd->fk", pushed, normal.conj()).real * shrink[None]
     pushed = (
         (pushed - along[..., None, None] * normal[None])
-        .reshape(len(units), users, -1)
+        .reshape(len(moved), users, -1)
         .swapaxes(1, 2)
     )
     pushed = linalg.stored(pushed)
     pushed = jnp.concatenate([pushed.real, pushed.imag], 1)
-    slopes = contract("lfk,fck->lck", signal_load.reshape(stations, -1, users), pushed).reshape(
-        stations, -1
-    )
+    slopes = contract("lfk,fck->lck", terms, pushed).reshape(stations, -1)
     return Minimiser(beamformers, value, loads, 2 * slopes @ slopes.T)
 
 
 def best_quantizers(
     links: Links, multipliers: Float[Array, " L"], proximal: Proximal | None
 ) -> Minimiser:
-    """Q_m = lambda_m (D_m + sum_l lambda_l S_lm)^-1. The point is an R with R^H R = Q^-1."""
+    """Q_m = lambda_m (D_m + sum_l lambda_l S_lm)^-1. The point is an R with R^H R = Q^-1.
+
+    `links.noise_load` may have further rows after those of the links, with no term -log |Q|.
+    """
+    every, multipliers = multipliers, multipliers[: len(links.noise_cost)]
     scale = multipliers[:, None, None]
     if links.noise_load is None:
         cost = links.noise_cost + scale * links.own_load
     else:
-        cost = links.noise_cost + (scale[..., None] * links.noise_load).sum(0)
+        cost = links.noise_cost + (every[:, None, None, None] * links.noise_load).sum(0)
     eye = linalg.identity_like(cost)
     cost += 16 * jnp.finfo(cost.dtype).eps * eye * cost
     if proximal is None:
@@ -128,9 +150,9 @@ def best_quantizers(
     rebased = contract(
         "lmab,mqb->lmaq", contract("mpa,lmab->lmpb", half, links.noise_load), half.conj()
     )
-    own = jnp.eye(len(cost), dtype=cost.dtype)[:, :, None, None] * eye[None]
-    slopes = (linalg.pack(rebased - own) * lax.rsqrt(stiffness)[None]).reshape(len(cost), -1)
-    curvature = slopes @ slopes.T
+    own = jnp.eye(len(every), len(cost), dtype=cost.dtype)[:, :, None, None] * eye[None]
+    slopes = (linalg.pack(rebased - own) * lax.rsqrt(stiffness)[None]).reshape(len(every), -1)
+    curvature, log_det = slopes @ slopes.T, jnp.pad(log_det, (0, len(every) - len(cost)))
     return Minimiser(point, value, linalg.trace(rebased).sum(1) - log_det + links.offset, curvature)
 
 

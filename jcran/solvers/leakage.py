@@ -55,7 +55,7 @@ def leakages(
     With them it takes a term for each pair of users. That pays only once the ascent has `settled`,
     and a problem much larger than a working set keeps all of its curvature.
     """
-    error = linalg.diagonal(linalg.gram(reception.inverse_root)).mean(-1)[:, None, None]
+    error = mean_error(reception)[:, None, None]
     if problem.members is not None and _few_users(filters):
         filtered = _disturbances(problem, filters)
         leaked = inner_by_user(filtered, filtered)
@@ -70,6 +70,28 @@ def leakages(
         leaked = left = leakage(problem, filters)
     unclustered = jnp.minimum(_MARGIN * error, 1) * leaked
     return leaked, jnp.where(membership(problem).all(), unclustered, left)
+
+
+def leakage_by_pairs(
+    problem: Whitened,
+    filters: Complex[Array, "L N K d"],
+    signal: Complex[Array, "L N K d"],
+    reception: Reception,
+) -> tuple[Complex[Array, "K M M K"], Float[Array, "K K"]]:
+    """`leakages` before the sum over j, unweighted: each term, and the share of it that is left."""
+    users, streams = filters.shape[2:]
+    filtered = _disturbances(problem.replace(weights=jnp.ones_like(problem.weights)), filters)
+    filtered = filtered.reshape(users, streams, -1, users)
+    shares = jnp.broadcast_to(_MARGIN * mean_error(reception)[None], (users, users))
+    if problem.members is not None:
+        by_pairs = _MARGIN_WITH_CLUSTERS * _errors(problem, signal, reception)
+        shares = jnp.where(membership(problem).all(), shares, by_pairs)
+    return linalg.contract("jdak,jdbk->jabk", filtered.conj(), filtered), jnp.clip(shares, 0, 1)
+
+
+def mean_error(reception: Reception) -> Float[Array, " K"]:
+    """Each user's MSE, as a mean over its streams."""
+    return linalg.diagonal(linalg.gram(reception.inverse_root)).mean(-1)
 
 
 def _errors(

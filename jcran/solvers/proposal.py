@@ -81,11 +81,11 @@ def propose(
         if newton is True:  # else the prices are a better start than an old solve's multipliers
             warm_start = solved
         if accelerated:
-            change = jnp.where(on_streak, matmul(change, _step_in_gain(links, change)), change)
+            change = jnp.where(on_streak, matmul(change, step_in_gain(links, change)), change)
         stepped = Design(beamformers, matmul(change, design.quantizers))
     if not accelerated:
         return Proposal(stepped, stepped, warm_start)
-    return Proposal(_extrapolate(last.stepped, stepped, progress), stepped, warm_start)
+    return Proposal(extrapolate(last.stepped, stepped, progress), stepped, warm_start)
 
 
 def _accuracy(problem: Whitened, progress: Progress, accelerated: bool) -> _Accuracy:
@@ -101,7 +101,7 @@ def _accuracy(problem: Whitened, progress: Progress, accelerated: bool) -> _Accu
     return _Accuracy(floor, rough, rough, decrement + 0.05 * progress.gain * size, 12)
 
 
-def _extrapolate(before: Design, stepped: Design, progress: Progress) -> Design:
+def extrapolate(before: Design, stepped: Design, progress: Progress) -> Design:
     """Go on past the step, by more of it the longer candidates have been kept."""
     streak = jnp.maximum(progress.streak - 1, 0).astype(progress.objective.dtype)
     momentum = streak / (streak + 1.5)
@@ -111,7 +111,7 @@ def _extrapolate(before: Design, stepped: Design, progress: Progress) -> Design:
     return ahead._replace(beamformers=ahead.beamformers * lax.rsqrt(jnp.maximum(power, 1)))
 
 
-def _step_in_gain(
+def step_in_gain(
     links: surrogate.Links, change: Complex[Array, "L N N"]
 ) -> Complex[Array, "L N N"]:
     """The move of A that minimises the same Lagrangian: I + (I - Q) diag(1 / SQNR).

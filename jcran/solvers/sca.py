@@ -22,7 +22,7 @@ from jcran.solvers.loop import branch, iterate, select
 from jcran.solvers.proposal import Progress, Proposal, first_proposal, propose
 from jcran.solvers.stopping import SKIPPED, Outcome, Stopping, recent_gain, record
 
-_FIRST_GAIN = 0.01
+FIRST_GAIN = 0.01
 _MOST_EXPECTED_ROUNDING, _MOST_SEEN_ROUNDING = 3e-3, 1e-4  # of the objective
 _TIE_IN_FLOAT32 = 1e-5  # of the objective
 _PATIENCE = 100.0  # iterations at the recent gain
@@ -131,7 +131,7 @@ def init(data: Data, start: Design) -> State:
         best=start,
         rates_nats=jnp.zeros_like(problem.weights),
         progress=Progress(
-            -infinite, jnp.full_like(infinite, _FIRST_GAIN), jnp.int32(0), jnp.int32(-1)
+            -infinite, jnp.full_like(infinite, FIRST_GAIN), jnp.int32(0), jnp.int32(-1)
         ),
         proposal=first_proposal(problem, start),
         gap=infinite,
@@ -211,7 +211,7 @@ def _pass(rules: Rules, data: Data, state: State, usual: bool) -> tuple[State, S
 
     def go_on() -> Proposal:
         progress = judged.progress
-        settled = rules.accelerated and progress.gain < _FIRST_GAIN
+        settled = rules.accelerated and progress.gain < FIRST_GAIN
         model = surrogate.build(problem, forwarded, reception, settled, links)
         return propose(problem, model, proposal, progress, rules.accelerated, newton, data.rho)
 

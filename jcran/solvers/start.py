@@ -8,7 +8,11 @@ from jcran.compute import linalg, roots
 from jcran.model import fronthaul
 from jcran.model.compressions.compression import least_load
 from jcran.model.forwarding import forward
+from jcran.model.reception import receive
 from jcran.model.whitened import Design, Whitened, membership
+from jcran.solvers.loop import select
+
+_SILENT_SHARE = 1e-6  # of the rate that a user has at the usual start
 
 
 def useful_channel(problem: Whitened) -> Complex[Array, "LN M K"]:
@@ -89,4 +93,14 @@ def repaired(problem: Whitened, design: Design) -> Design:
     targets = problem.compression.fit_loads(
         jnp.maximum(loads, least_load(loads)), problem.capacities_nats, False
     )
-    return fronthaul.tighten(problem, design, targets)[0]
+    design = fronthaul.tighten(problem, design, targets)[0]
+    return _serving_all(problem, design) if problem.utility.fair else design
+
+
+def _serving_all(problem: Whitened, design: Design) -> Design:
+    """No ascent wakes a silent user, so a design with one gives way to the usual start."""
+    usual = initial_design(problem)
+    given, least = (
+        receive(problem, forward(problem, each).signal).rates_nats for each in (design, usual)
+    )
+    return select(((given > _SILENT_SHARE * least) | (problem.weights == 0)).all(), design, usual)

@@ -30,7 +30,8 @@ class Stopping(NamedTuple):
 class Outcome(NamedTuple):
     """`gap_nats` is a certified distance to the optimum, where the method has one.
 
-    `rates_nats` is for the search, which needs to know who is served.
+    `rates_nats` is for the search, which needs to know who is served. Under a fair utility,
+    `multipliers` are those of the users' rates in the last convex step.
     """
 
     design: Design
@@ -40,13 +41,15 @@ class Outcome(NamedTuple):
     history: Float[Array, " T"] | None
     gap_nats: Float[Array, ""] | None = None
     rates_nats: Float[Array, " K"] | None = None
+    multipliers: Float[Array, " K"] | None = None
 
 
 def not_started(problem: Whitened, start: Design, stopping: Stopping) -> Outcome:
     lowest = jnp.array(-jnp.inf, problem.weights.dtype)
     history = record(stopping.history, jnp.int32(0), lowest)
     rates = jnp.zeros_like(problem.weights)
-    return Outcome(start, lowest, jnp.int32(0), jnp.array(False), history, rates_nats=rates)
+    multipliers = rates if problem.utility.fair else None
+    return Outcome(start, lowest, jnp.int32(0), jnp.array(False), history, None, rates, multipliers)
 
 
 def followed_by(first: Outcome, second: Outcome) -> Outcome:

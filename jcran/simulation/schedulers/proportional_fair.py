@@ -31,4 +31,5 @@ SCHEDULER = SchedulerKind(
     slots=_slots,
     # A greedy start serves fewer users in a slot, and may never reach the weakest.
     greedy_start=False,
+    utility="log",
 )

@@ -38,8 +38,10 @@ class SchedulerKind(Choice):
         keys: The fields of `Scheduler` that only this kind reads.
         slots: Given L, K, the number of equal groups that users are listed in, and those keys.
         greedy_start: The default of `Solver.greedy_start`.
+        utility: What it makes of slots that each maximise a weighted sum rate, if not their sum.
     """
 
     keys: tuple[str, ...] = ()
     slots: Callable[..., Slots]
     greedy_start: bool = True
+    utility: str | None = None

@@ -66,7 +66,8 @@ def search(
         return finish(working_set.ascend(problem, start, stopping))
     each = attempts_a_level(len(problem.weights))
     attempts_a_restart = 2 * _MOST_ATTEMPTS_A_LEVEL // each  # among many users, they seldom win
-    first_level_end = each if working_set.silences_users(problem) else 1
+    many_optima = working_set.silences_users(problem) or problem.utility.fair
+    first_level_end = each if many_optima else 1
     # A gain that rounding could undo, or that the tolerance would not wait for, is none.
     margin = 1 + jnp.maximum(stopping.tolerance, linalg.by_precision(problem.weights, 1e-9, 1e-4))
 

@@ -13,7 +13,7 @@ from jaxtyping import Bool, Complex, Float, Int, Shaped
 from jcran.compute import linalg
 from jcran.compute.indexing import largest, set_at
 from jcran.model.whitened import Design, Whitened
-from jcran.solvers import sca
+from jcran.solvers import ascents, sca
 from jcran.solvers.stopping import SKIPPED, Outcome, Stopping, followed_by
 
 _LEAST_SIZE = 16
@@ -22,8 +22,9 @@ _SILENT_SHARE, _SILENT_POWER = 1e-5, 1e-2  # of the objective, and of the user's
 
 
 def silences_users(problem: Whitened) -> bool:
-    """With SIC from all BSs there is no such choice to make: hundreds of users can share them."""
-    return not problem.receiver.concave or problem.members is not None
+    """A fair utility serves all. So does SIC from all BSs: hundreds of users can share them."""
+    crowded = not problem.receiver.concave or problem.members is not None
+    return crowded and not problem.utility.fair
 
 
 def size_for(bs_antennas: int, users: int) -> int:
@@ -72,7 +73,7 @@ def ascend(problem: Whitened, start: Design, stopping: Stopping) -> Outcome:
     """One local ascent of accelerated SCA. The start's quantizers need not be feasible."""
     room = size(problem)
     if not is_used(problem):
-        return sca.solve(problem, start, stopping)
+        return ascents.solve(problem, start, stopping)
     fits = (start.beamformers != 0).any((1, 2)).sum() <= room
     limit = stopping.max_iterations
     first = sca.solve(
