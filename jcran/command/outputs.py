@@ -11,7 +11,9 @@ from jcran.command.config import read_settings
 from jcran.command.reports import REPORTS
 from jcran.report import export, standard, sweep
 from jcran.report.export import write_csv
-from jcran.report.summary import as_text, joined, summary_of
+from jcran.report.stored import with_every_key
+from jcran.report.summary import joined, summary_of
+from jcran.report.terminal import as_text
 from jcran.simulation.results import FILE_NAME, open_studies, stored_warnings
 
 _EXPORTS = {"mat": (export.write_mat, "results"), "csv": (export.write_rates_csv, "rates")}
@@ -19,10 +21,10 @@ _EXPORTS = {"mat": (export.write_mat, "results"), "csv": (export.write_rates_csv
 
 def report_run(directory: Path, exports: tuple[str, ...] | None = None) -> None:
     """Write the tables and figures, and say where they are."""
-    studies = open_studies(directory)
     with contextlib.ExitStack() as stack:
-        for results in studies.values():
-            stack.enter_context(results)
+        studies = {}
+        for name, results in open_studies(directory).items():
+            studies[name] = with_every_key(stack.enter_context(results))
         settings = read_settings(json.loads(results.attrs["config"]))
         summaries = {name: summary_of(results) for name, results in studies.items()}
         for name, summary in summaries.items():

@@ -15,7 +15,7 @@ from jaxtyping import Bool, Float
 
 from jcran.paper.figures import MULTI, RECEIVERS, SINGLE, clustered
 from jcran.report.statistics import Interval, jackknife, least_fronthaul
-from jcran.report.summary import Case, capacities_run, read_case
+from jcran.report.stored import Case, capacities_run, read_case
 from jcran.schemes.scheme import Scheme
 
 NEGLIGIBLE_PERCENT, CLOSE_PERCENT, SIGNIFICANT_PERCENT, VERY_LARGE_PERCENT = 2, 5, 10, 20
@@ -71,18 +71,20 @@ def _ratio(top: float, bottom: float) -> float:
         return float(np.divide(top, bottom))
 
 
-def _gain(new: float, old: float) -> float:
+def percent_gain(new: float, old: float) -> float:
     return 100 * (_ratio(new, old) - 1)
 
 
 def _cell_gain(new: Scheme, old: Scheme, mbps: float) -> Callable[[Drops], float]:
-    return lambda drops: _gain(drops.cell(new, mbps), drops.cell(old, mbps))
+    return lambda drops: percent_gain(drops.cell(new, mbps), drops.cell(old, mbps))
 
 
 def _user_gain(
     new: Scheme, old: Scheme, mbps: float, percentile: float = 50
 ) -> Callable[[Drops], float]:
-    return lambda drops: _gain(drops.user(new, mbps, percentile), drops.user(old, mbps, percentile))
+    return lambda drops: percent_gain(
+        drops.user(new, mbps, percentile), drops.user(old, mbps, percentile)
+    )
 
 
 def _minus(
@@ -173,7 +175,7 @@ def _multi_cluster_claims(sizes: list[int]) -> Iterator[Claim]:
         lambda d: d.needed(centric[6]),
     )
     text = "Disjoint needs over 60 % more fronthaul for that: % more"
-    yield _above(text, 60, lambda d: _gain(d.needed(apart[6]), d.needed(centric[6])))
+    yield _above(text, 60, lambda d: percent_gain(d.needed(apart[6]), d.needed(centric[6])))
 
     def by_size(family: dict[int, Scheme]) -> Callable[[Drops], float]:
         return lambda d: float(
@@ -222,12 +224,13 @@ def compare(studies: dict[str, xr.Dataset]) -> pd.DataFrame:
     rows = []
     for name, results in studies.items():
         schemes, sizes = results.scheme.values.tolist(), results.cluster_size.values.tolist()
+        claims = {SINGLE: _single_cluster_claims(), MULTI: _multi_cluster_claims(sizes)}
         cases = {
             (s, mbps): read_case(results, s, mbps)
             for s in schemes
             for mbps in capacities_run(results, s)
         }
-        for claim in {SINGLE: _single_cluster_claims(), MULTI: _multi_cluster_claims(sizes)}[name]:
+        for claim in claims.get(name, ()):
             try:
                 measured = _measure(claim, cases, results)
             except KeyError:

@@ -11,11 +11,12 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from jcran.report import style
+from jcran.report.measures import CELL_RATE, Measure, raised_by
 from jcran.report.statistics import mean_band
-from jcran.report.summary import read_case
+from jcran.report.stored import read_case
+from jcran.report.summary import interval_columns
 from jcran.solution import Status
 
-CELL_RATE_LABEL = "Rate per cell (Mbps)"
 LEAST_FOR_CDF_BAND = 5  # realisations; with fewer, the band is ragged and hides the curves
 
 
@@ -27,10 +28,12 @@ def set_title(axes: Axes, title: str, rows: pd.DataFrame) -> None:
         for name, count in counts.items()
         if count
     ]
+    if "gap" in rows and rows.gap.notna().any():
+        notes.append(f"largest gap {100 * rows.gap.max():.2f} %")
     axes.set_title("\n".join(filter(None, [title, ", ".join(notes)])))
 
 
-def _title_at(axes: Axes, fronthaul_mbps: float, rows: pd.DataFrame) -> None:
+def title_at(axes: Axes, fronthaul_mbps: float, rows: pd.DataFrame) -> None:
     set_title(axes, f"{fronthaul_mbps:g} Mbps of fronthaul per cell", rows)
 
 
@@ -68,7 +71,7 @@ def rate_cdf(
         right = max(right, float(np.quantile(rates, 0.97)))
     axes.set(xlabel="User rate (Mbps)", xlim=(0, 1.05 * right), ylim=(0, 1))
     axes.set_ylabel("Share of users at or below the rate")
-    _title_at(axes, fronthaul_mbps, rows)
+    title_at(axes, fronthaul_mbps, rows)
 
 
 def _cdf_band(
@@ -82,11 +85,9 @@ def _cdf_band(
     return mean_band(own / rates.shape[1], realisation[some])[1]
 
 
-def draw_curve(
-    axes: Axes, x: Any, rows: pd.DataFrame, look: dict[str, Any], column: str = "cell_rate"
-) -> None:
-    axes.plot(x, rows[f"{column}_mbps"], **look)
-    low, high = rows[f"{column}_low_mbps"], rows[f"{column}_high_mbps"]
+def draw_curve(axes: Axes, x: Any, rows: pd.DataFrame, look: dict[str, Any], name: str) -> None:
+    value, low, high = (rows[column] for column in interval_columns(name))
+    axes.plot(x, value, **look)
     if len(rows) == 1:
         axes.vlines(x, low, high, color=look["color"])
     _band(axes, x, low, high, look)
@@ -101,6 +102,7 @@ def rate_by_fronthaul(
     results: xr.Dataset,
     summary: pd.DataFrame,
     schemes: Sequence[str],
+    measure: Measure,
     total: bool = False,
 ) -> None:
     """With `total`, against the sum over links and not their mean."""
@@ -108,19 +110,20 @@ def rate_by_fronthaul(
     scale, bounded = results.sizes["station"] if total else 1, set()
     for scheme, look in style.line_styles(results, schemes).items():
         rows, split = summary[summary.scheme == scheme], style.rows_of(results, scheme)["split"]
-        draw_curve(axes, rows.fronthaul_mbps * scale, rows, look)
+        draw_curve(axes, rows.fronthaul_mbps * scale, rows, look, measure.name)
         if (
-            "cell_bound_mbps" in rows
-            and rows.cell_bound_mbps.notna().any()
+            measure.bound
+            and f"{measure.bound}_mbps" in rows
+            and rows[f"{measure.bound}_mbps"].notna().any()
             and split not in bounded
         ):
             bounded.add(split)
             label = "Cut-set bound" + split.bound_label
             bound = {"color": look["color"], "linestyle": ":", "label": label}
-            draw_curve(axes, rows.fronthaul_mbps * scale, rows, bound, "cell_bound")
+            draw_curve(axes, rows.fronthaul_mbps * scale, rows, bound, measure.bound)
     axes.set(
         xlabel="Total fronthaul (Mbps)" if total else "Fronthaul per cell (Mbps)",
-        ylabel=CELL_RATE_LABEL,
+        ylabel=measure.axis_label,
     )
     axes.set(xlim=(0, None), ylim=(0, None))
     set_title(axes, "", summary)
@@ -132,6 +135,7 @@ def rate_by_cluster_size(
     summary: pd.DataFrame,
     schemes: Sequence[str],
     fronthaul_mbps: float,
+    measure: Measure = CELL_RATE,
 ) -> None:
     """A curve joins the schemes that differ in nothing but their size."""
     sizes = results.cluster_size.to_series()
@@ -142,10 +146,10 @@ def rate_by_cluster_size(
         families.setdefault(choices, []).append(scheme)
     styles = style.line_styles(results, [family[0] for family in families.values()], by_size=False)
     for family in families.values():
-        draw_curve(axes, sizes[family], rows.loc[family], styles[family[0]])
+        draw_curve(axes, sizes[family], rows.loc[family], styles[family[0]], measure.name)
     axes.set(xlabel="Cluster size (cells)", xticks=sorted(set(sizes[list(schemes)])))
-    axes.set_ylabel(CELL_RATE_LABEL)
-    _title_at(axes, fronthaul_mbps, rows)
+    axes.set_ylabel(measure.axis_label)
+    title_at(axes, fronthaul_mbps, rows)
 
 
 def convergence(
@@ -160,14 +164,18 @@ def convergence(
     It has no bands: drops differ far more than iterations do, and all curves share their drops.
     """
     styles, rows = style.line_styles(results, schemes), _rows_at(summary, schemes, fronthaul_mbps)
+    # Each slot's own objective, whatever the scheduler makes of the slots.
+    measures = {each: raised_by(style.rows_of(results, each)["utility"].name) for each in schemes}
     right = 1
     for position, scheme in enumerate(rows.scheme):
         case = results.sel(scheme=scheme, fronthaul_mbps=fronthaul_mbps)
         if not (solved := case.status.values != Status.FAILED).any():
             continue
-        mean = case.history_mbps.values[solved].mean(0) / results.sizes["station"]
+        cells = results.sizes["station"] if measures[scheme].per_cell else 1
+        mean = case.history_mbps.values[solved].mean(0) / cells
         axes.plot(case.iteration.values, mean, **styles[scheme], markevery=_stagger(position, rows))
         right = max(right, int(np.argmax(mean >= 0.999 * mean[-1])))
-    axes.set(xlabel="Iteration", ylabel="Weighted rate per cell (Mbps)", xlim=(0, right))
+    label = " or\n".join(dict.fromkeys(measure.history_label for measure in measures.values()))
+    axes.set(xlabel="Iteration", ylabel=f"{label.capitalize()} (Mbps)", xlim=(0, right))
     axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
-    _title_at(axes, fronthaul_mbps, rows)
+    title_at(axes, fronthaul_mbps, rows)

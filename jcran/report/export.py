@@ -9,7 +9,7 @@ import scipy.io
 import xarray as xr
 
 from jcran.base.storage import replacing
-from jcran.report.summary import capacities_run, read_case
+from jcran.report.stored import capacities_run, read_case
 
 _MAT_LIMIT_BYTES = 2**31 - 2**20
 

@@ -9,6 +9,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from jcran.report import curves, style
+from jcran.report.measures import panels_for
 
 
 def _panels(
@@ -75,6 +76,8 @@ def rate_by_fronthaul(
     stem: Path,
     total: bool = False,
 ) -> list[Path]:
-    figure, (axes,) = style.new_figure()
-    curves.rate_by_fronthaul(axes, results, summary, schemes, total)
+    measures = panels_for(summary[summary.scheme.isin(schemes)])
+    figure, (panels,) = style.new_grid(1, len(measures))
+    for axes, measure in zip(panels, measures, strict=True):
+        curves.rate_by_fronthaul(axes, results, summary, schemes, measure, total)
     return style.save(figure, stem)

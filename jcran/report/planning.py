@@ -9,7 +9,7 @@ from matplotlib.colors import Normalize
 
 from jcran.report import style
 from jcran.report.statistics import Interval, jackknife, least_fronthaul
-from jcran.report.summary import capacities_run, read_case
+from jcran.report.stored import capacities_run, read_case
 from jcran.solution import Status
 
 

@@ -10,7 +10,9 @@ from matplotlib.axes import Axes
 
 from jcran.base import checks
 from jcran.report import curves
-from jcran.report.summary import as_study, summary_of
+from jcran.report.measures import MEASURES
+from jcran.report.stored import as_study
+from jcran.report.summary import summary_of
 from jcran.schemes.scheme import Scheme
 
 Schemes = Sequence[Scheme | str] | Scheme | str | None
@@ -39,19 +41,24 @@ def plot_rate_cdf(
 
 
 def plot_rate_vs_fronthaul(
-    results: xr.Dataset, schemes: Schemes = None, ax: Axes | None = None
+    results: xr.Dataset,
+    schemes: Schemes = None,
+    ax: Axes | None = None,
+    *,
+    measure: str = "cell_rate",
 ) -> Axes:
-    """The mean rate per cell against the mean capacity of a link, in Mbps, with any upper bound.
+    """A rate's mean over drops against the mean capacity of a link, in Mbps, with any upper bound.
 
     Args:
         results: From `simulate` or `load_results`, or a selection of them.
         schemes: `Scheme`s or their names. The default is all.
         ax: The Matplotlib axes to draw on. The default is a new pyplot figure's.
+        measure: `cell_rate`, or of the user rates `geomean` or `least_rate`.
 
     Returns:
         The axes. Bands are 95 % intervals, and the title counts failed and unconverged drops.
     """
-    return _plot(curves.rate_by_fronthaul, as_study(results), schemes, ax)
+    return _plot(curves.rate_by_fronthaul, as_study(results), schemes, ax, MEASURES[measure])
 
 
 def plot_rate_vs_cluster_size(
@@ -59,21 +66,25 @@ def plot_rate_vs_cluster_size(
     fronthaul_mbps: float | None = None,
     schemes: Schemes = None,
     ax: Axes | None = None,
+    *,
+    measure: str = "cell_rate",
 ) -> Axes:
-    """The mean rate per cell in Mbps, against the number of cells in a cluster.
+    """A rate's mean over drops in Mbps, against the number of cells in a cluster.
 
     Args:
         results: From `simulate` or `load_results`, or a selection of them.
         fronthaul_mbps: One of the study's capacities. It may be left out if there is only one.
         schemes: `Scheme`s or their names. The default is all.
         ax: The Matplotlib axes to draw on. The default is a new pyplot figure's.
+        measure: `cell_rate`, or of the user rates `geomean` or `least_rate`.
 
     Returns:
         The axes. Bands are 95 % intervals, and the title counts failed and unconverged drops.
     """
     results = as_study(results)
     mbps = _capacity(results, fronthaul_mbps)
-    return _plot(curves.rate_by_cluster_size, results.sel(fronthaul_mbps=[mbps]), schemes, ax, mbps)
+    chosen = results.sel(fronthaul_mbps=[mbps])
+    return _plot(curves.rate_by_cluster_size, chosen, schemes, ax, mbps, MEASURES[measure])
 
 
 def plot_convergence(
@@ -82,7 +93,10 @@ def plot_convergence(
     schemes: Schemes = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The mean weighted rate per cell in Mbps after each iteration. It needs `solver.history`.
+    """The mean objective in Mbps after each iteration. It needs `solver.history`.
+
+    That is the weighted rate per cell, or under a fair utility the weighted geometric mean or the
+    least rate over weight.
 
     Args:
         results: From `simulate` or `load_results`, or a selection of them.

@@ -46,6 +46,23 @@ def mean_interval(
     return Interval(float(mean), float(mean - half), float(mean + half))
 
 
+def percentile_interval(
+    samples: Float[np.ndarray, "drops K"], realisation: Int[np.ndarray, " drops"], percent: float
+) -> Interval:
+    """A percentile of all the samples, however those of one realisation depend on each other.
+
+    By Woodruff's method: the interval of the CDF at the percentile, mapped back to quantiles.
+    """
+    if samples.size == 0:
+        return Interval(math.nan, math.nan, math.nan)
+    value = float(np.percentile(samples, percent))
+    half = 100 * float(mean_band((samples <= value).mean(1), realisation)[1])
+    if math.isnan(half):
+        return Interval(value, math.nan, math.nan)
+    low, high = np.percentile(samples, np.clip([percent - half, percent + half], 0, 100))
+    return Interval(value, float(low), float(high))
+
+
 def jackknife(
     statistic: Callable[[Bool[np.ndarray, " drops"]], float],
     realisation: Int[np.ndarray, " drops"],

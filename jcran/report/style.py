@@ -13,6 +13,7 @@ from jcran.base.choices import BLACK, BLUE, GREEN, ORANGE, PINK, RED, SKY
 from jcran.base.storage import replacing
 from jcran.methods import METHODS
 from jcran.methods.method import Method
+from jcran.model.utilities import UTILITIES
 from jcran.schemes.scheme import TABLES
 
 PALETTE = (BLUE, RED, GREEN, ORANGE, PINK, SKY, BLACK)
@@ -31,7 +32,7 @@ SETTINGS: Any = {
 }
 
 # In the order of a legend's words. The last of them to have a look gives the colour and marker.
-_FIELDS = ("method", "compression", "clustering", "split", "receiver")
+_FIELDS = ("method", "compression", "clustering", "split", "receiver", "utility")
 
 
 def rows_of(results: xr.Dataset, scheme: str) -> dict[str, Any]:
@@ -49,7 +50,7 @@ def line_styles(
 ) -> dict[str, dict[str, Any]]:
     """Dashes mark the linear receiver, or among clusters the smaller ones.
 
-    Labels name only what differs within the figure.
+    Labels name only what differs within the figure. If utilities do, each has its own marker.
     """
     rows = {scheme: rows_of(results, scheme) for scheme in schemes}
     sizes = {scheme: results.cluster_size.sel(scheme=scheme).item() for scheme in schemes}
@@ -58,7 +59,11 @@ def line_styles(
     for scheme, own in rows.items():
         colour, marker = [row.look for row in own.values() if row.look][-1]
         named = varying if varying and own["method"].cooperative else ["method", "receiver"]
-        words, dashed = [own[key].label for key in named], own["receiver"].dashed
+        words = [own[key].label for key in named if key != "utility"]
+        if "utility" in varying:
+            words.append(f"max. {own['utility'].label}")
+            marker = MARKERS[list(UTILITIES).index(own["utility"].name)]
+        dashed = own["receiver"].dashed
         if own["clustering"].clusters is not None:
             dashed = by_size and sizes[scheme] < max(sizes.values())
             words += [f"size {sizes[scheme]}"] * by_size
@@ -82,6 +87,12 @@ def line_styles(
 def new_figure(panels: int = 1, share_y: bool = True) -> tuple[Figure, list[Axes]]:
     figure = Figure(figsize=(5.2 if panels == 1 else 1.2 + 2.6 * panels, 4.2), layout="constrained")
     return figure, list(figure.subplots(1, panels, sharey=share_y, squeeze=False)[0])
+
+
+def new_grid(rows: int, columns: int) -> tuple[Figure, list[list[Axes]]]:
+    """For panels that each have a y axis of their own."""
+    figure = Figure(figsize=(1.2 + 4.0 * columns, 0.6 + 3.6 * rows), layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False).tolist()
 
 
 def save(figure: Figure, stem: Path) -> list[Path]:

@@ -10,7 +10,9 @@ import pandas as pd
 import xarray as xr
 
 from jcran.report import curves, style
-from jcran.report.summary import summary_of
+from jcran.report.measures import panels_for
+from jcran.report.stored import OPTIONAL_KEYS, with_every_key
+from jcran.report.summary import interval_columns, summary_of
 from jcran.simulation.chunk import NOT_RUN
 from jcran.simulation.results import JOB_FILE, SWEEP_FILE, load_results, stored_warnings
 
@@ -37,7 +39,7 @@ def merge(directory: str | os.PathLike[str]) -> Sweep:
         try:
             if job["error"] is not None:
                 raise ValueError(job["error"])
-            jobs[name] = job["overrides"], load_results(folder)
+            jobs[name] = job["overrides"], with_every_key(load_results(folder))
         except ValueError as error:
             failed[name] = str(error)
             jobs[name] = job["overrides"], None
@@ -129,10 +131,7 @@ def _join(datasets: list[xr.Dataset], points: list[dict[str, Any]]) -> xr.Datase
         ]
         if set(keys) & set(fields):
             # The swept fields leave the name, so that the jobs line up along `scheme`.
-            rest = [dataset[name].values.astype(str) for name in fields if name not in keys]
-            names = ["/".join(words) for words in zip(*rest, strict=True)] or [
-                "all"
-            ] * dataset.sizes["scheme"]
+            names = _names(dataset, [str(name) for name in fields if name not in keys])
             if len(set(names)) == len(names):
                 dataset = dataset.assign_coords(scheme=names)
         dataset = dataset.drop_vars(fields).reset_coords("realisation")
@@ -161,9 +160,19 @@ def _join(datasets: list[xr.Dataset], points: list[dict[str, Any]]) -> xr.Datase
     )
 
 
+def _names(dataset: xr.Dataset, fields: list[str]) -> list[str]:
+    """Each scheme by these fields alone. One that older results lack shows only if it is set."""
+    names = []
+    for index in range(dataset.sizes["scheme"]):
+        values = {name: str(dataset[name].values[index]) for name in fields}
+        words = [value for name, value in values.items() if value != OPTIONAL_KEYS.get(name)]
+        names.append("/".join(words) or "all")
+    return names
+
+
 @style.styled()
 def draw_comparison(summary: pd.DataFrame, stem: Path) -> list[Path]:
-    """Cell rate against the first swept number, or the jobs side by side if none is a number."""
+    """The rates against the first swept number, or the jobs side by side if none is a number."""
     keys = [*summary.loc[:, :"scheme"].columns[:-1], "fronthaul_mbps"]
     keys = [key for key in keys if summary[key].nunique() > 1]
     numeric = [key for key in keys if pd.api.types.is_numeric_dtype(summary[key])]
@@ -171,7 +180,8 @@ def draw_comparison(summary: pd.DataFrame, stem: Path) -> list[Path]:
     others = [key for key in keys if key != x]
     if summary.duplicated([x, *others]).any() or not others:
         others += ["scheme"] * bool(numeric or summary.duplicated([x, *others]).any())
-    figure, (axes,) = style.new_figure()
+    measures = panels_for(summary)
+    figure, (panels,) = style.new_grid(1, len(measures))
     for i, (values, rows) in enumerate(
         summary.groupby(others, sort=False) if others else [((), summary)]
     ):
@@ -184,15 +194,16 @@ def draw_comparison(summary: pd.DataFrame, stem: Path) -> list[Path]:
             "marker": style.MARKERS[i % len(style.MARKERS)],
             "label": label,
         }
-        if numeric:
-            rows = rows.sort_values(x)
-            curves.draw_curve(axes, rows[x], rows, look)
-        else:
-            half = (rows.cell_rate_high_mbps - rows.cell_rate_mbps).fillna(0)
-            axes.errorbar(
-                rows[x].astype(str), rows.cell_rate_mbps, half, linestyle="", capsize=3, **look
-            )
-            axes.margins(x=0.3)
-    axes.set(xlabel=x, ylabel=curves.CELL_RATE_LABEL)
-    curves.set_title(axes, "", summary)
+        for axes, measure in zip(panels, measures, strict=True):
+            if numeric:
+                rows = rows.sort_values(x)
+                curves.draw_curve(axes, rows[x], rows, look, measure.name)
+            else:
+                value, _, high = (rows[column] for column in interval_columns(measure.name))
+                half = (high - value).fillna(0)
+                axes.errorbar(rows[x].astype(str), value, half, linestyle="", capsize=3, **look)
+                axes.margins(x=0.3)
+    for axes, measure in zip(panels, measures, strict=True):
+        axes.set(xlabel=x, ylabel=measure.axis_label)
+        curves.set_title(axes, "", summary)
     return style.save(figure, stem)

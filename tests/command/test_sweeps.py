@@ -88,6 +88,29 @@ def test_jobs_of_different_sizes_leave_marked_gaps(tmp_path):
             assert (gap[name] == -1).all() and (filled[name] >= 0).all()
 
 
+def test_a_job_without_a_utility_merges_with_newer_ones_under_the_same_names(tmp_path):
+    base = [argument for argument in TINY if not argument.startswith("receiver")]
+    run(tmp_path, "-m", *base, "receiver=mmse,sic", HERE)
+    expected = jcran.merge_sweep(tmp_path / "sweep")
+    older = jcran.load_results(tmp_path / "sweep/0").drop_vars("utility")
+    older.attrs.pop("scheduler", None)
+    older.to_netcdf(tmp_path / "sweep/0/results.nc", engine="h5netcdf")
+    run(tmp_path, "merge=sweep")
+    merged = jcran.merge_sweep(tmp_path / "sweep")
+    assert merged.results.scheme.values.tolist() == ["sca/single_user/none/1/given"]
+    xr.testing.assert_equal(merged.results, expected.results)
+    pd.testing.assert_frame_equal(merged.summary, expected.summary)
+
+
+def test_a_sweep_over_utilities_lines_up_and_says_what_each_job_maximised(tmp_path):
+    text = run(tmp_path, "-m", *TINY, "utility=sum,log", HERE).stdout
+    assert "Maximised: the sum rate" in text and "Maximised: the geometric mean" in text
+    merged = jcran.merge_sweep(tmp_path / "sweep")
+    assert (merged.results.sizes["utility"], merged.results.sizes["scheme"]) == (2, 1)
+    by_utility = merged.summary.set_index("utility")
+    assert by_utility.geomean_mbps["log"] > by_utility.geomean_mbps["sum"]
+
+
 def test_the_slurm_config_composes(tmp_path):
     text = spawn(tmp_path, "hydra/launcher=slurm", "--cfg", "hydra", "-p", "hydra.launcher").stdout
     assert "SlurmLauncher" in text and "cpus_per_task: 4" in text

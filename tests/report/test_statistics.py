@@ -6,7 +6,13 @@ import scipy.stats
 from numpy.testing import assert_allclose
 
 from jcran.paper.claims import verdict
-from jcran.report.statistics import Interval, jackknife, least_fronthaul, mean_interval
+from jcran.report.statistics import (
+    Interval,
+    jackknife,
+    least_fronthaul,
+    mean_interval,
+    percentile_interval,
+)
 
 SAMPLES = np.random.default_rng(0).normal(5, 2, 12)
 STUDENT = SAMPLES.mean(), *scipy.stats.ttest_1samp(SAMPLES, 0).confidence_interval()
@@ -39,3 +45,21 @@ def test_least_fronthaul_interpolates_and_never_extrapolates(target, expected):
 )
 def test_verdicts(interval, expected):
     assert verdict(Interval(*interval), 1, 3) == expected
+
+
+@pytest.mark.parametrize("percent", [5, 50])
+def test_a_percentiles_interval_covers_it_though_users_and_drops_are_correlated(percent):
+    """30 realisations of 2 drops of 40 users, with a fifth of the variance in common."""
+    rng, trials = np.random.default_rng(0), 1000
+    common, own = rng.normal(size=(trials, 30, 1)), rng.normal(size=(trials, 30, 80))
+    rates = np.exp(0.2**0.5 * common + 0.8**0.5 * own).reshape(trials, 60, 40)
+    truth = np.exp(scipy.stats.norm.ppf(percent / 100))
+    intervals = [percentile_interval(each, np.arange(30).repeat(2), percent) for each in rates]
+    assert 0.92 < np.mean([low <= truth <= high for _, low, high in intervals]) < 0.97
+
+
+def test_one_realisation_gives_a_percentile_no_interval():
+    assert_allclose(
+        percentile_interval(SAMPLES.reshape(3, 4), np.zeros(3, int), 50),
+        [np.median(SAMPLES), math.nan, math.nan],
+    )

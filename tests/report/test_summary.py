@@ -7,7 +7,8 @@ from numpy.testing import assert_allclose
 
 from jcran import Scheme
 from jcran.report import export
-from jcran.report.summary import as_text, summary_of
+from jcran.report.summary import summary_of
+from jcran.report.terminal import as_text
 
 
 def results_of(rates, status=0):

@@ -1,0 +1,124 @@
+"""A summary as text: what was maximised, then the other rates, then notes."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+
+from jcran.model.compressions import COMPRESSIONS
+from jcran.model.utilities import UTILITIES
+from jcran.report.measures import MEASURES, Measure, raised_by
+from jcran.report.summary import PERCENTILES, SILENT_BELOW, interval_columns
+
+Columns = dict[str, Sequence[str] | pd.Series]
+
+
+def as_text(summary: pd.DataFrame, warnings: Sequence[str] = ()) -> str:
+    """Each utility's schemes have a table that leads with its measure."""
+    parts = []
+    for utility in summary.utility.unique():
+        rows = summary[summary.utility == utility]
+        table = _table(rows, _leading(rows, raised_by(utility)) | _solving(rows))
+        parts.append(f"Maximised: the {UTILITIES[utility].label}\n{table}")
+    others: Columns = {}
+    for measure in MEASURES.values():
+        if any(raised_by(utility) is not measure for utility in summary.utility):
+            others |= _measure(summary, measure, _decimals(summary, measure.name))
+    for name, percent in PERCENTILES.items():
+        others[f"user {percent}%"] = _with_ends(summary, name, _decimals(summary, name))
+    notes = [*_notes(summary), *(f"warning: {text}" for text in warnings)]
+    return "\n\n".join([*parts, _table(summary, others), "\n".join(notes)])
+
+
+def _table(rows: pd.DataFrame, columns: Columns) -> str:
+    cases = rows.loc[:, :"scheme"].assign(fronthaul=rows.fronthaul_mbps.map("{:g}".format))
+    return cases.assign(**columns).to_string(index=False)
+
+
+def _leading(rows: pd.DataFrame, measure: Measure) -> Columns:
+    decimals = _decimals(rows, measure.name, digits=4)
+    columns = _measure(rows, measure, decimals)
+    if (compared := rows.scheme != rows.reference).any():
+        gains = np.where(compared, _with_half_width(rows, measure.gain, decimals, "+"), "-")
+        return {measure.label: columns[measure.label], "gain": gains.tolist()} | columns
+    return columns
+
+
+def _measure(rows: pd.DataFrame, measure: Measure, decimals: int) -> Columns:
+    columns: Columns = {measure.label: _with_half_width(rows, measure.name, decimals)}
+    if measure.bound and f"{measure.bound}_mbps" in rows:
+        columns["bound"] = rows[f"{measure.bound}_mbps"].round(decimals)
+    return columns
+
+
+def _solving(rows: pd.DataFrame) -> Columns:
+    columns: Columns = {}
+    if _relaxed(rows):
+        columns["overload"] = rows.overload_mbps.round(1)
+    if (shared := _time_shared(rows)).any():
+        columns["gap"] = rows.gap.map("{:.2%}".format).where(shared, "-")
+    columns["unconverged"] = rows.unconverged.astype(str) + "/" + rows.drops.astype(str)
+    return columns | {"failed": rows.failed}
+
+
+def _decimals(rows: pd.DataFrame, name: str, digits: int = 3) -> int:
+    """Enough for `digits` digits of the largest value, and two of the least that is not silence."""
+    values = rows[f"{name}_mbps"]
+    values = values[values > SILENT_BELOW * rows.cell_rate_mbps]
+    if values.empty:
+        return 2
+    largest, least = (math.floor(math.log10(value)) for value in (values.max(), values.min()))
+    return max(1 if len(values) == len(rows) else 2, digits - 1 - largest, 1 - least)
+
+
+def _with_half_width(rows: pd.DataFrame, name: str, decimals: int, sign: str = "") -> list[str]:
+    return [
+        f"{value:{sign}.{decimals}f} +- "
+        + ("?" if math.isnan(high) else f"{high - value:.{decimals}f}")
+        for value, _, high in rows[interval_columns(name)].to_numpy()
+    ]
+
+
+def _with_ends(rows: pd.DataFrame, name: str, decimals: int) -> list[str]:
+    """For an interval that is not symmetric."""
+    return [
+        f"{value:z.{decimals}f} "
+        + ("(?)" if math.isnan(high) else f"({low:z.{decimals}f}-{high:z.{decimals}f})")
+        for value, low, high in rows[interval_columns(name)].to_numpy()
+    ]
+
+
+def _relaxed(rows: pd.DataFrame) -> bool:
+    choices = {part for scheme in rows.scheme for part in scheme.split("/")[1:]}
+    return any(name in choices and not row.achievable for name, row in COMPRESSIONS.items())
+
+
+def _time_shared(rows: pd.DataFrame) -> pd.Series:
+    return rows.gap.notna() if "gap" in rows else pd.Series(False, rows.index)
+
+
+def _notes(summary: pd.DataFrame) -> Iterator[str]:
+    yield "Rates in Mbps, with 95 % intervals over drops. A cell is one BS: a sector or a pico."
+    if (summary.cell_rate_mbps.notna() & summary.cell_rate_high_mbps.isna()).any():
+        yield "?: an interval needs at least two independent realisations."
+    if (compared := summary.scheme != summary.reference).any():
+        references = " or ".join(summary.reference[compared].unique())
+        yield f"gain: in the column to its left, over {references}, paired by drop."
+    if _relaxed(summary):
+        yield (
+            "overload: the most that a link exceeds its capacity. Pooled rates are not achievable."
+        )
+    if (shared := _time_shared(summary)).any():
+        yield "gap: the estimated gain from more rounds of time sharing, in the worst drop."
+    fair = [name for name, utility in UTILITIES.items() if utility.fair]
+    if (silent := summary.silent_share[~summary.utility.isin(fair)].max()) > 0:
+        yield (
+            f"Maximising the sum rate left up to {100 * silent:.3g} % of the users silent. "
+            f"To serve them all, use {' or '.join(f'utility={name}' for name in fair)}."
+        )
+    for rows, key in ((~shared, "solver.max_iterations"), (shared, "scheduler.rounds")):
+        if summary.unconverged[rows].any():
+            yield f"Unconverged drops are feasible and are in the rates. Raise {key}."
+    if summary.failed.any():
+        yield "WARNING: failed drops have no rates, and are left out of every figure in their row."
