@@ -28,9 +28,10 @@ def set_title(axes: Axes, title: str, rows: pd.DataFrame) -> None:
         for name, count in counts.items()
         if count
     ]
+    lines = [title, ", ".join(notes)]
     if "gap" in rows and rows.gap.notna().any():
-        notes.append(f"largest gap {100 * rows.gap.max():.2f} %")
-    axes.set_title("\n".join(filter(None, [title, ", ".join(notes)])))
+        lines.append(f"largest gap {100 * rows.gap.max():.2f} %")
+    axes.set_title("\n".join(filter(None, lines)))
 
 
 def title_at(axes: Axes, fronthaul_mbps: float, rows: pd.DataFrame) -> None:

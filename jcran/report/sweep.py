@@ -186,7 +186,7 @@ def draw_comparison(summary: pd.DataFrame, stem: Path) -> list[Path]:
         summary.groupby(others, sort=False) if others else [((), summary)]
     ):
         label = ", ".join(
-            str(value) if key == "scheme" else f"{key}={value}"
+            str(value) if key == "scheme" else f"{key.removeprefix('swept_')}={value}"
             for key, value in zip(others, values, strict=True)
         )
         look: dict[str, Any] = {
@@ -204,6 +204,6 @@ def draw_comparison(summary: pd.DataFrame, stem: Path) -> list[Path]:
                 axes.errorbar(rows[x].astype(str), value, half, linestyle="", capsize=3, **look)
                 axes.margins(x=0.3)
     for axes, measure in zip(panels, measures, strict=True):
-        axes.set(xlabel=x, ylabel=measure.axis_label)
+        axes.set(xlabel=x.removeprefix("swept_"), ylabel=measure.axis_label)
         curves.set_title(axes, "", summary)
     return style.save(figure, stem)

@@ -123,7 +123,7 @@ def test_each_utilitys_table_leads_with_its_measure_and_gain():
 
 
 def test_a_small_rate_is_not_printed_as_zero():
-    rates = RATES.copy()
+    rates = RATES + 1
     rates[0, :, :, 0] = 0.0123
     assert "0.012 +- 0.000" in as_text(jcran.summarize(study("sum", "sum", rates=rates)))
 
