@@ -1,6 +1,6 @@
 from . import api as api
 from . import network as network
-from .api import evaluate, fill_links, solve, upper_bound
+from .api import evaluate, fill_links, schedule, solve, upper_bound
 from .base.input_warnings import InputWarning
 from .network.files import load_channels
 from .network.parameters import FileScenario, Network
@@ -18,7 +18,7 @@ from .simulation.drawing import draw_problem
 from .simulation.results import load_results
 from .simulation.runner import simulate
 from .simulation.study import Scheduler, Solver, Study
-from .solution import Evaluation, Solution, Status
+from .solution import Evaluation, Schedule, Solution, Status
 
 __all__ = [
     "Evaluation",
@@ -26,6 +26,7 @@ __all__ = [
     "InputWarning",
     "Network",
     "Problem",
+    "Schedule",
     "Scheduler",
     "Scheme",
     "Solution",
@@ -42,6 +43,7 @@ __all__ = [
     "plot_rate_cdf",
     "plot_rate_vs_cluster_size",
     "plot_rate_vs_fronthaul",
+    "schedule",
     "simulate",
     "solve",
     "summarize",

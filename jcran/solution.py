@@ -1,4 +1,4 @@
-"""What `solve` and `evaluate` return."""
+"""What `solve`, `schedule` and `evaluate` return."""
 
 import dataclasses
 import enum
@@ -94,12 +94,7 @@ class Solution(Batch):
         sizes = [f"L={self.decompression_order.shape[-1]}", f"K={self.decoding_order.shape[-1]}"]
         if is_traced(self.status):
             return sizes
-        counts = {code.name.lower(): np.sum(self.status == code) for code in Status}
-        return [
-            *sizes,
-            *_mean("objective", np.asarray(self.objective, float)),
-            *(f"{count} {name.replace('_', ' ')}" for name, count in counts.items() if count),
-        ]
+        return [*sizes, *_outcomes(self.objective, self.status)]
 
     @property
     def quantization_noise(self) -> Complex[Tensor, "*batch L N N"]:
@@ -154,6 +149,62 @@ class Evaluation(Batch):
         feasible = np.asarray(self.feasible)
         sum_rates = np.where(feasible, np.sum(self.rates, -1), np.nan)
         return [*sizes, *_mean("sum rate", sum_rates), f"{feasible.sum()} feasible"]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False)
+class Schedule(Batch):
+    """T designs and the share of time that each is used for. `schedule[i]` picks from the batch.
+
+    Attributes:
+        shares: [..., T]. They add up to 1.
+        designs: A `Solution` with one more batch axis, T. Each design maximises a weighted sum
+            rate, whose weights are its `marginal_weights`. Its `objective` and `prices` are for
+            those.
+        rates: The designs' rates weighted by the shares, [..., K], in bits per complex sample. NaN
+            if any design failed.
+        objective: The utility of `rates`, [...].
+        gap: How far it is from converged, [...]: the most by which any of the last 8 new designs
+            beat the schedule in weighted sum rate, as a share of it. If the method finds the best
+            design, the geometric mean or least rate can rise by no larger share. Infinite while
+            the pool is still being filled.
+        rounds: The designs that were made, [...].
+        iterations: Those of all rounds, [...].
+        status: Values of `Status`, [...]. `OUT_OF_ITERATIONS` says that the rounds ran out.
+        history: The objective after each round, if asked for.
+    """
+
+    shares: Float[Tensor, "*batch T"]
+    designs: Solution
+    rates: Float[Tensor, "*batch K"]
+    objective: Float[Tensor, "*batch"]
+    gap: Float[Tensor, "*batch"]
+    rounds: Int[Tensor, "*batch"]
+    iterations: Int[Tensor, "*batch"]
+    status: Int[Tensor, "*batch"]
+    history: Float[Tensor, "*batch rounds"] | None = None
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.status.shape
+
+    def _details(self) -> list[str]:
+        sizes = [f"T={self.shares.shape[-1]}", f"K={self.rates.shape[-1]}"]
+        if is_traced(self.status):
+            return sizes
+        return [
+            *sizes,
+            *_mean("gap", np.asarray(self.gap)),
+            *_outcomes(self.objective, self.status),
+        ]
+
+
+def _outcomes(objective: Any, status: Int[Tensor, "*batch"]) -> list[str]:
+    counts = {code.name.lower().replace("_", " "): np.sum(status == code) for code in Status}
+    return [
+        *_mean("objective", np.asarray(objective, float)),
+        *(f"{count} {name}" for name, count in counts.items() if count),
+    ]
 
 
 def _mean(name: str, values: Float[np.ndarray, "*batch"]) -> list[str]:

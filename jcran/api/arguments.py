@@ -42,11 +42,11 @@ def stopping(max_iterations: Any, tolerance: Any, history: bool = False) -> Stop
     return Stopping(max_iterations, non_negative("tolerance", tolerance), blank)
 
 
-def effort(value: Any) -> Any:
+def count(name: str, value: Any, least: int) -> Any:
     if not checks.is_traced(value):
-        return checks.whole_number("effort", value, 0)
-    if checks.numeric("effort", value).ndim:
-        raise ValueError("effort must be a single number")
+        return checks.whole_number(name, value, least)
+    if checks.numeric(name, value).ndim:
+        raise ValueError(f"{name} must be a single number")
     return value
 
 

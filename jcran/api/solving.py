@@ -4,19 +4,16 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import jax
 from jax import Array
 from jaxtyping import Float
 
 from jcran.api import arguments, batch
 from jcran.api.batch import Drops
+from jcran.api.options import given_with, needs_joint_design, prepared
 from jcran.base import checks
 from jcran.base.checks import Tensor
 from jcran.compute import derivatives
-from jcran.methods import METHODS, readers_of
-from jcran.methods.method import DESIGN_PAIR, Given, Settings
-from jcran.model.whitened import Design
-from jcran.model.whitening import Orders
+from jcran.methods.method import Settings
 from jcran.problem import Problem
 from jcran.schemes.scheme import Scheme
 from jcran.solution import OnRead, Solution
@@ -25,8 +22,6 @@ from jcran.solvers.bound import BOUND_ITERATIONS, BOUND_TOLERANCE, sum_rate_boun
 from jcran.solvers.search.levels import EFFORT
 from jcran.solvers.stopping import MAX_ITERATIONS, TOLERANCE, Stopping
 
-# The problem brings its own clusters, so a scheme's clustering says only how they are designed.
-_COORDINATIONS = {"network": "none", "local": "disjoint"}
 _INSTEAD = "Differentiate jcran.evaluate, or hold the value constant with jax.lax.stop_gradient"
 
 
@@ -86,35 +81,24 @@ def solve(
     >>> round(float(jcran.solve(problem).rates[0]), 4)  # log2((1 + 15) / (1 + 15 / 2**2))
     1.7521
     """
-    checks.one_of("coordination", coordination, _COORDINATIONS)
-    scheme, problem = arguments.scheme_and_problem(
+    scheme, drops, settings = prepared(
         problem,
-        method=method,
-        compression=compression,
-        receiver=receiver,
-        clustering=_COORDINATIONS[coordination],
+        method,
+        compression,
+        receiver,
+        max_iterations,
+        tolerance,
         utility=utility,
+        effort=effort,
+        greedy_start=greedy_start,
+        start=start,
+        coordination=coordination,
+        decompression_order=decompression_order,
+        rho=rho,
+        history=history,
     )
-    stopping = arguments.stopping(max_iterations, tolerance, history)
-    settings = Settings(
-        stopping,
-        _rho(scheme, rho),
-        effort=arguments.effort(effort),
-        greedy_start=arguments.switch("greedy_start", greedy_start),
-    )
-    arrays = arguments.orders(problem, None, decompression_order)
-    if start is not None:
-        arrays |= _start(scheme, problem, start, free_order=decompression_order is None)
-    drops = Drops(problem, arrays)
-    with jax.enable_x64(drops.double):
-        scheme, captured = scheme.prepared(derivatives.held_constant(drops).first_problem)
-    settings = settings._replace(captured=captured)
     if not checks.is_traced(drops, settings):
         return batch.run(_solve_drop, scheme, drops, settings, scheme.method_row.on_host)
-    if scheme.method_row.on_host:
-        raise ValueError(
-            f"inside jit, vmap or grad, method {scheme.method_row.name} must be JAX code"
-        )
     solution = batch.run(_solve_drop, scheme, *derivatives.held_constant((drops, settings)))
     return _with_derivatives(scheme, drops, settings, solution)
 
@@ -143,46 +127,8 @@ def upper_bound(
     return derivatives.refusal(given, "upper_bound has no derivative")(bound)
 
 
-def _rho(scheme: Scheme, rho: Any) -> Any:
-    """None where it is zero, so that the kernel has no proximal term."""
-    rho = arguments.non_negative("rho", rho)
-    if not checks.is_traced(rho) and rho == 0:
-        return None
-    if "rho" not in scheme.method_row.solver_keys:
-        raise ValueError(
-            f"rho belongs to method {readers_of('rho')}, not to {scheme.method_row.name}"
-        )
-    return rho
-
-
-def _needs_joint_design(what: str) -> str:
-    return f"{what} needs method {METHODS.names(lambda row: row.joint)}, and coordination network"
-
-
-def _start(scheme: Scheme, problem: Problem, start: Any, free_order: bool) -> dict[str, Tensor]:
-    if not scheme.joint:
-        raise ValueError(_needs_joint_design("start"))
-    pair = (start.beamformers, start.quantizers) if isinstance(start, Solution) else start
-    beamformers, quantizers = checks.pair("start", pair, "a Solution or " + DESIGN_PAIR)
-    arrays = arguments.design(problem, "start's ", beamformers=beamformers, quantizers=quantizers)
-    if isinstance(start, Solution):
-        loads_differ = free_order and scheme.compression_row.side_information
-        own = arguments.orders(
-            problem,
-            start.decoding_order if scheme.utility_row.fair else None,
-            start.decompression_order if loads_differ else None,
-        )
-        arrays |= {f"start_{name}": order for name, order in own.items()}
-    return arrays
-
-
 def _solve_drop(scheme: Scheme, drop: Drops, settings: Settings) -> Solution:
-    arrays: dict[str, Any] = drop.arrays
-    start = Design(arrays["beamformers"], arrays["quantizers"]) if "beamformers" in arrays else None
-    orders = Orders(decompression=arrays.get("decompression_order"))
-    own = Orders(arrays.get("start_decoding_order"), arrays.get("start_decompression_order"))
-    given = Given(orders, start, own)
-    return scheme.solve_drop(drop.problem, given, settings)
+    return scheme.solve_drop(drop.problem, given_with(drop), settings)
 
 
 def _bound_drop(_: None, drop: Drops, stopping: Stopping) -> Float[Array, ""]:
@@ -196,7 +142,7 @@ def _with_derivatives(
     fields = {name: value for name, value in vars(solution).items() if value is not None}
     sources: Any = drops, settings
     if not scheme.joint:
-        reason = f"{_needs_joint_design('a derivative of solve')}. {_INSTEAD}"
+        reason = f"{needs_joint_design('a derivative of solve')}. {_INSTEAD}"
         guards = dict.fromkeys(fields, derivatives.refusal(sources, reason))
     else:
         reason = "Solution.{} has no derivative: only Solution.objective has. " + _INSTEAD

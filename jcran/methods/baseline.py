@@ -26,7 +26,7 @@ def _served_by_one(problem: Whitened) -> Whitened:
 
 
 def _design(problem: Whitened, settings: Settings, start: Design | None, finish: Finish) -> Outcome:
-    start = Design(strongest_directions(problem), None)
+    start = Design(start.beamformers if start else strongest_directions(problem), None)
     return search(problem, start, settings.stopping, settings.effort, finish)
 
 

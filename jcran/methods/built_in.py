@@ -2,14 +2,15 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Int
 
 from jcran.compute import linalg, roots
-from jcran.methods import reporting
+from jcran.methods import ordering, reporting
 from jcran.methods.method import Given, Goal, Method, Settings
 from jcran.model import fronthaul, scoring
 from jcran.model.whitened import Design, Whitened, membership
@@ -17,8 +18,10 @@ from jcran.model.whitening import Orders, Scaling, whiten
 from jcran.problem import Problem
 from jcran.solution import Solution
 from jcran.solvers.loop import select
+from jcran.solvers.search.greedy import first_beamformers
 from jcran.solvers.search.levels import Finish, as_found
-from jcran.solvers.start import initial_design, repaired
+from jcran.solvers.search.working_set import silences_users
+from jcran.solvers.start import initial_design, repaired, unscaled_design
 from jcran.solvers.stopping import Outcome
 
 
@@ -26,8 +29,8 @@ from jcran.solvers.stopping import Outcome
 class BuiltIn(Method):
     """
     Attributes:
-        design: Works on the whitened problem. A `joint` method may be given a feasible start.
-            It returns what the `Finish` that it is given makes of its outcome.
+        design: Works on the whitened problem. It may be given a start, and it
+            returns what the `Finish` that it is given makes of its outcome.
         restrict: Changes the whitened problem, for both the design and its score.
         score: What to report of the final design.
     """
@@ -38,21 +41,30 @@ class BuiltIn(Method):
 
     @jax.default_matmul_precision("highest")
     def solve(self, problem: Problem, given: Given, settings: Settings, goal: Goal) -> Solution:
-        orders = _orders(problem, given, goal)
+        orders = orders_for(problem, given, goal)
 
-        def in_order(decoding: Int[Array, " K"] | None) -> Solution:
-            chosen = orders._replace(decoding=decoding)
-            return self._solve_in_order(problem, chosen, given.start, settings, goal)
+        def in_order(decoding: Int[Array, " K"] | None, effort: Any) -> Solution:
+            ordered = given._replace(orders=orders._replace(decoding=decoding))
+            return self._solve_in_order(problem, ordered, settings._replace(effort=effort), goal)
 
-        solution = in_order(orders.decoding)
+        searches = settings.effort is not None and "effort" in self.solver_keys
+        if searches and goal.utility.fair and goal.receiver.cancels:
+            _, scaling = whiten(problem, orders, goal.receiver, goal.compression, goal.utility)
+            solution = ordering.search(
+                in_order, scaling.decoding_order, jnp.asarray(settings.effort)
+            )
+        else:
+            solution = in_order(orders.decoding, settings.effort)
         if given.start is None:
             return solution
         return _no_worse(solution, reporting.of_design(problem, given.start, orders, goal))
 
     def _solve_in_order(
-        self, problem: Problem, orders: Orders, start: Design | None, settings: Settings, goal: Goal
+        self, problem: Problem, given: Given, settings: Settings, goal: Goal
     ) -> Solution:
-        whitened, scaling = whiten(problem, orders, goal.receiver, goal.compression, goal.utility)
+        whitened, scaling = whiten(
+            problem, given.orders, goal.receiver, goal.compression, goal.utility
+        )
         whitened = self.restrict(whitened)
 
         def as_reported(outcome: Outcome) -> Outcome:
@@ -60,15 +72,18 @@ class BuiltIn(Method):
             rates = self.score(problem, whitened, scaling, outcome.design).rates
             return outcome._replace(objective=goal.utility.equivalent_rate(whitened.weights, rates))
 
-        if start is not None:
-            start = repaired(whitened, scaling.to_whitened(start))
+        if given.start is not None:
+            start = repaired(whitened, scaling.to_whitened(given.start))
             outcome = self.design(whitened, settings, start, as_found)
         elif goal.local:
             outcome = self._design_each_cluster(whitened, settings, as_reported)
         elif whitened.capacities_nats.total is not None:
             outcome = self._share_budget(whitened, settings)
         else:
-            outcome = self.design(whitened, settings, None, as_found if self.joint else as_reported)
+            first = self._from_suggestion(whitened, scaling, given.suggestion, settings)
+            outcome = self.design(
+                whitened, settings, first, as_found if self.joint else as_reported
+            )
         final = self.score(problem, whitened, scaling, outcome.design)
         if goal.utility.fair:
             multipliers = outcome.multipliers if self.joint and not goal.local else None
@@ -78,6 +93,19 @@ class BuiltIn(Method):
             prices = self.score(problem, priced, scaling, outcome.design).prices
             final = final._replace(prices=prices, marginal_weights=marginal)
         return reporting.of_outcome(problem, whitened, scaling, outcome, final, goal.local)
+
+    def _from_suggestion(
+        self, problem: Whitened, scaling: Scaling, suggestion: Design | None, settings: Settings
+    ) -> Design | None:
+        """Only exchanges can wake the users whom a suggestion leaves silent."""
+        exchanges = settings.effort is not None and "effort" in self.solver_keys
+        if suggestion is None or not (exchanges and silences_users(problem)):
+            return None
+        return lax.cond(
+            suggestion.beamformers.any() & (jnp.asarray(settings.effort) > 0),
+            lambda: repaired(problem, scaling.to_whitened(suggestion)),
+            lambda: unscaled_design(problem, first_beamformers(problem, settings.greedy_start)),
+        )
 
     def _design_each_cluster(
         self, problem: Whitened, settings: Settings, finish: Finish
@@ -119,7 +147,7 @@ def _isolate_clusters(problem: Whitened) -> tuple[Whitened, Array]:
     return problem.replace(channel=channel), whitener
 
 
-def _orders(problem: Problem, given: Given, goal: Goal) -> Orders:
+def orders_for(problem: Problem, given: Given, goal: Goal) -> Orders:
     """The usual orders, unless a start is feasible only in the order that it was made for.
 
     Under a fair utility, a start is also decoded in its own order, or else in that of `evaluate`.

@@ -36,11 +36,16 @@ class Settings(NamedTuple):
 
 
 class Given(NamedTuple):
-    """What the caller gives with one drop. `start_orders` are the start's own."""
+    """What the caller gives with one drop. `start_orders` are the start's own.
+
+    A `suggestion` is an earlier design of the same method, which it is free to go on from. One with
+    no beamformers at all asks for a fresh start.
+    """
 
     orders: Orders = Orders()
     start: Design | None = None
     start_orders: Orders = Orders()
+    suggestion: Design | None = None
 
 
 class Goal(NamedTuple):

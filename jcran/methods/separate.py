@@ -29,7 +29,10 @@ def _design(problem: Whitened, settings: Settings, start: Design | None, finish:
 
     if full_rank and problem.members is None:  # convex, so there is nothing to search for
         return with_quantizers(mac.solve(problem, settings.stopping))
-    beams = isotropic(problem) if full_rank else first_beamformers(problem, settings.greedy_start)
+    if full_rank:
+        beams = isotropic(problem)
+    else:
+        beams = start.beamformers if start else first_beamformers(problem, settings.greedy_start)
     return search(problem, Design(beams, None), settings.stopping, settings.effort, with_quantizers)
 
 

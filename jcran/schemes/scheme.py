@@ -12,7 +12,7 @@ from jcran import methods
 from jcran.base.checks import Tensor
 from jcran.base.choices import Table
 from jcran.base.schema import setting
-from jcran.methods import METHODS
+from jcran.methods import METHODS, time_sharing
 from jcran.methods.method import Given, Goal, Method, Settings
 from jcran.model.compressions import COMPRESSIONS
 from jcran.model.compressions.compression import Compression
@@ -25,7 +25,7 @@ from jcran.network import clustering
 from jcran.problem import Problem
 from jcran.schemes.clusterings import CLUSTERINGS, Clustering
 from jcran.schemes.splits import SPLITS, Split
-from jcran.solution import Solution
+from jcran.solution import Schedule, Solution
 
 TABLES: dict[str, Table] = {
     table.key: table for table in (METHODS, COMPRESSIONS, RECEIVERS, CLUSTERINGS, SPLITS, UTILITIES)
@@ -185,6 +185,12 @@ class Scheme:
 
     def solve_drop(self, problem: Problem, given: Given, settings: Settings) -> Solution:
         return self.method_row.solve(problem, given, settings, self.goal)
+
+    def schedule_drop(
+        self, problem: Problem, given: Given, settings: Settings, limits: time_sharing.Limits
+    ) -> Schedule:
+        """The method must have been prepared for the weighted sum rate."""
+        return time_sharing.schedule(self.method_row, problem, given, settings, self.goal, limits)
 
 
 SCHEME_KEYS = [field.name for field in dataclasses.fields(Scheme)]

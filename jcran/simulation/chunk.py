@@ -171,7 +171,8 @@ class ChunkSolver:
             return slot_problem(ready, task, shared, np.zeros_like(task.weights), 0)[1]
 
         with jax.enable_x64(self.plan.double):
-            return ready.prepared(example)[0]
+            method = self.plan.designer(ready).prepared(example)[0].method
+        return dataclasses.replace(ready, method=method)
 
     def _observer(self, name: str) -> Observer:
         return Observer(functools.partial(self.progress.compiling, name))

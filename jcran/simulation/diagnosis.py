@@ -8,6 +8,7 @@ from jcran.base import schema
 from jcran.methods.own import OwnMethod
 from jcran.model.reception import MOST_SNR_DB
 from jcran.model.scoring import MOST_OVERLOAD_BITS
+from jcran.model.utilities import UTILITIES
 from jcran.schemes.scheme import Scheme
 from jcran.simulation import unused
 from jcran.simulation.checkpoint import Chunks
@@ -38,6 +39,9 @@ def unit_warnings(plan: Plan) -> list[str]:
         found["fronthaul_mbps"] = (
             f"is {mbps:g}, which is only {bits:.2g} bit a sample. It is in Mbps, not Gbps"
         )
+    if plan.slots.sharing is not None and not any(s.utility_row.fair for s in plan.cases):
+        fair = UTILITIES.names(lambda utility: utility.fair)
+        found["utility"] = f"is sum, which time sharing cannot raise: use {fair}"
     return [f"{key} {text}" for key, text in found.items() if key not in idle]
 
 

@@ -21,15 +21,18 @@ def row_bytes(plan: Plan) -> int:
 
 
 def _result_numbers(plan: Plan) -> int:
-    study, (stations, users, antennas, user_antennas) = plan.study, plan.source.shape
+    study, (stations, users, *_) = plan.study, plan.source.shape
     numbers = users + 2 * stations + 4
     if study.solver.history:
         numbers += study.solver.max_iterations + 1
-    if study.save_designs:
-        numbers += plan.slots.count * (
-            2 * users * (user_antennas * study.streams + 1) + stations * (2 * antennas**2 + 1)
-        )
-    return numbers
+    return numbers + _design_numbers(plan) * study.save_designs
+
+
+def _design_numbers(plan: Plan) -> int:
+    """The real numbers in the designs of all slots."""
+    stations, users, antennas, user_antennas = plan.source.shape
+    of_users = 2 * users * (user_antennas * plan.study.streams + 1)
+    return plan.slots.count * (of_users + stations * (2 * antennas**2 + 1))
 
 
 def task_bytes(plan: Plan) -> float:
@@ -55,8 +58,14 @@ def _solver_numbers(plan: Plan, scheme: Scheme) -> float:
         # Each user's receiver has a term for every other user: in float32, on each antenna.
         ascent += users**2 * (0.5 if plan.double else 2 + 4 * cluster_antennas)
 
+    fair = plan.designer(scheme).utility_row.fair
+    if fair:  # each user's rate is a row of the convex step, with terms for every user and BS
+        of_users = users * user_antennas * (3 * user_antennas + 4 * study.streams)
+        ascent += (users + stations) * (of_users + 4 * stations * antennas**2)
+    pool = 0 if plan.slots.sharing is None else 2 * _design_numbers(plan) + 2 * plan.slots.count**2
+
     search = 0
-    exchanging = cluster_antennas or not scheme.receiver_row.concave
+    exchanging = (cluster_antennas or not scheme.receiver_row.concave) and not fair
     if study.solver.effort and "effort" in method.solver_keys and exchanging:
         search = exchanges.working_numbers(rows, users, user_antennas, cluster_antennas)
-    return 3 * channel + max(ascent, search)
+    return 3 * channel + pool + max(ascent, search)

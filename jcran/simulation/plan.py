@@ -40,6 +40,12 @@ class Plan:
     def case_count(self) -> int:
         return sum(map(len, self.cases.values()))
 
+    def designer(self, scheme: Scheme) -> Scheme:
+        """What makes each design. Those that share the time each maximise a weighted sum rate."""
+        if self.slots.sharing is None:
+            return scheme
+        return dataclasses.replace(scheme, utility=Scheme.utility)
+
     def config(self) -> dict[str, Any]:
         """The study as plain values."""
         values = dataclasses.asdict(dataclasses.replace(self.study, schemes=()))
@@ -110,7 +116,7 @@ def _check_scheme(plan: Plan, scheme: Scheme) -> None:
     stations, clustering, split = plan.source.shape[0], scheme.clustering_row, scheme.split_row
     clustered = clustering.clusters is not None
     overlapping = clustered and not clustering.grouped and 1 < scheme.cluster_size < stations
-    scheme.check(clustered, overlapping, split.optimised)
+    plan.designer(scheme).check(clustered, overlapping, split.optimised)
     if scheme.cluster_size > stations:
         raise ValueError(f"cluster_size must be at most the number of cells, {stations}")
     if plan.source.layout is None and clustering.grouped:

@@ -32,6 +32,7 @@ _OTHER_AXES = {
     "load_mbps": ("station",),
     "price": ("station",),
     "history_mbps": ("iteration",),
+    "share": ("slot",),
     "scheduled": ("slot", "sender"),
     "beamformers": ("slot", "sender", "user_antenna", "stream", "part"),
     "quantizers": ("slot", "station", "output", "bs_antenna", "part"),

@@ -72,7 +72,7 @@ def _shortfall(plan: Plan, chunk: int, available: float, limit: str) -> str:
 def _suitable_chunk(plan: Plan) -> int:
     entries = math.prod(plan.source.shape)
     if on_cpu():
-        work = entries * plan.case_count * plan.slots.count
+        work = entries * plan.case_count * plan.slots.most_designs
         return jax.process_count() * _cpu_workers() * min(max(_CHUNK_ENTRIES // work, 1), 1024)
     tasks = _TASKS_A_LANE * lanes_to_fill(entries) * jax.device_count()
     return math.ceil(tasks / min(map(len, plan.cases.values())))

@@ -19,7 +19,7 @@ from jcran.network.generator import Drop
 from jcran.problem import Problem
 from jcran.schemes.scheme import Scheme
 from jcran.simulation.schedulers.scheduler import STATIC, Slots
-from jcran.solution import Solution
+from jcran.solution import Schedule, Solution
 from jcran.solvers.bound import sum_rate_bound
 from jcran.solvers.stopping import Stopping
 
@@ -78,6 +78,10 @@ def slot_problem(
 
 def simulate_drop(scheme: Scheme, task: Task, shared: Shared) -> dict[str, Array]:
     """A drop's row of the results. A user's rate is its mean over all slots, idle ones included."""
+    if shared.slots.sharing is not None:
+        senders, problem = slot_problem(scheme, task, shared, jnp.zeros_like(task.weights), 0)
+        found = scheme.schedule_drop(problem, Given(), shared.settings, shared.slots.sharing)
+        return _row_of_schedule(scheme, task, shared, found, senders)
 
     def run_slot(sent_mbps: Array, slot: Array) -> tuple[Array, Any]:
         senders, problem = slot_problem(scheme, task, shared, sent_mbps, slot)
@@ -88,7 +92,7 @@ def simulate_drop(scheme: Scheme, task: Task, shared: Shared) -> dict[str, Array
 
     scan: Any = scan_on_host if scheme.method_row.on_host else lax.scan
     sent_mbps, slots = scan(run_slot, jnp.zeros_like(task.weights), jnp.arange(shared.slots.count))
-    return _row(scheme, task, shared, sent_mbps, *slots)
+    return _row(scheme, task, shared, sent_mbps / shared.slots.count, *slots)
 
 
 def _with_history_as_rate(scheme: Scheme, problem: Problem, solution: Solution) -> Solution:
@@ -101,21 +105,38 @@ def _with_history_as_rate(scheme: Scheme, problem: Problem, solution: Solution) 
 
 
 @_jit_for_scheme
+def _row_of_schedule(
+    scheme: Scheme, task: Task, shared: Shared, found: Schedule, senders: Int[Array, " K"]
+) -> dict[str, Array]:
+    """Its history is a level line: the rounds are no iterations of one design."""
+    mhz, shares = shared.bandwidth_mhz, jnp.asarray(found.shares)
+    senders = jnp.broadcast_to(senders, (len(shares), len(senders)))
+    row = _row(scheme, task, shared, found.rates * mhz, found.designs, senders, shares)
+    iterations = found.iterations.astype(shares.dtype) / found.rounds
+    row |= {"status": found.status, "iterations": iterations, "gap": found.gap}
+    if (blank := shared.settings.stopping.history) is not None:
+        rate = scheme.utility_row.from_objective(jnp.asarray(task.weights), found.objective)
+        row["history_mbps"] = jnp.full_like(blank, rate * mhz)
+    return row | ({"share": shares} if shared.save_designs else {})
+
+
+@_jit_for_scheme
 def _row(
     scheme: Scheme,
     task: Task,
     shared: Shared,
-    sent_mbps: Float[Array, " K"],
+    rate_mbps: Float[Tensor, " K"],
     slots: Solution,
     senders: Int[Array, "slots k"],
+    shares: Float[Array, " slots"] | None = None,
 ) -> dict[str, Array]:
     mhz, excess = jnp.asarray(shared.bandwidth_mhz), slots.fronthaul - task.capacity[None]
     # The slots after a failed one may have no loads, which must not hide why it failed.
     overload = jnp.nanmax(excess.sum(1) if scheme.split_row.per_drop else excess)
     row = {
-        "rate_mbps": sent_mbps / shared.slots.count,
-        "load_mbps": slots.fronthaul.mean(0) * mhz,
-        "price": slots.prices.mean(0),
+        "rate_mbps": rate_mbps,
+        "load_mbps": jnp.average(slots.fronthaul, 0, shares) * mhz,
+        "price": jnp.average(slots.prices, 0, shares),
         "overload_mbps": jnp.maximum(overload, 0) * mhz,
         "iterations": slots.iterations.astype(mhz.dtype).mean(),
         "status": slots.status.max(),

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 from jcran.base.schema import Usual, setting
+from jcran.methods.time_sharing import DESIGNS, GAP
 from jcran.network.parameters import FileScenario, Network
 from jcran.schemes.scheme import Scheme
 from jcran.simulation.schedulers import SCHEDULERS
@@ -19,13 +20,16 @@ class Scheduler:
     """Who sends in each slot, and with what weight. The channel stays fixed over a drop's slots.
 
     Args:
-        kind: `all`, `proportional_fair` or `round_robin`.
+        kind: `all`, `proportional_fair`, `round_robin` or `time_shared`.
         slots: For `proportional_fair`, where a user's weight in a slot is its given weight over
             (`initial_rate_mbps` + its rates so far).
         initial_rate_mbps: For `proportional_fair`.
         users_per_slot: For `round_robin`: of each cell's users.
         weights: One for each user. The default is all ones.
         weight_spread: Each weight gets a random log-normal factor, with this deviation of its log.
+        designs: For `time_shared`, as in `schedule`. It maximises each scheme's `utility`.
+        rounds: For `time_shared`, as in `schedule`.
+        gap: For `time_shared`, as in `schedule`.
     """
 
     kind: str = setting("all", choices=SCHEDULERS)
@@ -34,6 +38,9 @@ class Scheduler:
     users_per_slot: int = 2
     weights: tuple[float, ...] | None = setting(None, least=0)
     weight_spread: float = setting(0.0, least=0, most=10)
+    designs: int = setting(DESIGNS, most=4096)
+    rounds: int | None = None
+    gap: float = setting(GAP, least=0)
 
 
 @dataclass(frozen=True)
@@ -41,7 +48,7 @@ class Solver:
     """The arguments of `solve` that have the same names, for every scheme of a study.
 
     With `history`, the results hold each drop's objective after every iteration. A `greedy_start`
-    of None is off under the proportional-fair scheduler, and otherwise on.
+    of None is off under the proportional-fair and time-shared schedulers, and otherwise on.
     """
 
     max_iterations: int = setting(MAX_ITERATIONS, least=0)

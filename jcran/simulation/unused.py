@@ -85,6 +85,11 @@ def _study(plan: Plan) -> Iterator[Rule]:
         "no scheme has the linear receiver without clusters",
     )
     yield (
+        all(plan.designer(scheme).utility_row.fair for scheme in schemes),
+        "solver.greedy_start",
+        "a fair utility serves every user",
+    )
+    yield (
         study.solver.max_iterations == 0,
         "solver.tolerance solver.rho solver.effort",
         "solver.max_iterations is 0",

@@ -9,6 +9,7 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from jcran.base.choices import Choice
+from jcran.methods.time_sharing import Limits
 
 STATIC = {"static": True}
 
@@ -16,10 +17,19 @@ STATIC = {"static": True}
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Slots:
-    """Every user in each of `count` slots, at fixed weights. A scheduler overrides either part."""
+    """Every user in each of `count` slots, at fixed weights. A scheduler overrides either part.
+
+    With `sharing`, the slots are the places of a pool of designs, whose lengths are optimised.
+    """
 
     users: int = dataclasses.field(metadata=STATIC)
     count: int = dataclasses.field(metadata=STATIC)
+    sharing: Limits | None = dataclasses.field(default=None, kw_only=True)
+
+    @property
+    def most_designs(self) -> int:
+        """How many a drop may need to have made."""
+        return self.count if self.sharing is None else int(self.sharing.rounds)
 
     def senders(self, slot: Int[Array, ""]) -> Int[Array, " k"]:
         return jnp.arange(self.users)

@@ -24,7 +24,7 @@ def perturbed(
     assert best.rates_nats is not None
     beamformers, quantizers = best.design
     users, *shape = beamformers.shape
-    draws = _uniform(attempt, 3 + 2 * shape[0] * shape[1], users).astype(best.rates_nats.dtype)
+    draws = uniform(attempt, 3 + 2 * shape[0] * shape[1], users).astype(best.rates_nats.dtype)
     priority, staying, back_off = draws[:3]
     beams = lax.complex(*(2 * draws[3:].reshape(2, *shape, -1) - 1)).transpose(2, 0, 1)
     beams *= lax.rsqrt(linalg.squared(beams).sum((1, 2), keepdims=True))
@@ -43,7 +43,7 @@ def perturbed(
     )
 
 
-def _uniform(seed: Int[Array, ""], rows: int, columns: int) -> Float[Array, "rows columns"]:
+def uniform(seed: Int[Array, ""], rows: int, columns: int) -> Float[Array, "rows columns"]:
     """`jax.random` would count in 64 bits, which a TPU lacks, and depend on the caller's config."""
     key = jnp.stack([0, seed]).astype(jnp.uint32)
     bits = threefry_2x32(key, jnp.arange(rows * columns, dtype=jnp.uint32))

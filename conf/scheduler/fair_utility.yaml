@@ -1,0 +1,2 @@
+# Part of time_shared, which has nothing to gain for the sum rate.
+utility: log

@@ -1,0 +1,113 @@
+"""From the options that `solve` and `schedule` share to what their kernels are given."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from jcran.api import arguments
+from jcran.api.batch import Drops
+from jcran.base import checks
+from jcran.base.checks import Tensor
+from jcran.compute import derivatives
+from jcran.methods import METHODS, readers_of
+from jcran.methods.method import DESIGN_PAIR, Given, Settings
+from jcran.model.whitened import Design
+from jcran.model.whitening import Orders
+from jcran.problem import Problem
+from jcran.schemes.scheme import Scheme
+from jcran.solution import Solution
+
+# The problem brings its own clusters, so a scheme's clustering says only how they are designed.
+_COORDINATIONS = {"network": "none", "local": "disjoint"}
+
+
+def prepared(
+    problem: Problem,
+    method: str | Callable[..., Any],
+    compression: str,
+    receiver: str,
+    max_iterations: int,
+    tolerance: float,
+    *,
+    utility: str,
+    effort: int,
+    greedy_start: bool,
+    start: Any,
+    coordination: str,
+    decompression_order: Any,
+    rho: float,
+    history: bool,
+) -> tuple[Scheme, Drops, Settings]:
+    """The arguments are those of `solve`, and are checked here."""
+    checks.one_of("coordination", coordination, _COORDINATIONS)
+    scheme, problem = arguments.scheme_and_problem(
+        problem,
+        method=method,
+        compression=compression,
+        receiver=receiver,
+        clustering=_COORDINATIONS[coordination],
+        utility=utility,
+    )
+    settings = Settings(
+        arguments.stopping(max_iterations, tolerance, history),
+        _rho(scheme, rho),
+        effort=arguments.count("effort", effort, 0),
+        greedy_start=arguments.switch("greedy_start", greedy_start),
+    )
+    arrays = arguments.orders(problem, None, decompression_order)
+    if start is not None:
+        arrays |= _start(scheme, problem, start, free_order=decompression_order is None)
+    drops = Drops(problem, arrays)
+    with jax.enable_x64(drops.double):
+        scheme, captured = scheme.prepared(derivatives.held_constant(drops).first_problem)
+    settings = settings._replace(captured=captured)
+    check_traceable(scheme, drops, settings)
+    return scheme, drops, settings
+
+
+def check_traceable(scheme: Scheme, *given: Any) -> None:
+    if scheme.method_row.on_host and checks.is_traced(given):
+        raise ValueError(
+            f"inside jit, vmap or grad, method {scheme.method_row.name} must be JAX code"
+        )
+
+
+def given_with(drop: Drops) -> Given:
+    arrays: dict[str, Any] = drop.arrays
+    start = Design(arrays["beamformers"], arrays["quantizers"]) if "beamformers" in arrays else None
+    own = Orders(arrays.get("start_decoding_order"), arrays.get("start_decompression_order"))
+    return Given(Orders(decompression=arrays.get("decompression_order")), start, own)
+
+
+def _rho(scheme: Scheme, rho: Any) -> Any:
+    """None where it is zero, so that the kernel has no proximal term."""
+    rho = arguments.non_negative("rho", rho)
+    if not checks.is_traced(rho) and rho == 0:
+        return None
+    if "rho" not in scheme.method_row.solver_keys:
+        raise ValueError(
+            f"rho belongs to method {readers_of('rho')}, not to {scheme.method_row.name}"
+        )
+    return rho
+
+
+def needs_joint_design(what: str) -> str:
+    return f"{what} needs method {METHODS.names(lambda row: row.joint)}, and coordination network"
+
+
+def _start(scheme: Scheme, problem: Problem, start: Any, free_order: bool) -> dict[str, Tensor]:
+    if not scheme.joint:
+        raise ValueError(needs_joint_design("start"))
+    pair = (start.beamformers, start.quantizers) if isinstance(start, Solution) else start
+    beamformers, quantizers = checks.pair("start", pair, "a Solution or " + DESIGN_PAIR)
+    arrays = arguments.design(problem, "start's ", beamformers=beamformers, quantizers=quantizers)
+    if isinstance(start, Solution):
+        loads_differ = free_order and scheme.compression_row.side_information
+        own = arguments.orders(
+            problem,
+            start.decoding_order,
+            start.decompression_order if loads_differ else None,
+        )
+        arrays |= {f"start_{name}": order for name, order in own.items()}
+    return arrays

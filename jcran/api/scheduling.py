@@ -1,0 +1,80 @@
+"""Sharing the time among several designs."""
+
+import dataclasses
+import inspect
+from typing import Any
+
+import jax
+import numpy as np
+
+from jcran.api import arguments, batch
+from jcran.api.batch import Drops
+from jcran.api.options import check_traceable, given_with, prepared
+from jcran.api.solving import solve
+from jcran.base import checks
+from jcran.compute import derivatives
+from jcran.methods.method import Settings
+from jcran.methods.time_sharing import DESIGNS, GAP, Limits, default_rounds
+from jcran.model.utilities import UTILITIES
+from jcran.problem import Problem
+from jcran.schemes.scheme import Scheme
+from jcran.solution import Schedule
+
+
+def schedule(
+    problem: Problem,
+    utility: str = "log",
+    *,
+    designs: int = DESIGNS,
+    rounds: int | None = None,
+    gap: float = GAP,
+    greedy_start: bool = False,
+    history: bool = False,
+    **options: Any,
+) -> Schedule:
+    """Share the time among designs, each within every limit, so as to maximise a utility:
+
+        maximise utility(sum_t shares_t R_t)  subject to  shares_t >= 0,  sum_t shares_t = 1
+
+    Each round has the method design for a weighted sum rate, adds that design to a pool, and shares
+    the time anew. So more rounds never lower the utility.
+
+    It works under `jax.jit` and `vmap`, and has no derivative.
+
+    Args:
+        problem: One drop or a batch.
+        utility: `log` or `min`, as in `solve`. For `sum` one design is enough.
+        designs: The most designs in the pool. It holds at most 8 for each user.
+        rounds: The most designs to make. The default is 200, and falls to 64 for many users.
+        gap: Stop once `Schedule.gap` is this small.
+        greedy_start: As in `solve`. It is off here, since it serves fewer users in each design.
+        history: Whether to record the objective after each round.
+        **options: The others of `solve`, for each design. A feasible `start` is the first design.
+
+    Returns:
+        The shares, the designs, the users' mean rates in bits per complex sample, and a status.
+
+    >>> import numpy as np, jcran
+    >>> problem = jcran.Problem(np.ones((1, 2, 1, 1)), power=15, noise=1, capacity=np.inf)
+    >>> jcran.schedule(problem, "min", receiver="mmse").rates.round(3)  # log2(1 + 15) / 2 each
+    array([2., 2.])
+    """
+    of_solve = inspect.signature(solve).bind(problem, greedy_start=greedy_start, **options)
+    of_solve.apply_defaults()
+    scheme, drops, settings = prepared(**of_solve.arguments)
+    scheme = dataclasses.replace(scheme, utility=UTILITIES[utility].name)
+    rounds = default_rounds(problem.weights.shape[-1]) if rounds is None else rounds
+    rounds = (checks.whole_number if history else arguments.count)("rounds", rounds, 1)
+    designs, gap = checks.whole_number("designs", designs, 1), arguments.non_negative("gap", gap)
+    blank: Any = np.zeros(rounds) if history else None
+    limits = Limits(designs, rounds, gap, blank)
+    given = drops, (settings, limits)
+    if not checks.is_traced(given):
+        return batch.run(_schedule_drop, scheme, *given, scheme.method_row.on_host)
+    check_traceable(scheme, given)
+    found = batch.run(_schedule_drop, scheme, *derivatives.held_constant(given))
+    return jax.tree.map(derivatives.refusal(given, "schedule has no derivative"), found)
+
+
+def _schedule_drop(scheme: Scheme, drop: Drops, shared: tuple[Settings, Limits]) -> Schedule:
+    return scheme.schedule_drop(drop.problem, given_with(drop), *shared)

@@ -1,0 +1,297 @@
+"""Time sharing by column generation, with any method.
+
+Each round asks the method for the design of the highest weighted sum rate, at the marginal weights
+of the schedule so far. That design takes the place of the least used, and the time is shared anew.
+The first rounds only fill the pool, with the weights of a proportional-fair scheduler.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Bool, Float, Int
+
+from jcran.compute import linalg
+from jcran.compute.indexing import set_at
+from jcran.methods import reporting
+from jcran.methods.built_in import orders_for
+from jcran.methods.method import Given, Goal, Method, Settings
+from jcran.model.utilities import weighted_sum
+from jcran.model.whitened import Design
+from jcran.model.whitening import Orders, whiten
+from jcran.problem import Problem
+from jcran.solution import Schedule, Solution, Status
+from jcran.solvers import shares
+from jcran.solvers.loop import select
+from jcran.solvers.search.perturbations import uniform
+from jcran.solvers.stopping import record
+
+DESIGNS, GAP = 96, 1e-3
+
+_DESIGNS_A_USER = 8
+_FILLING_SHARE = 1 / 3  # of the pool
+_HEAD_START = 0.3  # of the first design's mean rate
+_ROUNDS_A_GAP = 8
+# While the gap is wide, neither a design nor its weights need be exact.
+_TOLERANCE_A_GAP, _ROUGHEST_TOLERANCE = 0.02, 1e-3
+_ERROR_A_GAP, _LARGEST_ERROR = 0.3, 0.1
+
+_jit = partial(jax.jit, static_argnums=0, inline=True)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Limits:
+    """The most designs in the pool, the most rounds, and the gap that ends them sooner.
+
+    `history` is a blank array with room for every round, or None.
+    """
+
+    designs: int = dataclasses.field(metadata={"static": True})
+    rounds: Int[Array, ""] | int
+    gap: Float[Array, ""] | float
+    history: Float[Array, " rounds"] | None = None
+
+    def pool_size(self, users: int) -> int:
+        """An optimum needs one for each user. With few more, the least rate's rounds can cycle."""
+        return min(self.designs, _DESIGNS_A_USER * users)
+
+
+def default_rounds(users: int) -> int:
+    """Among many users a round costs more, and the late ones gain less."""
+    return min(max(25_000 // users, 64), 200)
+
+
+class _State(NamedTuple):
+    """
+    Attributes:
+        weights: The problem's, with 0 for a user that no design can serve.
+        marginal: The weights of the next design.
+        value: The equivalent rate.
+        parent_round: When each design last served as a start, or else was made.
+        gains: By what share each of the last designs beat the schedule, at its marginal weights.
+        stalls: The rounds since one raised the utility.
+    """
+
+    pool: Solution
+    shares: Float[Array, " T"]
+    weights: Float[Array, " K"]
+    marginal: Float[Array, " K"]
+    value: Float[Array, ""]
+    parent_round: Int[Array, " T"]
+    gains: Float[Array, " n"]
+    stalls: Int[Array, ""]
+    rounds: Int[Array, ""]
+    iterations: Int[Array, ""]
+    done: Bool[Array, ""]
+    history: Float[Array, " rounds"] | None
+
+
+def schedule(
+    method: Method, problem: Problem, given: Given, settings: Settings, goal: Goal, limits: Limits
+) -> Schedule:
+    """For one drop. The method must have been prepared for the weighted sum rate."""
+    stopping = settings.stopping._replace(history=None)
+    of_design = goal._replace(utility=weighted_sum.UTILITY)
+
+    def design(weights: Any, given: Given, tolerance: Any) -> Solution:
+        own = settings._replace(stopping=stopping._replace(tolerance=tolerance))
+        found = method.solve(problem.with_arrays(weights=weights), given, own, of_design)
+        return dataclasses.replace(found, gap=None, marginal_weights=weights)
+
+    if not goal.utility.fair:
+        return _alone(design(problem.weights, given, stopping.tolerance), limits)
+
+    start = None
+    if given.start is not None:
+        orders = orders_for(problem, given, goal)
+        start = reporting.of_design(problem, given.start, orders, of_design)
+        start = dataclasses.replace(start, marginal_weights=problem.weights)
+
+    def run_round(state: _State) -> _State:
+        parent, weights, suggestion, tolerance = _request(state, stopping.tolerance)
+        new = design(weights, Given(given.orders, suggestion=suggestion), tolerance)
+        if start is not None:
+            new = select((state.rounds == 0) & (start.status != Status.FAILED.value), start, new)
+        return _with_design(goal, problem.weights, state, parent, new, limits)
+
+    loop: Callable = _while_on_host if method.on_host else lax.while_loop
+    state = loop(lambda state: ~state.done, run_round, _empty(goal, problem, limits))
+    return _finished(goal, problem.weights, state, limits)
+
+
+def _while_on_host(goes_on: Callable, step: Callable, state: _State) -> _State:
+    while goes_on(state):
+        state = step(state)
+    return state
+
+
+def _alone(design: Solution, limits: Limits) -> Schedule:
+    """Time sharing cannot raise a weighted sum rate."""
+    assert design.objective is not None
+    return Schedule(
+        shares=jnp.ones(1, design.rates.dtype),
+        designs=jax.tree.map(lambda leaf: leaf[None], design),
+        rates=design.rates,
+        objective=design.objective,
+        gap=0 * design.objective,
+        rounds=jnp.int32(1),
+        iterations=design.iterations,
+        status=design.status,
+        history=record(limits.history, jnp.int32(0), design.objective),
+    )
+
+
+@_jit
+def _empty(goal: Goal, problem: Problem, limits: Limits) -> _State:
+    whitened, scaling = whiten(problem, Orders(), goal.receiver, goal.compression, goal.utility)
+    weights = jnp.where(scaling.by_user(whitened.weights) > 0, problem.weights, 0)
+    (stations, users), size = problem.channel.shape[:2], limits.pool_size(len(weights))
+
+    def blank(dtype: Any, *shape: int) -> Array:
+        return jnp.zeros((size, *shape), dtype)
+
+    real, zero = weights.dtype, jnp.int32(0)
+    beamformers, quantizers = (blank(problem.channel.dtype, *s) for s in problem.design_shapes)
+    pool = Solution(
+        beamformers,
+        quantizers,
+        rates=blank(real, users),
+        fronthaul=blank(real, stations),
+        prices=blank(real, stations),
+        decoding_order=blank(jnp.int32, users),
+        decompression_order=blank(jnp.int32, stations),
+        iterations=blank(jnp.int32),
+        status=blank(jnp.int32),
+        objective=blank(real),
+        marginal_weights=blank(real, users),
+    )
+    gains, value = jnp.full(_ROUNDS_A_GAP, jnp.inf, real), jnp.zeros((), real)
+    return _State(
+        pool,
+        blank(real),
+        weights,
+        weights,
+        value,
+        blank(jnp.int32),
+        gains,
+        zero,
+        zero,
+        zero,
+        zero > 0,
+        limits.history,
+    )
+
+
+def _is_filling(state: _State) -> Bool[Array, ""]:
+    return state.rounds < max(int(_FILLING_SHARE * len(state.shares)), 1)
+
+
+@partial(jax.jit, inline=True)
+def _request(
+    state: _State, tolerance: Float[Array, ""]
+) -> tuple[Int[Array, ""], Float[Array, " K"], Design, Float[Array, ""]]:
+    """The parent's place, and the next design's weights, start and tolerance.
+
+    The designs in use take turns as the parent. Every other round of a stall starts afresh and at
+    shaken weights, since a method without a start would only repeat itself.
+    """
+    in_use = state.shares > 1e-3 * state.shares.max()
+    parent = jnp.where(in_use, state.parent_round, state.rounds + 1).argmin().astype(jnp.int32)
+    shaken = (state.stalls > 0) & (state.stalls % 2 == 0)
+    draws = uniform(state.rounds, 1, len(state.weights))[0].astype(state.weights.dtype)
+    weights = state.marginal * jnp.where(shaken, jnp.exp(draws - 0.5), 1)
+    afresh = shaken | _is_filling(state)
+    start = Design(
+        jnp.where(afresh, 0, state.pool.beamformers[parent]),
+        jnp.asarray(state.pool.quantizers[parent]),
+    )
+    rough = jnp.minimum(_TOLERANCE_A_GAP * state.gains.max(), _ROUGHEST_TOLERANCE)
+    return jnp.where(afresh, len(in_use), parent), weights, start, jnp.maximum(tolerance, rough)
+
+
+@_jit
+@jax.default_matmul_precision("highest")
+def _with_design(
+    goal: Goal,
+    given_weights: Float[Array, " K"],
+    state: _State,
+    parent: Int[Array, ""],
+    design: Solution,
+    limits: Limits,
+) -> _State:
+    """The pool takes the design unless the utility would fall, or else to show that it failed."""
+    utility, weights, size = goal.utility, state.weights, len(state.shares)
+    failed, rounds = design.status == Status.FAILED.value, state.rounds + 1
+    place = jnp.where(state.rounds < size, state.rounds, state.shares.argmin())
+    rates = jnp.asarray(state.pool.rates).at[place].set(design.rates)
+
+    # What the schedule is worth at its marginal weights, without any rate that it has to spare.
+    _, worth = jax.jvp(partial(utility.objective, weights), (state.value,), (state.value,))
+    gain = state.marginal @ design.rates / worth - 1
+    gain = jnp.where(_is_filling(state), jnp.inf, jnp.where(gain > 0, gain, 0))
+    gains = jnp.roll(state.gains, 1).at[0].set(gain)
+
+    # A trace of rate keeps the utility finite while some user has none.
+    trace = (
+        linalg.by_precision(rates, 1e-12, 1e-7) * rates.max() + jnp.finfo(rates.dtype).tiny ** 0.5
+    )
+    padded = rates + jnp.where(jnp.arange(size) < rounds, trace, 0)[:, None]
+    error = jnp.minimum(_ERROR_A_GAP * gains.max(), _LARGEST_ERROR)
+    sharing = shares.best_shares(utility, weights, padded, error)
+    shared = sharing.shares @ padded
+    value = utility.equivalent_rate(weights, shared)
+    marginal = utility.slopes(weights, shared, sharing.multipliers)
+
+    sent = (_HEAD_START * rates[0].mean() + trace + rates.sum(0)) / rounds
+    filling = _is_filling(state._replace(rounds=rounds))
+    marginal = jnp.where(filling, utility.slopes(weights, sent, weights / sent), marginal)
+
+    margin = 2 * shares.accuracy(value)
+    kept = failed | (state.rounds < size) | (value >= (1 - margin) * state.value)
+    place = jnp.where(kept, place, size)
+    used = jnp.where(jnp.arange(size) < rounds, sharing.shares, 0)
+    new = state._replace(shares=used / used.sum(), marginal=marginal, value=value)
+    if state.history is not None:
+        objective = utility.of_rates(given_weights, new.shares @ rates)
+        later = jnp.arange(len(state.history)) >= state.rounds
+        new = new._replace(history=jnp.where(later, objective, state.history))
+    rose = kept & (gain > limits.gap)
+    return select(kept, new, state)._replace(
+        pool=jax.tree.map(lambda leaves, leaf: set_at(leaves, place, leaf), state.pool, design),
+        parent_round=state.parent_round.at[jnp.stack([parent, place])].set(rounds, mode="drop"),
+        gains=gains,
+        stalls=jnp.where(rose, 0, state.stalls + 1),
+        rounds=rounds,
+        iterations=state.iterations + design.iterations,
+        done=failed | (rounds >= limits.rounds) | (gains.max() <= limits.gap),
+    )
+
+
+@_jit
+@jax.default_matmul_precision("highest")
+def _finished(
+    goal: Goal, given_weights: Float[Array, " K"], state: _State, limits: Limits
+) -> Schedule:
+    """Places that were never filled repeat the first design, with no share."""
+    places = jnp.arange(len(state.shares))
+    filled = places < state.rounds
+    pool = jax.tree.map(lambda leaf: leaf[jnp.where(filled, places, 0)], state.pool)
+    rates, gap = state.shares @ pool.rates, state.gains.max()
+    status = jnp.where(gap <= limits.gap, Status.CONVERGED.value, Status.OUT_OF_ITERATIONS.value)
+    failed = (pool.status == Status.FAILED.value).any()
+    return Schedule(
+        shares=state.shares,
+        designs=pool,
+        rates=rates,
+        objective=goal.utility.of_rates(given_weights, rates),
+        gap=jnp.where(failed, jnp.nan, gap),
+        rounds=state.rounds,
+        iterations=state.iterations,
+        status=jnp.where(failed, Status.FAILED.value, status).astype(jnp.int32),
+        history=state.history,
+    )
