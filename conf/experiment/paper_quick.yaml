@@ -1,5 +1,5 @@
 # @package _global_
-# A rough draft of all ten figures, on the full networks.
+# A rough draft of all the figures, on the full networks.
 defaults:
   - paper
   - _self_
@@ -14,3 +14,5 @@ solver:
 paper:
   fronthaul_mbps: [120, 240, 360, 480]
   cluster_sizes: [2, 4, 6]
+  time_sharing:
+    rounds: 20

@@ -10,7 +10,7 @@ from hydra.types import RunMode
 from jcran.base import schema
 from jcran.command.config import Settings
 from jcran.command.reports import REPORTS
-from jcran.paper.experiment import OWN_GROUPS, config_key
+from jcran.paper.experiment import config_key
 from jcran.schemes.scheme import SCHEME_KEYS, Scheme
 from jcran.simulation import unused
 from jcran.simulation.plan import Plan
@@ -46,17 +46,15 @@ def without_solving(settings: Settings, hydra: Any) -> list[str]:
 
 
 def _unused_by_studies(plans: dict[str, Plan]) -> dict[str, str]:
-    """A key that the paper's two studies share is unused only if neither uses it."""
-    each = [
-        {config_key(key, name): why for key, why in unused.unused_keys(plan).items()}
-        for name, plan in plans.items()
-    ]
-    return {
-        key: why
-        for keys in each
-        for key, why in keys.items()
-        if key.removeprefix("paper.").startswith(OWN_GROUPS) or all(key in other for other in each)
-    }
+    """A key that the paper's studies share is unused only if none of them uses it."""
+    each = {name: unused.unused_keys(plan) for name, plan in plans.items()}
+    idle: dict[str, str] = {}
+    for name, keys in each.items():
+        for key, why in keys.items():
+            sharing = [other for other in each if config_key(key, other) == config_key(key, name)]
+            if all(key in each[other] for other in sharing):
+                idle.setdefault(config_key(key, name), why)
+    return idle
 
 
 def _rules(

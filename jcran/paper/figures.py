@@ -1,22 +1,53 @@
-"""The ten result figures of Zhou and Yu (2016), and the cases that each one needs."""
+"""The ten result figures of Zhou and Yu (2016) and one of ours, and the cases that each needs."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
+from jcran.base.choices import BLUE, ORANGE, SKY
 from jcran.schemes.scheme import Scheme
 
 SINGLE, MULTI = "single_cluster", "multi_cluster"
+SEARCH, TIME_SHARED = "search", "time_shared"  # on the single cluster's drops
 CLUSTERINGS = ("disjoint", "disjoint_network", "user_centric")
 RECEIVERS = ("mmse", "sic")
 
 
-class PaperFigure(NamedTuple):
-    """`x_axis` is the user rate (a CDF), the fronthaul or the cluster size."""
+class Algorithm(NamedTuple):
+    """A way to seek proportional fairness in the single cluster. Each is a study."""
 
     study: str
-    x_axis: Literal["user_rate", "fronthaul", "cluster_size"]
+    label: str
+    colour: str
+    utility: str = Scheme.utility
+
+    def applied_to(self, scheme: Scheme) -> Scheme:
+        return dataclasses.replace(scheme, utility=self.utility)
+
+
+ALGORITHMS = (
+    Algorithm(SINGLE, "The paper's algorithm", ORANGE),
+    Algorithm(SEARCH, "Search in each slot", SKY),
+    Algorithm(TIME_SHARED, "Search and time sharing", BLUE, "log"),
+)
+
+
+class PaperFigure(NamedTuple):
+    """`x_axis` is the user rate (a CDF), the fronthaul, the cluster size or the scheme.
+
+    The schemes of `study` are run again under each of `reruns`.
+    """
+
+    study: str
+    x_axis: Literal["user_rate", "fronthaul", "cluster_size", "scheme"]
     schemes: list[Scheme]
     fronthaul_mbps: Sequence[float]
+    reruns: Sequence[Algorithm] = ()
+
+    @property
+    def schemes_by_study(self) -> dict[str, list[Scheme]]:
+        again = {each.study: list(map(each.applied_to, self.schemes)) for each in self.reruns}
+        return {self.study: self.schemes} | again
 
 
 def clustered(clustering: str, size: int) -> Scheme:
@@ -24,12 +55,16 @@ def clustered(clustering: str, size: int) -> Scheme:
 
 
 def plan_figures(
-    single_mbps: Sequence[float], multi_mbps: Sequence[float], sizes: Sequence[int]
+    single_mbps: Sequence[float],
+    multi_mbps: Sequence[float],
+    sizes: Sequence[int],
+    search_mbps: Sequence[float],
 ) -> dict[int, PaperFigure]:
-    """The arguments are the x axes of Figs. 4 and 7, of Fig. 10, and of Fig. 11."""
+    """The arguments are the x axes of Figs. 4 and 7, of 10 and of 11, and the rows of Fig. 12."""
     designs = [
         Scheme(method, receiver=r) for method in ("baseline", "separate", "sca") for r in RECEIVERS
     ]
+    cooperative = [scheme for scheme in designs if scheme.method_row.cooperative]
     codings = [
         Scheme("sca", c, r)
         for c in ("single_user", "wyner_ziv", "wyner_ziv_pooled")
@@ -48,6 +83,7 @@ def plan_figures(
         9: PaperFigure(MULTI, "user_rate", pairs, [360.0]),
         10: PaperFigure(MULTI, "fronthaul", pairs, multi_mbps),
         11: PaperFigure(MULTI, "cluster_size", every_size, [120.0, 240.0, 360.0]),
+        12: PaperFigure(SINGLE, "scheme", cooperative, search_mbps, ALGORITHMS[1:]),
     }
 
 
@@ -67,6 +103,6 @@ def cases_needed(wanted: dict[int, PaperFigure], study: str) -> dict[Scheme, tup
     """Each case once, however many figures show it."""
     cases: dict[Scheme, set[float]] = {}
     for figure in wanted.values():
-        for scheme in figure.schemes if figure.study == study else ():
+        for scheme in figure.schemes_by_study.get(study, ()):
             cases.setdefault(scheme, set()).update(figure.fronthaul_mbps)
     return {scheme: tuple(sorted(capacities)) for scheme, capacities in cases.items()}

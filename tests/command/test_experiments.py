@@ -1,5 +1,6 @@
 """The shipped experiments, whole, at a tiny size."""
 
+import json
 from pathlib import Path
 
 import hydra
@@ -7,12 +8,15 @@ import jcran_conf
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.stats
 from helpers import run
 from known_results import curves, saved_figures
 from omegaconf import OmegaConf
 
 import jcran
+from jcran.command import job
 from jcran.command.config import make_plans, read_settings
+from jcran.simulation.results import open_studies
 
 
 def plans_of(*overrides):
@@ -29,13 +33,78 @@ def test_the_config_and_python_have_the_same_defaults():
 @pytest.mark.parametrize("name", ["paper", "paper_quick"])
 def test_the_paper_runs_at_its_full_sizes_and_figures_share_cases(name):
     plans = plans_of(f"experiment={name}")
-    assert [plan.source.shape for plan in plans.values()] == [(21, 420, 2, 2), (65, 650, 4, 2)]
+    single, multi = (21, 420, 2, 2), (65, 650, 4, 2)
+    assert [plan.source.shape for plan in plans.values()] == [single, multi, single, single]
     assert plans["multi_cluster"].slots.count == 5
     (both,) = plans_of(f"experiment={name}", "paper.figures=[2,5]").values()
     assert both.case_count == 6 + 6 - 2
     assert (
         plans_of(f"experiment={name}", "paper.claims_only=true")["single_cluster"].case_count == 16
     )
+
+
+def test_only_the_studies_of_figure_12_search_and_they_share_the_drops_and_weights():
+    typed = ["scheduler.weight_spread=1", "seed=5", "paper.time_sharing.rounds=7"]
+    plans = plans_of("experiment=paper", "paper.search_fronthaul_mbps=[90,30,90]", *typed)
+    studies = {name: plan.study for name, plan in plans.items()}
+    assert {name: (each.solver.effort, each.scheduler.kind) for name, each in studies.items()} == {
+        "single_cluster": (0, "proportional_fair"),
+        "multi_cluster": (0, "round_robin"),
+        "search": (1, "proportional_fair"),
+        "time_shared": (1, "time_shared"),
+    }
+    assert studies["time_shared"].scheduler == jcran.Scheduler(
+        "time_shared", weight_spread=1, rounds=7
+    )
+    for name, utility in (("search", "sum"), ("time_shared", "log")):
+        assert (studies[name].scenario, studies[name].seed) == (jcran.Network(), 5)
+        assert plans[name].cases == {
+            jcran.Scheme(method, receiver=receiver, utility=utility): (30, 90)
+            for method in ("separate", "sca")
+            for receiver in ("mmse", "sic")
+        }
+    assert all(
+        {30, 90} < set(plans["single_cluster"].cases[each]) for each in plans["search"].cases
+    )
+    assert list(plans_of("experiment=paper", "paper.claims_only=true")) == list(plans)[:2]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "warning"),
+    [
+        ("paper.time_sharing.rounds=2 paper.search_fronthaul_mbps=60 solver.effort=0", ""),
+        ("paper.figures=[12] scheduler.slots=3 scenario.sites=7", ""),
+        ("paper.figures=[12] fronthaul_mbps=60", "fronthaul_mbps has no effect"),
+        ("+scheduler.rounds=2", "scheduler.rounds has no effect, because scheduler.kind is prop"),
+        ("paper.figures=[4] paper.time_sharing.gap=1", "paper.time_sharing.gap has no effect"),
+        ("paper.claims_only=true paper.search_fronthaul_mbps=60", "claims_only skips Fig. 12"),
+    ],
+)
+def test_the_keys_that_figure_12_leaves_unused_are_named(tmp_path, monkeypatch, arguments, warning):
+    def stop(directory, plans, warnings):
+        raise SystemExit(json.dumps(warnings))
+
+    monkeypatch.setattr(job.runner, "lead", stop)
+    texts = json.loads(run(tmp_path, "experiment=paper", *arguments.split(), succeeds=False).stderr)
+    assert [warning in text for text in texts] == [True] * bool(warning)
+
+
+def store_as_before_utilities(run_directory, directory):
+    """The paper's two studies, without what a file of format 1 may lack."""
+    directory.mkdir()
+    for name, stored in open_studies(run_directory).items():
+        with stored:
+            older = stored.compute().drop_vars("utility")
+        config = json.loads(older.attrs["config"])
+        for key in ("figures", "search_fronthaul_mbps", "time_sharing"):
+            del config["paper"][key]
+        del config["utility"], older.attrs["scheduler"]
+        older.attrs["config"] = json.dumps(config)
+        if name.endswith("cluster"):
+            group = None if name == "single_cluster" else name
+            older.to_netcdf(
+                directory / "results.nc", "a" if group else "w", group=group, engine="h5netcdf"
+            )
 
 
 def test_the_paper_pipeline(tmp_path):
@@ -59,13 +128,15 @@ def test_the_paper_pipeline(tmp_path):
             "drops=3",
             "hydra.run.dir=.",
         )
-    assert len(list(tmp_path.glob("fig??.png"))) == len(list(tmp_path.glob("fig??.pdf"))) == 10
+    assert len(list(tmp_path.glob("fig??.png"))) == len(list(tmp_path.glob("fig??.pdf"))) == 11
     claims, summary = pd.read_csv(tmp_path / "claims.csv"), pd.read_csv(tmp_path / "summary.csv")
     assert (
         list(claims) == ["claim", "paper", "measured", "low", "high", "verdict"]
         and len(claims) == 43
     )
     assert set(claims.verdict) <= {"agrees", "differs", "unclear"} and not summary.failed.any()
+    rerun = summary[summary.study == "time_shared"]
+    summary = summary[summary.study.str.endswith("cluster")]
     rate = summary[summary.fronthaul_mbps == 120].set_index("scheme").cell_rate_mbps
     assert claims.measured[0] == pytest.approx(
         100 * (rate["sca/single_user/mmse"] / rate["baseline/mmse"] - 1), rel=1e-5
@@ -76,8 +147,17 @@ def test_the_paper_pipeline(tmp_path):
         ("fig07", "Wyner-Ziv, SIC", "sca/wyner_ziv/sic"),
         ("fig10", "User-centric, size 6", "sca/single_user/mmse/user_centric_6"),
     ):
-        drawn = curves(figures[figure].axes[0])[label]
+        drawn = curves(figures[figure].axes[-1])[label]
         np.testing.assert_allclose(drawn, by_scheme[scheme].reset_index().values.T)
+    assert [len(figures[name].axes) for name in ("fig04", "fig07", "fig10")] == [2, 2, 1]
+    joint = jcran.load_results(tmp_path).rate_mbps.sel(scheme="sca/single_user/sic")
+    means = scipy.stats.gmean(joint, axis=-1).mean(1)
+    np.testing.assert_allclose(curves(figures["fig04"].axes[0])["Joint, SIC"][1], means)
+    np.testing.assert_allclose(
+        figures["fig12"].axes[0].containers[2].datavalues, rerun.geomean_mbps, rtol=1e-6
+    )
+    assert f"largest gap {100 * rerun.gap.max():.2f} %" in figures["fig12"].axes[0].get_title()
+    assert len(pd.read_csv(tmp_path / "fig12.csv")) == 24
     sizes = [by_scheme[f"sca/single_user/mmse/disjoint_{size}", 240] for size in (2, 6)]
     np.testing.assert_allclose(curves(figures["fig11"].axes[1])["Disjoint"], [[2, 6], sizes])
     assert [figures[f"fig0{n}"].axes[0].get_title()[:3] for n in (2, 3, 8, 9)] == [
@@ -87,6 +167,12 @@ def test_the_paper_pipeline(tmp_path):
         "360",
     ]
     assert jcran.load_results(tmp_path, "multi_cluster").sizes["user"] == 28
+
+    store_as_before_utilities(tmp_path, tmp_path / "older")
+    run(tmp_path, "redraw=older")
+    assert len(list(tmp_path.glob("older/fig??.png"))) == 10
+    for name in ("claims.csv", "fig04.png", "fig10.png"):
+        assert (tmp_path / "older" / name).read_bytes() == (tmp_path / name).read_bytes()
 
 
 def test_the_planning_pipeline(tmp_path):
