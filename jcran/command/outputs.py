@@ -9,6 +9,7 @@ from pathlib import Path
 from jcran.base.storage import replacing
 from jcran.command.config import read_settings
 from jcran.command.reports import REPORTS
+from jcran.paper.experiment import config_key
 from jcran.report import export, standard, sweep
 from jcran.report.export import write_csv
 from jcran.report.stored import with_every_key
@@ -30,7 +31,9 @@ def report_run(directory: Path, exports: tuple[str, ...] | None = None) -> None:
         for name, summary in summaries.items():
             print(
                 f"\n{name}" * (len(summaries) > 1),
-                as_text(summary, stored_warnings(studies[name])),
+                as_text(
+                    summary, stored_warnings(studies[name]), config_key("scheduler.rounds", name)
+                ),
                 sep="\n",
             )
         paths = [directory / FILE_NAME, write_csv(joined(summaries), directory / "summary.csv")]

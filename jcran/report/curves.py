@@ -14,7 +14,7 @@ from jcran.report import style
 from jcran.report.measures import CELL_RATE, Measure, raised_by
 from jcran.report.statistics import mean_band
 from jcran.report.stored import read_case
-from jcran.report.summary import interval_columns
+from jcran.report.summary import gap_text, interval_columns
 from jcran.solution import Status
 
 LEAST_FOR_CDF_BAND = 5  # realisations; with fewer, the band is ragged and hides the curves
@@ -30,7 +30,7 @@ def set_title(axes: Axes, title: str, rows: pd.DataFrame) -> None:
     ]
     lines = [title, ", ".join(notes)]
     if "gap" in rows and rows.gap.notna().any():
-        lines.append(f"largest gap {100 * rows.gap.max():.2f} %")
+        lines.append(f"largest gap {gap_text(rows.gap.max())}")
     axes.set_title("\n".join(filter(None, lines)))
 
 

@@ -102,5 +102,10 @@ def _columns(name: str, interval: Interval) -> dict[str, float]:
     return dict(zip(interval_columns(name), interval, strict=True))
 
 
+def gap_text(gap: float) -> str:
+    """It is infinite until time sharing has run enough rounds to estimate it."""
+    return f"{100 * gap:.2f} %" if math.isfinite(gap) else "unknown"
+
+
 def interval_columns(name: str) -> list[str]:
     return [f"{name}_mbps", f"{name}_low_mbps", f"{name}_high_mbps"]

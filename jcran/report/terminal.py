@@ -9,12 +9,14 @@ import pandas as pd
 from jcran.model.compressions import COMPRESSIONS
 from jcran.model.utilities import UTILITIES
 from jcran.report.measures import MEASURES, Measure, raised_by
-from jcran.report.summary import PERCENTILES, SILENT_BELOW, interval_columns
+from jcran.report.summary import PERCENTILES, SILENT_BELOW, gap_text, interval_columns
 
 Columns = dict[str, Sequence[str] | pd.Series]
 
 
-def as_text(summary: pd.DataFrame, warnings: Sequence[str] = ()) -> str:
+def as_text(
+    summary: pd.DataFrame, warnings: Sequence[str] = (), rounds_key: str = "scheduler.rounds"
+) -> str:
     """Each utility's schemes have a table that leads with its measure."""
     parts = []
     for utility in summary.utility.unique():
@@ -27,7 +29,7 @@ def as_text(summary: pd.DataFrame, warnings: Sequence[str] = ()) -> str:
             others |= _measure(summary, measure, _decimals(summary, measure.name))
     for name, percent in PERCENTILES.items():
         others[f"user {percent}%"] = _with_ends(summary, name, _decimals(summary, name))
-    notes = [*_notes(summary), *(f"warning: {text}" for text in warnings)]
+    notes = [*_notes(summary, rounds_key), *(f"warning: {text}" for text in warnings)]
     return "\n\n".join([*parts, _table(summary, others), "\n".join(notes)])
 
 
@@ -57,7 +59,7 @@ def _solving(rows: pd.DataFrame) -> Columns:
     if _relaxed(rows):
         columns["overload"] = rows.overload_mbps.round(1)
     if (shared := _time_shared(rows)).any():
-        columns["gap"] = rows.gap.map("{:.2%}".format).where(shared, "-")
+        columns["gap"] = rows.gap.map(gap_text).where(shared, "-")
     columns["unconverged"] = rows.unconverged.astype(str) + "/" + rows.drops.astype(str)
     return columns | {"failed": rows.failed}
 
@@ -98,7 +100,7 @@ def _time_shared(rows: pd.DataFrame) -> pd.Series:
     return rows.gap.notna() if "gap" in rows else pd.Series(False, rows.index)
 
 
-def _notes(summary: pd.DataFrame) -> Iterator[str]:
+def _notes(summary: pd.DataFrame, rounds_key: str) -> Iterator[str]:
     yield "Rates in Mbps, with 95 % intervals over drops. A cell is one BS: a sector or a pico."
     if (summary.cell_rate_mbps.notna() & summary.cell_rate_high_mbps.isna()).any():
         yield "?: an interval needs at least two independent realisations."
@@ -117,7 +119,7 @@ def _notes(summary: pd.DataFrame) -> Iterator[str]:
             f"Maximising the sum rate left up to {100 * silent:.3g} % of the users silent. "
             f"To serve them all, use {' or '.join(f'utility={name}' for name in fair)}."
         )
-    for rows, key in ((~shared, "solver.max_iterations"), (shared, "scheduler.rounds")):
+    for rows, key in ((~shared, "solver.max_iterations"), (shared, rounds_key)):
         if summary.unconverged[rows].any():
             yield f"Unconverged drops are feasible and are in the rates. Raise {key}."
     if summary.failed.any():
