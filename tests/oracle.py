@@ -1,7 +1,9 @@
 """Random problems, and the textbook formulas in NumPy. Nothing here shares code with jcran."""
 
 import dataclasses
+import itertools
 
+import jax
 import numpy as np
 
 import jcran
@@ -109,6 +111,41 @@ def assert_feasible_baseline(problem, solution, receiver, atol=1e-6):
 
 def objective(problem, solution):
     return (problem.weights * solution.rates).sum(-1)
+
+
+def utility(name, weights, rates):
+    weights, rates = weights[weights > 0], rates[weights > 0]
+    return (weights @ np.log(rates)) if name == "log" else (rates / weights).min()
+
+
+def stacked(problems):
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *problems)
+
+
+def vector_channels(problem):
+    """For users of one antenna: a column each, in white noise and at full power."""
+    white = np.linalg.inv(np.linalg.cholesky(problem.noise))[:, None] @ problem.channel
+    return np.vstack(white[..., 0].swapaxes(1, 2)) * np.sqrt(problem.power)
+
+
+def balanced_rate(problem):
+    """The max-min rate of the linear receiver without fronthaul limits, by p <- p / SINR."""
+    channels = vector_channels(problem)
+    power = np.ones(channels.shape[1])
+    for _ in range(2000):
+        covariance = np.eye(len(channels)) + (channels * power) @ adjoint(channels)
+        caught = power * (channels.conj() * np.linalg.solve(covariance, channels)).sum(0).real
+        sinr = caught / (1 - caught)
+        power = power / sinr / (power / sinr).max()
+    return np.log2(1 + sinr.min())
+
+
+def symmetric_capacity(problem):
+    """The highest rate that all users can have at once on the multiple-access channel."""
+    channels = vector_channels(problem)
+    users = range(channels.shape[1])
+    sets = (chosen for size in users for chosen in itertools.combinations(users, size + 1))
+    return min(_bits(channels[:, chosen]) / len(chosen) for chosen in sets)
 
 
 def water_filling_capacity(problem):

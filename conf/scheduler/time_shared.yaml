@@ -1,7 +1,7 @@
 # A pool of designs shares the time, so as to maximise the utility.
 defaults:
   - all
-  - /scheduler/fair_utility@_global_
+  - /fair_utility@_global_
   - _self_
 
 kind: time_shared

@@ -47,12 +47,9 @@ class BuiltIn(Method):
             ordered = given._replace(orders=orders._replace(decoding=decoding))
             return self._solve_in_order(problem, ordered, settings._replace(effort=effort), goal)
 
-        searches = settings.effort is not None and "effort" in self.solver_keys
-        if searches and goal.utility.fair and goal.receiver.cancels:
-            _, scaling = whiten(problem, orders, goal.receiver, goal.compression, goal.utility)
-            solution = ordering.search(
-                in_order, scaling.decoding_order, jnp.asarray(settings.effort)
-            )
+        if self._searches(settings) and goal.utility.fair and goal.receiver.cancels:
+            first = whiten(problem, orders, goal.receiver, goal.compression, goal.utility)
+            solution = ordering.search(in_order, *first, jnp.asarray(settings.effort))
         else:
             solution = in_order(orders.decoding, settings.effort)
         if given.start is None:
@@ -94,12 +91,14 @@ class BuiltIn(Method):
             final = final._replace(prices=prices, marginal_weights=marginal)
         return reporting.of_outcome(problem, whitened, scaling, outcome, final, goal.local)
 
+    def _searches(self, settings: Settings) -> bool:
+        return settings.effort is not None and "effort" in self.solver_keys
+
     def _from_suggestion(
         self, problem: Whitened, scaling: Scaling, suggestion: Design | None, settings: Settings
     ) -> Design | None:
         """Only exchanges can wake the users whom a suggestion leaves silent."""
-        exchanges = settings.effort is not None and "effort" in self.solver_keys
-        if suggestion is None or not (exchanges and silences_users(problem)):
+        if suggestion is None or not (self._searches(settings) and silences_users(problem)):
             return None
         return lax.cond(
             suggestion.beamformers.any() & (jnp.asarray(settings.effort) > 0),

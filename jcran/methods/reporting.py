@@ -81,12 +81,13 @@ def of_outcome(
     assert quantizers is not None
     rates = jnp.where(feasible, scaling.by_user(final.rates), jnp.nan)
     utility, history, marginal = whitened.utility, outcome.history, final.marginal_weights
-    objective = utility.of_rates(problem.weights, rates)
+    weights = jnp.asarray(problem.weights)
+    objective = utility.of_rates(weights, rates)
     in_bits = scaling.weight_unit**utility.weight_degree / NATS_PER_BIT
     if history is not None:
-        history = utility.objective(problem.weights, history * in_bits)
+        history = utility.objective(weights, history * in_bits)
     if history is not None and utility.fair:  # with a user that no design can serve
-        left_out = (whitened.weights > 0).sum() < (problem.weights > 0).sum()
+        left_out = (whitened.weights > 0).sum() < (weights > 0).sum()
         history = jnp.where(left_out, objective, history)
     return Solution(
         beamformers=beamformers,
@@ -115,8 +116,9 @@ def of_design(problem: Problem, design: Design, orders: Orders, goal: Goal) -> S
     evaluation, scored = scoring.evaluation_of(problem, design, whitened, scaling)
     feasible = evaluation.feasible & scoring.is_valid(problem, whitened, local)
     rates, marginal = jnp.where(feasible, evaluation.rates, jnp.nan), None
+    weights = jnp.asarray(problem.weights)
     if utility.fair:
-        marginal = utility.slopes(problem.weights, rates, None)
+        marginal = utility.slopes(weights, rates, None)
         whitened = whitened.replace(weights=marginal[scaling.decoding_order] / scaling.weight_unit)
     return Solution(
         beamformers=design.beamformers,
@@ -128,6 +130,6 @@ def of_design(problem: Problem, design: Design, orders: Orders, goal: Goal) -> S
         decompression_order=scaling.decompression_order,
         iterations=jnp.int32(0),
         status=jnp.where(feasible, Status.CONVERGED.value, Status.FAILED.value).astype(jnp.int32),
-        objective=utility.of_rates(problem.weights, rates),
+        objective=utility.of_rates(weights, rates),
         marginal_weights=marginal,
     )

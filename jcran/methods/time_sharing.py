@@ -142,7 +142,7 @@ def _alone(design: Solution, limits: Limits) -> Schedule:
         rounds=jnp.int32(1),
         iterations=design.iterations,
         status=design.status,
-        history=record(limits.history, jnp.int32(0), design.objective),
+        history=record(limits.history, jnp.int32(0), jnp.asarray(design.objective)),
     )
 
 

@@ -97,11 +97,10 @@ def simulate_drop(scheme: Scheme, task: Task, shared: Shared) -> dict[str, Array
 
 def _with_history_as_rate(scheme: Scheme, problem: Problem, solution: Solution) -> Solution:
     """Only a joint scheme has a feasible design before its last. Others get a level line."""
+    assert solution.history is not None
     values: Any = solution.history if scheme.joint else solution.objective
     rates = scheme.utility_row.from_objective(jnp.asarray(problem.weights), values)
-    return dataclasses.replace(
-        solution, history=jnp.broadcast_to(rates, jnp.shape(solution.history))
-    )
+    return dataclasses.replace(solution, history=jnp.broadcast_to(rates, solution.history.shape))
 
 
 @_jit_for_scheme
@@ -115,7 +114,9 @@ def _row_of_schedule(
     iterations = found.iterations.astype(shares.dtype) / found.rounds
     row |= {"status": found.status, "iterations": iterations, "gap": found.gap}
     if (blank := shared.settings.stopping.history) is not None:
-        rate = scheme.utility_row.from_objective(jnp.asarray(task.weights), found.objective)
+        rate = scheme.utility_row.from_objective(
+            jnp.asarray(task.weights), jnp.asarray(found.objective)
+        )
         row["history_mbps"] = jnp.full_like(blank, rate * mhz)
     return row | ({"share": shares} if shared.save_designs else {})
 
@@ -134,7 +135,7 @@ def _row(
     # The slots after a failed one may have no loads, which must not hide why it failed.
     overload = jnp.nanmax(excess.sum(1) if scheme.split_row.per_drop else excess)
     row = {
-        "rate_mbps": rate_mbps,
+        "rate_mbps": jnp.asarray(rate_mbps),
         "load_mbps": jnp.average(slots.fronthaul, 0, shares) * mhz,
         "price": jnp.average(slots.prices, 0, shares),
         "overload_mbps": jnp.maximum(overload, 0) * mhz,

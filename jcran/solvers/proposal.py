@@ -80,6 +80,7 @@ def propose(
         )
         if newton is True:  # else the prices are a better start than an old solve's multipliers
             warm_start = solved
+        assert change is not None
         if accelerated:
             change = jnp.where(on_streak, matmul(change, step_in_gain(links, change)), change)
         stepped = Design(beamformers, matmul(change, design.quantizers))

@@ -17,7 +17,7 @@ from jcran.model import fronthaul
 from jcran.model.whitened import Whitened
 from jcran.solvers import barrier, surrogate
 from jcran.solvers.candidates import Scored
-from jcran.solvers.lagrangian import Proximal, as_real, best_beamformers, best_quantizers
+from jcran.solvers.lagrangian import Minimiser, Proximal, as_real, best_beamformers, best_quantizers
 from jcran.solvers.leakage import leakage_by_pairs, mean_error, own_gain
 
 
@@ -110,9 +110,11 @@ def solve(
     def dual_at(multipliers: Array, weight: Array) -> barrier.Dual:
         per_row = multipliers @ rows
         users = best_beamformers(no_curvature, 0 * beamformers, weight, load, per_row, gain)
-        stations = users._replace(point=None, value=0.0, loads=offset, curvature=0.0)
+        stations = Minimiser(jnp.zeros(0), jnp.zeros_like(weight), offset, jnp.zeros_like(weight))
         if links is not None:
             stations = best_quantizers(links, per_row, proximal)
+        assert users.loads is not None and users.curvature is not None
+        assert stations.loads is not None and stations.curvature is not None
         total = multipliers @ floors
         floor = of_floor * scored.objective / total  # t, eliminated
         terms = jnp.stack(
@@ -126,7 +128,7 @@ def solve(
         curvature = _of_rows(rows, users.curvature + stations.curvature, len(weights))
         return barrier.Dual(
             users.point,
-            stations.point,
+            None if links is None else stations.point,
             terms.sum(),
             jnp.abs(terms).sum(),
             bounds - rows @ (users.loads + stations.loads) - floor * floors,

@@ -1,0 +1,2 @@
+# Part of scheduler=time_shared, which has nothing to gain for the sum rate.
+utility: log

@@ -1,2 +1,0 @@
-# Part of time_shared, which has nothing to gain for the sum rate.
-utility: log
