@@ -16,6 +16,7 @@ from omegaconf import OmegaConf
 import jcran
 from jcran.command import job
 from jcran.command.config import make_plans, read_settings
+from jcran.report.summary import gap_text
 from jcran.simulation.results import open_studies
 
 
@@ -156,7 +157,7 @@ def test_the_paper_pipeline(tmp_path):
     np.testing.assert_allclose(
         figures["fig12"].axes[0].containers[2].datavalues, rerun.geomean_mbps, rtol=1e-6
     )
-    assert f"largest gap {100 * rerun.gap.max():.2f} %" in figures["fig12"].axes[0].get_title()
+    assert f"largest gap {gap_text(rerun.gap.max())}" in figures["fig12"].axes[0].get_title()
     assert len(pd.read_csv(tmp_path / "fig12.csv")) == 24
     sizes = [by_scheme[f"sca/single_user/mmse/disjoint_{size}", 240] for size in (2, 6)]
     np.testing.assert_allclose(curves(figures["fig11"].axes[1])["Disjoint"], [[2, 6], sizes])
