@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from benchmarks import accelerators, effort, quality, scaling, speed, sweeps
+from benchmarks import accelerators, effort, fairness, quality, scaling, speed, sweeps
 from benchmarks.common import SIZES
 from benchmarks.machine import describe_machine, fresh_process
 
@@ -14,6 +14,7 @@ PARTS = {
     "sweeps": sweeps.run,
     "quality": quality.run,
     "effort": effort.run,
+    "fairness": fairness.run,
 }
 
 

@@ -71,6 +71,7 @@ class _State(NamedTuple):
     Attributes:
         weights: The problem's, with 0 for a user that no design can serve.
         marginal: The weights of the next design.
+        worth: The least weighted sum, at those, of any rates whose equivalent rate is 1.
         value: The equivalent rate.
         parent_round: When each design last served as a start, or else was made.
         gains: By what share each of the last designs beat the schedule, at its marginal weights.
@@ -81,6 +82,7 @@ class _State(NamedTuple):
     shares: Float[Array, " T"]
     weights: Float[Array, " K"]
     marginal: Float[Array, " K"]
+    worth: Float[Array, ""]
     value: Float[Array, ""]
     parent_round: Int[Array, " T"]
     gains: Float[Array, " n"]
@@ -177,6 +179,7 @@ def _empty(goal: Goal, problem: Problem, limits: Limits) -> _State:
         weights,
         weights,
         value,
+        value,
         blank(jnp.int32),
         gains,
         zero,
@@ -230,10 +233,8 @@ def _with_design(
     place = jnp.where(state.rounds < size, state.rounds, state.shares.argmin())
     rates = jnp.asarray(state.pool.rates).at[place].set(design.rates)
 
-    # What the schedule is worth at its marginal weights, without any rate that it has to spare.
-    _, worth = jax.jvp(partial(utility.objective, weights), (state.value,), (state.value,))
-    gain = state.marginal @ design.rates / worth - 1
-    gain = jnp.where(_is_filling(state), jnp.inf, jnp.where(gain > 0, gain, 0))
+    gain = state.marginal @ design.rates / (state.worth * state.value) - 1
+    gain = jnp.where(state.rounds == 0, jnp.inf, jnp.where(gain > 0, gain, 0))
     gains = jnp.roll(state.gains, 1).at[0].set(gain)
 
     # A trace of rate keeps the utility finite while some user has none.
@@ -245,17 +246,18 @@ def _with_design(
     sharing = shares.best_shares(utility, weights, padded, error)
     shared = sharing.shares @ padded
     value = utility.equivalent_rate(weights, shared)
-    marginal = utility.slopes(weights, shared, sharing.multipliers)
 
     sent = (_HEAD_START * rates[0].mean() + trace + rates.sum(0)) / rounds
     filling = _is_filling(state._replace(rounds=rounds))
-    marginal = jnp.where(filling, utility.slopes(weights, sent, weights / sent), marginal)
+    point, multipliers = select(filling, (sent, weights / sent), (shared, sharing.multipliers))
+    marginal = utility.slopes(weights, point, multipliers)
+    worth = jax.grad(partial(utility.objective, weights))(utility.equivalent_rate(weights, point))
 
     margin = 2 * shares.accuracy(value)
     kept = failed | (state.rounds < size) | (value >= (1 - margin) * state.value)
     place = jnp.where(kept, place, size)
     used = jnp.where(jnp.arange(size) < rounds, sharing.shares, 0)
-    new = state._replace(shares=used / used.sum(), marginal=marginal, value=value)
+    new = state._replace(shares=used / used.sum(), marginal=marginal, worth=worth, value=value)
     if state.history is not None:
         objective = utility.of_rates(given_weights, new.shares @ rates)
         later = jnp.arange(len(state.history)) >= state.rounds

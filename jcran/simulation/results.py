@@ -73,7 +73,7 @@ def _append(group: Any, chunks: Chunks, drops: int) -> None:
             if name not in group.variables:
                 axes = _OTHER_AXES.get(name, ())
                 for axis, size in zip(axes, array.shape[3:], strict=True):
-                    if axis not in group.dimensions:
+                    if axis not in group.dimensions and axis not in group.variables:
                         group.dimensions[axis] = size
                 group.create_variable(name, _CASE_AXES + axes, array.dtype)
             group[name][:, :, start:stop] = np.moveaxis(array, 0, 2)

@@ -39,7 +39,7 @@ def test_the_least_rate_with_sic_is_the_symmetric_capacity():
     assert (found.status == Status.CONVERGED).all() and (found.gap <= 1e-3).all()
     assert_true_rates(problems, found)
     # Here each design is the best for its weights, so the gap is a bound.
-    early = jcran.schedule(problems, "min", rounds=24, gap=0)
+    early = jcran.schedule(problems, "min", rounds=12, gap=0)
     assert (early.status == Status.OUT_OF_ITERATIONS).any() and np.isfinite(early.gap).all()
     assert (early.objective * (1 + early.gap) >= best * (1 - 1e-6)).all()
 
