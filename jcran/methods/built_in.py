@@ -100,9 +100,13 @@ class BuiltIn(Method):
         """Only exchanges can wake the users whom a suggestion leaves silent."""
         if suggestion is None or not (self._searches(settings) and silences_users(problem)):
             return None
+        beamformers, quantizers = scaling.to_whitened(suggestion)
+        assert quantizers is not None
+        # A dead link was reported with no quantizer, but the solvers need one of full rank.
+        live = jnp.where(scaling.dead[:, None, None], linalg.identity_like(quantizers), quantizers)
         return lax.cond(
             suggestion.beamformers.any() & (jnp.asarray(settings.effort) > 0),
-            lambda: repaired(problem, scaling.to_whitened(suggestion)),
+            lambda: Design(beamformers, live),
             lambda: unscaled_design(problem, first_beamformers(problem, settings.greedy_start)),
         )
 

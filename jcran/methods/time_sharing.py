@@ -234,7 +234,8 @@ def _with_design(
     rates = jnp.asarray(state.pool.rates).at[place].set(design.rates)
 
     gain = state.marginal @ design.rates / (state.worth * state.value) - 1
-    gain = jnp.where(state.rounds == 0, jnp.inf, jnp.where(gain > 0, gain, 0))
+    gain = jnp.where((state.rounds == 0) | jnp.isnan(gain), jnp.inf, jnp.maximum(gain, 0))
+    gain = jnp.where(weights.any(), gain, 0)
     gains = jnp.roll(state.gains, 1).at[0].set(gain)
 
     # A trace of rate keeps the utility finite while some user has none.

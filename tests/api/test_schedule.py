@@ -50,6 +50,8 @@ def test_the_least_rate_with_sic_is_the_symmetric_capacity():
 def test_the_utility_never_falls_and_ends_far_above_one_design(utility, compression, dtype):
     problems = oracle.stacked(oracle.problem(seed, CROWDED, 25) for seed in range(3))
     problems = dataclasses.replace(problems, channel=problems.channel.astype(dtype))
+    if utility == "min":  # their products underflow in float32
+        problems = dataclasses.replace(problems, weights=problems.weights * [[1], [1e-20], [1e20]])
     scheme = {"compression": compression, "receiver": "mmse"}
     # So small a pool is soon full, and must then refuse some designs.
     found = jcran.schedule(problems, utility, designs=5, rounds=40, gap=0, history=True, **scheme)
@@ -60,7 +62,8 @@ def test_the_utility_never_falls_and_ends_far_above_one_design(utility, compress
     ]
     assert_allclose(found.objective, expected, rtol=1e-5)
     assert_allclose(found.history[:, -1], expected, rtol=1e-5)
-    assert (np.diff(found.history[:, 5:]) > (-1e-4 if dtype == "c8" else -1e-7)).all()
+    rises = np.diff(found.history[:, 5:]) / abs(found.history[:, -1:])
+    assert (rises > (-1e-4 if dtype == "c8" else -1e-7)).all()
     one = jcran.solve(problems, utility=utility, effort=0, **scheme)
     assert (found.objective > one.objective + 0.1 * abs(one.objective)).all()
 

@@ -17,6 +17,7 @@ def _slopes(weights: ByUser, rates: ByUser, multipliers: ByUser | None) -> ByUse
     if multipliers is None:
         worst = _ratios(weights, rates).argmin()
         multipliers = jnp.zeros_like(weights).at[worst].set(1)
+    multipliers /= multipliers.max()  # or the products below could underflow
     total = (multipliers * weights).sum()
     return jnp.where((weights > 0) & (total > 0), multipliers / total, 0)
 
