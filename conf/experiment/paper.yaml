@@ -9,7 +9,8 @@ defaults:
 name: paper
 report: paper
 drops: 20
-fronthaul_mbps: [20, 40, 60, 80, 120, 160, 220, 320] # Figs. 4 and 7
+chunk_size: 10 # long enough to keep all cores busy to its end
+fronthaul_mbps: [40, 80, 120, 160, 200, 250, 320] # Figs. 4 and 7
 solver:
   tolerance: 1.0e-3
   effort: 0 # one local ascent, as in the paper

@@ -11,6 +11,7 @@ SINGLE, MULTI = "single_cluster", "multi_cluster"
 SEARCH, TIME_SHARED = "search", "time_shared"  # on the single cluster's drops
 CLUSTERINGS = ("disjoint", "disjoint_network", "user_centric")
 RECEIVERS = ("mmse", "sic")
+_CDF_MBPS = (120.0, 320.0)
 
 
 class Algorithm(NamedTuple):
@@ -104,5 +105,7 @@ def cases_needed(wanted: dict[int, PaperFigure], study: str) -> dict[Scheme, tup
     cases: dict[Scheme, set[float]] = {}
     for figure in wanted.values():
         for scheme in figure.schemes_by_study.get(study, ()):
-            cases.setdefault(scheme, set()).update(figure.fronthaul_mbps)
+            # The pooled form is the slowest, and its curves would hide those of Wyner-Ziv.
+            sparse = figure.x_axis == "fronthaul" and not scheme.compression_row.achievable
+            cases.setdefault(scheme, set()).update(_CDF_MBPS if sparse else figure.fronthaul_mbps)
     return {scheme: tuple(sorted(capacities)) for scheme, capacities in cases.items()}

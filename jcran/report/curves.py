@@ -89,9 +89,10 @@ def _cdf_band(
 def draw_curve(axes: Axes, x: Any, rows: pd.DataFrame, look: dict[str, Any], name: str) -> None:
     value, low, high = (rows[column] for column in interval_columns(name))
     axes.plot(x, value, **look)
-    if len(rows) == 1:
+    if len(rows) == 1 or look.get("linestyle") == "none":
         axes.vlines(x, low, high, color=look["color"])
-    _band(axes, x, low, high, look)
+    else:
+        _band(axes, x, low, high, look)
 
 
 def _band(axes: Axes, x: Any, low: Any, high: Any, look: dict[str, Any]) -> None:
@@ -111,6 +112,9 @@ def rate_by_fronthaul(
     scale, bounded = results.sizes["station"] if total else 1, set()
     for scheme, look in style.line_styles(results, schemes).items():
         rows, split = summary[summary.scheme == scheme], style.rows_of(results, scheme)["split"]
+        if 2 * len(rows) < summary.fronthaul_mbps.nunique():  # too few points to join
+            face = look["color"] if look["linestyle"] == "-" else "white"
+            look = look | {"linestyle": "none", "markersize": 5, "markerfacecolor": face}
         draw_curve(axes, rows.fronthaul_mbps * scale, rows, look, measure.name)
         if (
             measure.bound
