@@ -170,7 +170,8 @@ class Schedule(Batch):
             first 8 rounds.
         rounds: The designs that were made, [...].
         iterations: Those of all rounds, [...].
-        status: Values of `Status`, [...]. `OUT_OF_ITERATIONS` says that the rounds ran out.
+        status: Values of `Status`, [...]. `OUT_OF_ITERATIONS` says that the rounds ran out, or
+            the iterations of a design in use.
         history: The objective after each round, if asked for.
     """
 

@@ -29,8 +29,8 @@ from jcran.solvers.stopping import Outcome
 class BuiltIn(Method):
     """
     Attributes:
-        design: Works on the whitened problem. It may be given a start, and it
-            returns what the `Finish` that it is given makes of its outcome.
+        design: Works on the whitened problem. It may be given a start. It returns what the
+            `Finish` that it is given makes of its outcome.
         restrict: Changes the whitened problem, for both the design and its score.
         score: What to report of the final design.
     """

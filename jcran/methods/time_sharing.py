@@ -190,6 +190,10 @@ def _empty(goal: Goal, problem: Problem, limits: Limits) -> _State:
     )
 
 
+def _in_use(state: _State) -> Bool[Array, " T"]:
+    return state.shares > 1e-3 * state.shares.max()
+
+
 def _is_filling(state: _State) -> Bool[Array, ""]:
     return state.rounds < max(int(_FILLING_SHARE * len(state.shares)), 1)
 
@@ -203,7 +207,7 @@ def _request(
     The designs in use take turns as the parent. Every other round of a stall starts afresh and at
     shaken weights, since a method without a start would only repeat itself.
     """
-    in_use = state.shares > 1e-3 * state.shares.max()
+    in_use = _in_use(state)
     parent = jnp.where(in_use, state.parent_round, state.rounds + 1).argmin().astype(jnp.int32)
     shaken = (state.stalls > 0) & (state.stalls % 2 == 0)
     draws = uniform(state.rounds, 1, len(state.weights))[0].astype(state.weights.dtype)
@@ -285,7 +289,12 @@ def _finished(
     filled = places < state.rounds
     pool = jax.tree.map(lambda leaf: leaf[jnp.where(filled, places, 0)], state.pool)
     rates, gap = state.shares @ pool.rates, state.gains.max()
-    status = jnp.where(gap <= limits.gap, Status.CONVERGED.value, Status.OUT_OF_ITERATIONS.value)
+    cut_short = _in_use(state) & (pool.status != Status.CONVERGED.value)
+    status = jnp.where(
+        (gap <= limits.gap) & ~cut_short.any(),
+        Status.CONVERGED.value,
+        Status.OUT_OF_ITERATIONS.value,
+    )
     failed = (pool.status == Status.FAILED.value).any()
     return Schedule(
         shares=state.shares,

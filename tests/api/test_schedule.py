@@ -38,6 +38,8 @@ def test_the_least_rate_with_sic_is_the_symmetric_capacity():
     assert_allclose(found.objective, best, rtol=1e-3)
     assert (found.status == Status.CONVERGED).all() and (found.gap <= 1e-3).all()
     assert_true_rates(problems, found)
+    hasty = jcran.schedule(problems, "min", max_iterations=0)
+    assert (hasty.gap <= 1e-3).all() and (hasty.status == Status.OUT_OF_ITERATIONS).all()
     # Here each design is the best for its weights, so the gap is a bound.
     early = jcran.schedule(problems, "min", rounds=12, gap=0)
     assert (early.status == Status.OUT_OF_ITERATIONS).any() and np.isfinite(early.gap).all()

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 import oracle
 import pytest
+from helpers import NETWORK
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import minimize
 
@@ -189,6 +190,22 @@ def test_history_prices_and_derivatives_are_those_of_the_objective(utility):
         assert (np.asarray(slopes[name]) * move).real.sum() == pytest.approx(
             (above - below) / 2, rel=1e-2
         ), name
+
+
+def test_a_study_gives_the_same_designs_and_their_history_as_a_rate():
+    schemes = [jcran.Scheme(receiver="mmse", utility=utility) for utility in ("log", "min")]
+    scheduler = jcran.Scheduler(weights=[1, 2, 3, 1, 2, 3])
+    solver = jcran.Solver(effort=0, history=True)
+    results = jcran.simulate(
+        jcran.Study(NETWORK, schemes, scheduler=scheduler, solver=solver, drops=2)
+    )
+    weights = np.array(scheduler.weights)
+    of_log, of_min = results.rate_mbps.values[:, 0]
+    expected = np.exp(np.log(of_log) @ weights / weights.sum()), (of_min / weights).min(1)
+    assert_allclose(results.history_mbps[:, 0, :, -1], expected)
+    problem = dataclasses.replace(jcran.draw_problem(NETWORK, 120, 2), weights=weights)
+    found = jcran.solve(problem, receiver="mmse", utility="min", effort=0)
+    assert_allclose(expected[1], 10 * found.objective, rtol=1e-4)
 
 
 def test_an_own_method_is_told_the_utility_and_is_scored_by_it():
