@@ -27,7 +27,7 @@ REPORTS = Table(
     ),
     Report(
         name="paper",
-        summary="The ten figures of Zhou and Yu (2016), and verdicts on its claims.",
+        summary="The ten figures of Zhou and Yu (2016), verdicts on its claims, and our gains.",
         writer="jcran.paper.report:write",
         keys=("paper",),
     ),

@@ -37,6 +37,9 @@ def test_the_paper_runs_at_its_full_sizes_and_figures_share_cases(name):
     single, multi = (21, 420, 2, 2), (65, 650, 4, 2)
     assert [plan.source.shape for plan in plans.values()] == [single, multi, single, single]
     assert plans["multi_cluster"].slots.count == 5
+    cases = plans["single_cluster"].cases
+    assert cases[jcran.Scheme(compression="wyner_ziv_pooled")] == (120, 320)
+    assert len(cases[jcran.Scheme(compression="wyner_ziv")]) > 2
     (both,) = plans_of(f"experiment={name}", "paper.figures=[2,5]").values()
     assert both.case_count == 6 + 6 - 2
     assert (
