@@ -55,6 +55,15 @@ def test_rate_against_fronthaul_is_the_mean_per_cell_with_its_interval_and_bound
     )
 
 
+def test_a_scheme_that_skips_most_capacities_is_not_joined(ax):
+    status = np.zeros((2, 5, 6))
+    status[0, 1:4] = -1
+    results = results_of(SCHEMES, [1, 2, 3, 4, 5], RATES[:, [0, 0, 0, 0, 1]], status)
+    jcran.plot_rate_vs_fronthaul(results, ax=ax)
+    assert_allclose(curves(ax)["Linear"], [[1, 5], [25, 50]])
+    assert [line.get_linestyle() for line in ax.lines] == ["None", "-"]
+
+
 def test_every_choice_has_its_own_words(ax):
     expected = {
         Scheme("baseline", receiver="mmse"): "Baseline, linear",
