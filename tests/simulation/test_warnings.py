@@ -57,6 +57,7 @@ def other_value(key, value, plan):
         "fronthaul_shares": tuple(range(2, stations + 2)),
         "scheduler.weights": tuple(range(1, users + 1)),
         "scheduler.weight_spread": 0.3,
+        "scheduler.rounds": 5,
         "scenario.association": "nearest",
         "scenario.min_distance_spacings": 0.3,
         "scenario.pico_min_distance_spacings": 0.1,
