@@ -51,9 +51,10 @@ def count(name: str, value: Any, least: int) -> Any:
 
 
 def switch(name: str, value: Any) -> Any:
+    """None where it is known to be off, so that the kernel can leave its work out."""
     if checks.numeric(name, value, "b").ndim:
         raise ValueError(f"{name} must be a single true or false")
-    return value
+    return value if checks.is_traced(value) or value else None
 
 
 def orders(problem: Problem, decoding: Any, decompression: Any) -> dict[str, Tensor]:

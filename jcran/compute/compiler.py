@@ -15,7 +15,10 @@ _OPTIONS = {
     # This library's sums, and the rewriter's below, store all of their terms first.
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     # The second pass would remove every `linalg.stored` before it has had its effect.
-    "xla_disable_hlo_passes": "tree_reduction_rewriter,cse_barrier_expander",
+    # The third is slow on nested loops, and makes none of ours faster.
+    "xla_disable_hlo_passes": (
+        "tree_reduction_rewriter,cse_barrier_expander,while-loop-invariant-code-motion"
+    ),
 }
 
 

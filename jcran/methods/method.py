@@ -24,15 +24,15 @@ SEARCH_KEYS = ("max_iterations", "tolerance", "effort")
 class Settings(NamedTuple):
     """What all drops share. These are arrays, and so compile nothing when they change.
 
-    `captured` holds the traced values that a user's own function closes over. An `effort` of None
-    compiles no search.
+    `captured` holds the traced values that a user's own function closes over. An `effort` or
+    `greedy_start` of None is off, and is not compiled.
     """
 
     stopping: Stopping
     rho: Float[Array, ""] | float | None = None
     captured: tuple[Array, ...] = ()
     effort: Int[Array, ""] | int | None = None
-    greedy_start: Bool[Array, ""] | bool = True
+    greedy_start: Bool[Array, ""] | bool | None = True
 
 
 class Given(NamedTuple):

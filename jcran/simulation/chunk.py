@@ -149,7 +149,7 @@ class ChunkSolver:
         if (greedy := solver.greedy_start) is None:
             greedy = SCHEDULERS[study.scheduler.kind].greedy_start
         return Shared(
-            Settings(stopping, rho, effort=solver.effort or None, greedy_start=greedy),
+            Settings(stopping, rho, effort=solver.effort or None, greedy_start=greedy or None),
             self.plan.slots,
             study.scenario.bandwidth_mhz,
             self._groups(scheme.cluster_size if scheme.clustering_row.grouped else 1),

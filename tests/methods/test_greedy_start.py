@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import jax
 import numpy as np
 import oracle
 import pytest
@@ -57,6 +58,23 @@ def test_at_low_snr_every_user_starts():
     greedy, everyone = (solve(problem, greedy_start=flag) for flag in (True, False))
     assert len(served(greedy)) > 16
     assert_allclose(greedy.rates, everyone.rates, rtol=0, atol=0)
+
+
+def test_a_traced_switch_works_and_one_that_is_off_leaves_its_loop_out():
+    problem = oracle.problem(0, SHAPE, 30, capacity=12)
+
+    def rates(problem, flag):
+        return solve(problem, max_iterations=1, greedy_start=flag).rates
+
+    with jax.enable_x64():
+        traced = jax.jit(rates)
+        for flag in (True, False):
+            assert_allclose(traced(problem, flag), rates(problem, flag), atol=1e-8)
+        on, off = (
+            jax.jit(rates, static_argnums=1).lower(problem, flag).as_text().count("stablehlo.while")
+            for flag in (True, False)
+        )
+    assert off < on
 
 
 def test_the_switch_must_be_a_boolean():

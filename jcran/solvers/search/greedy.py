@@ -37,9 +37,11 @@ class _State(NamedTuple):
     gaining: Bool[Array, ""]
 
 
-def first_beamformers(problem: Whitened, greedy: Bool[Array, ""] | bool) -> Complex[Array, "K M d"]:
+def first_beamformers(
+    problem: Whitened, greedy: Bool[Array, ""] | bool | None
+) -> Complex[Array, "K M d"]:
     """Every user starts if the greedy choice is off, does not apply, or overflows a working set."""
-    if problem.members is not None or not working_set.is_used(problem):
+    if greedy is None or problem.members is not None or not working_set.is_used(problem):
         return strongest_directions(problem)
     chosen = _choose(problem, greedy)
     users, room = len(problem.weights), len(chosen.users)
