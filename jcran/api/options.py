@@ -1,17 +1,19 @@
 """From the options that `solve` and `schedule` share to what their kernels are given."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
 import jax
 
-from jcran.api import arguments
+from jcran.api import arguments, batch
 from jcran.api.batch import Drops
 from jcran.base import checks
 from jcran.base.checks import Tensor
-from jcran.compute import derivatives
+from jcran.compute import derivatives, execution
 from jcran.methods import METHODS, readers_of
 from jcran.methods.method import DESIGN_PAIR, Given, Settings
+from jcran.model.utilities import UTILITIES
 from jcran.model.whitened import Design
 from jcran.model.whitening import Orders
 from jcran.problem import Problem
@@ -38,8 +40,13 @@ def prepared(
     decompression_order: Any,
     rho: float,
     history: bool,
+    time_shared: bool = False,
 ) -> tuple[Scheme, Drops, Settings]:
-    """The arguments are those of `solve`, and are checked here."""
+    """The arguments are those of `solve`, and are checked here.
+
+    With `time_shared`, the method itself is only asked for weighted sum rates.
+    """
+    wanted = UTILITIES[utility]
     checks.one_of("coordination", coordination, _COORDINATIONS)
     scheme, problem = arguments.scheme_and_problem(
         problem,
@@ -47,7 +54,7 @@ def prepared(
         compression=compression,
         receiver=receiver,
         clustering=_COORDINATIONS[coordination],
-        utility=utility,
+        utility=Scheme.utility if time_shared else utility,
     )
     settings = Settings(
         arguments.stopping(max_iterations, tolerance, history),
@@ -57,20 +64,21 @@ def prepared(
     )
     arrays = arguments.orders(problem, None, decompression_order)
     if start is not None:
-        arrays |= _start(scheme, problem, start, free_order=decompression_order is None)
+        arrays |= _start(scheme, problem, start, wanted.fair, decompression_order is None)
     drops = Drops(problem, arrays)
     with jax.enable_x64(drops.double):
         scheme, captured = scheme.prepared(derivatives.held_constant(drops).first_problem)
-    settings = settings._replace(captured=captured)
-    check_traceable(scheme, drops, settings)
-    return scheme, drops, settings
+    scheme = dataclasses.replace(scheme, utility=wanted.name)
+    return scheme, drops, settings._replace(captured=captured)
 
 
-def check_traceable(scheme: Scheme, *given: Any) -> None:
-    if scheme.method_row.on_host and checks.is_traced(given):
-        raise ValueError(
-            f"inside jit, vmap or grad, method {scheme.method_row.name} must be JAX code"
-        )
+def run(kernel: execution.Kernel, scheme: Scheme, drops: Drops, shared: Any) -> Any:
+    """The kernel on every drop. No derivative passes through it."""
+    method = scheme.method_row
+    if method.on_host and checks.is_traced(drops, shared):
+        raise ValueError(f"inside jit, vmap or grad, method {method.name} must be JAX code")
+    drops, shared = derivatives.held_constant((drops, shared))
+    return batch.run(kernel, scheme, drops, shared, method.on_host)
 
 
 def given_with(drop: Drops) -> Given:
@@ -96,7 +104,9 @@ def needs_joint_design(what: str) -> str:
     return f"{what} needs method {METHODS.names(lambda row: row.joint)}, and coordination network"
 
 
-def _start(scheme: Scheme, problem: Problem, start: Any, free_order: bool) -> dict[str, Tensor]:
+def _start(
+    scheme: Scheme, problem: Problem, start: Any, fair: bool, free_order: bool
+) -> dict[str, Tensor]:
     if not scheme.joint:
         raise ValueError(needs_joint_design("start"))
     pair = (start.beamformers, start.quantizers) if isinstance(start, Solution) else start
@@ -106,7 +116,7 @@ def _start(scheme: Scheme, problem: Problem, start: Any, free_order: bool) -> di
         loads_differ = free_order and scheme.compression_row.side_information
         own = arguments.orders(
             problem,
-            start.decoding_order,
+            start.decoding_order if fair else None,
             start.decompression_order if loads_differ else None,
         )
         arrays |= {f"start_{name}": order for name, order in own.items()}

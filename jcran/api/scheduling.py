@@ -1,21 +1,19 @@
 """Sharing the time among several designs."""
 
-import dataclasses
 import inspect
 from typing import Any
 
 import jax
 import numpy as np
 
-from jcran.api import arguments, batch
+from jcran.api import arguments
 from jcran.api.batch import Drops
-from jcran.api.options import check_traceable, given_with, prepared
+from jcran.api.options import given_with, prepared, run
 from jcran.api.solving import solve
 from jcran.base import checks
 from jcran.compute import derivatives
 from jcran.methods.method import Settings
 from jcran.methods.time_sharing import DESIGNS, GAP, Limits, default_rounds
-from jcran.model.utilities import UTILITIES
 from jcran.problem import Problem
 from jcran.schemes.scheme import Scheme
 from jcran.solution import Schedule
@@ -59,20 +57,17 @@ def schedule(
     >>> jcran.schedule(problem, "min", receiver="mmse").rates.round(3)  # log2(1 + 15) / 2 each
     array([2., 2.])
     """
-    of_solve = inspect.signature(solve).bind(problem, greedy_start=greedy_start, **options)
+    options |= {"utility": utility, "greedy_start": greedy_start}
+    of_solve = inspect.signature(solve).bind(problem, **options)
     of_solve.apply_defaults()
-    scheme, drops, settings = prepared(**of_solve.arguments)
-    scheme = dataclasses.replace(scheme, utility=UTILITIES[utility].name)
+    scheme, drops, settings = prepared(**of_solve.arguments, time_shared=True)
     rounds = default_rounds(problem.weights.shape[-1]) if rounds is None else rounds
     rounds = (checks.whole_number if history else arguments.count)("rounds", rounds, 1)
     designs, gap = checks.whole_number("designs", designs, 1), arguments.non_negative("gap", gap)
     blank: Any = np.zeros(rounds) if history else None
     limits = Limits(designs, rounds, gap, blank)
     given = drops, (settings, limits)
-    if not checks.is_traced(given):
-        return batch.run(_schedule_drop, scheme, *given, scheme.method_row.on_host)
-    check_traceable(scheme, given)
-    found = batch.run(_schedule_drop, scheme, *derivatives.held_constant(given))
+    found = run(_schedule_drop, scheme, *given)
     return jax.tree.map(derivatives.refusal(given, "schedule has no derivative"), found)
 
 

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from jcran.api import arguments, batch
 from jcran.api.batch import Drops
-from jcran.api.options import given_with, needs_joint_design, prepared
+from jcran.api.options import given_with, needs_joint_design, prepared, run
 from jcran.base import checks
 from jcran.base.checks import Tensor
 from jcran.compute import derivatives
@@ -97,9 +97,9 @@ def solve(
         rho=rho,
         history=history,
     )
+    solution = run(_solve_drop, scheme, drops, settings)
     if not checks.is_traced(drops, settings):
-        return batch.run(_solve_drop, scheme, drops, settings, scheme.method_row.on_host)
-    solution = batch.run(_solve_drop, scheme, *derivatives.held_constant((drops, settings)))
+        return solution
     return _with_derivatives(scheme, drops, settings, solution)
 
 
