@@ -119,7 +119,8 @@ def _notes(summary: pd.DataFrame, rounds_key: str) -> Iterator[str]:
             f"Maximising the sum rate left up to {100 * silent:.3g} % of the users silent. "
             f"To serve them all, use {' or '.join(f'utility={name}' for name in fair)}."
         )
-    for rows, key in ((~shared, "solver.max_iterations"), (shared, rounds_key)):
+    of_schedules = f"{rounds_key}, or where the gap is small, solver.max_iterations"
+    for rows, key in ((~shared, "solver.max_iterations"), (shared, of_schedules)):
         if summary.unconverged[rows].any():
             yield f"Unconverged drops are feasible and are in the rates. Raise {key}."
     if summary.failed.any():

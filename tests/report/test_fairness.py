@@ -145,11 +145,12 @@ def test_time_sharing_shows_its_largest_gap_and_asks_for_more_rounds():
     shared = jcran.summarize(results)
     assert shared.gap.tolist() == [0.0312] * 4
     text = as_text(shared)
-    assert "3.12 %" in text and "scheduler.rounds" in text and "solver.max_iterations" not in text
+    assert "3.12 %" in text and "Raise solver.max_iterations" not in text
+    assert "Raise scheduler.rounds, or where the gap is small, solver.max_iterations." in text
     assert "unknown" in as_text(shared.assign(gap=np.inf))
     slots = jcran.summarize(study("log", "log", status=status))
     assert "scheduler.rounds" not in as_text(slots) and "gap" not in as_text(slots)
-    assert "solver.max_iterations" in as_text(pd.concat([shared, slots], ignore_index=True))
+    assert "Raise solver.max_iterations" in as_text(pd.concat([shared, slots], ignore_index=True))
     axes = jcran.plot_rate_cdf(results, 60, ax=Figure().subplots())
     assert "largest gap 3.12 %" in axes.get_title()
 
