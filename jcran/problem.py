@@ -14,6 +14,8 @@ from jcran.base.checks import Tensor
 
 # Each array field, with the number of its axes that follow the batch.
 RANKS = dict(channel=4, power=1, noise=3, capacity=1, weights=1, clusters=2, total_capacity=0)
+RANKS |= dict(channel_error=4)
+_OPTIONAL = ("clusters", "total_capacity", "channel_error")
 
 
 @jax.tree_util.register_pytree_node_class
@@ -39,6 +41,9 @@ class Problem(Batch):
         total_capacity: A limit on the sum of all loads, in bits per complex sample;
             a scalar or [...].
         cluster_size: The most BSs in a cluster. It only speeds up `clusters` that are traced.
+        channel_error: C, as a variance or covariances [..., L, K, N, N], in the unit of |H|^2.
+            `channel` is then an estimate, and each column of its error is CN(0, C_lk). That counts
+            as noise: BS l's becomes noise_l + sum_k ||V_k||^2 C_lk, in the rates and the loads.
     """
 
     channel: Complex[Tensor, "*batch L K N M"]
@@ -50,6 +55,7 @@ class Problem(Batch):
     clusters: Bool[Tensor, "*batch K L"] | None
     total_capacity: Float[Tensor, "*batch"] | None
     cluster_size: int | None
+    channel_error: Complex[Tensor, "*batch L K N N"] | None
 
     def __init__(
         self,
@@ -62,6 +68,7 @@ class Problem(Batch):
         clusters: Any = None,
         total_capacity: Any = None,
         cluster_size: int | None = None,
+        channel_error: Any = None,
     ) -> None:
         channel = checks.numeric("channel", channel, "iufc")
         if channel.ndim < 4 or channel.size == 0:
@@ -85,6 +92,8 @@ class Problem(Batch):
         if total_capacity is not None:
             arrays["total_capacity"] = total = checks.numeric("total_capacity", total_capacity)
             checks.everywhere("total_capacity", total, lambda a: a >= 0, "zero or more")
+        if channel_error is not None:
+            arrays["channel_error"] = _errors(channel_error, stations, users, antennas)
         self.__dict__.update(dict.fromkeys(RANKS) | broadcast(arrays, RANKS))
         self.__dict__.update(
             streams=streams, cluster_size=None if clusters is None else cluster_size
@@ -102,7 +111,7 @@ class Problem(Batch):
 
     def _details(self) -> list[str]:
         sizes = zip("LKNMd", (*self.channel.shape[-4:], self.streams), strict=True)
-        optional = [name for name in ("clusters", "total_capacity") if name in self.arrays()]
+        optional = [name for name in _OPTIONAL if name in self.arrays()]
         return [*(f"{axis}={size}" for axis, size in sizes), str(self.channel.dtype), *optional]
 
     def arrays(self) -> dict[str, Tensor]:
@@ -160,6 +169,22 @@ def _covariances(value: Any, stations: int, antennas: int) -> Tensor:
     checks.trailing("noise", noise, shape, "L, N, N")
     checks.everywhere("noise", noise, checks.positive_definite, "Hermitian and positive definite")
     return noise
+
+
+def _errors(value: Any, stations: int, users: int, antennas: int) -> Tensor:
+    name, shape = "channel_error", (stations, users, antennas, antennas)
+    error = checks.numeric(name, value, "iufc")
+    if error.ndim == 0:
+        checks.everywhere(
+            name,
+            error,
+            lambda a: np.isfinite(a) & (a.real >= 0) & (a.imag == 0),
+            "finite, and zero or more",
+        )
+        return expand(error[None, None] * np.eye(antennas, dtype=error.dtype), shape)
+    checks.trailing(name, error, shape, "L, K, N, N")
+    checks.everywhere(name, error, checks.semidefinite, "Hermitian and positive semidefinite")
+    return error
 
 
 def _clusters(value: Any, size: int | None, users: int, stations: int) -> tuple[Tensor, int]:

@@ -60,7 +60,8 @@ class Solution(Batch):
         iterations: [...].
         status: Values of `Status`, [...].
         history: The objective at the start and after each iteration, if asked for.
-        gap: For `separate` with SIC, the certified gap of its covariance problem, [...].
+        gap: For `separate` with SIC, the certified gap of its covariance problem, [...]. With
+            clusters or estimation error that problem is not convex, and there is none.
         objective: The value that was maximised, which is the `utility` of the rates, [...].
         marginal_weights: For utility `log` or `min`, the gain in `objective` for one more bit of
             each user's rate, [..., K].

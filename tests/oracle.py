@@ -36,6 +36,21 @@ def problem(seed, shape=(3, 4, 2, 2), snr_db=15.0, **changes):
     return jcran.Problem(**arguments(seed, shape, snr_db) | changes)
 
 
+def estimated(seed, shape=(3, 4, 2, 2), snr_db=15.0, share=0.2, **changes):
+    """The arguments with a coloured error, of about this share of each link's gain or less."""
+    rng, values = np.random.default_rng([seed, 1]), arguments(seed, shape, snr_db)
+    colour = gaussian(rng, *shape[:3], shape[2]) * rng.uniform(0, 1, (*shape[:2], 1, 1))
+    gain = (abs(values["channel"]) ** 2).mean((2, 3), keepdims=True)
+    return values | {"channel_error": share * gain * colour @ adjoint(colour)} | changes
+
+
+def noise_under(problem, beamformers):
+    if problem.channel_error is None:
+        return problem.noise.astype(complex)
+    sent = (abs(np.asarray(beamformers, complex)) ** 2).sum((1, 2))
+    return problem.noise + np.einsum("k,lkab->lab", sent, problem.channel_error)
+
+
 def _bits(rows):
     """log2 |I + X X^H| by QR, which stays accurate however the rows are scaled."""
     root = np.linalg.qr(adjoint(np.hstack([rows, np.eye(len(rows))])), mode="r")
@@ -49,10 +64,9 @@ def entropy(problem, design, stations, users):
     if not stations:
         return 0.0
     noise = np.zeros((len(stations), antennas, len(stations), antennas), complex)
+    noise_roots = np.linalg.cholesky(noise_under(problem, beamformers))
     for i, station in enumerate(stations):
-        noise[i, :, i] = quantizers[station] @ np.linalg.cholesky(
-            problem.noise[station].astype(complex)
-        )
+        noise[i, :, i] = quantizers[station] @ noise_roots[station]
     signal = np.einsum("lpn,lknm,kmd->lpkd", quantizers, problem.channel, beamformers)
     rows = len(stations) * antennas
     return _bits(

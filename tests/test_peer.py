@@ -6,12 +6,10 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import pytest
-from scipy.linalg import block_diag
+from literal import Case, exact_loads, filter_and_weight, limits, surrogate
 from scipy.optimize import brentq
 
 from benchmarks.peer import Instance, convex_step, mac_capacity, weighted_sum_rate
-
-Case = tuple[Instance, np.ndarray, np.ndarray]
 
 CLUSTERS = np.array([[1, 1, 0], [0, 1, 0], [0, 1, 1], [1, 0, 1]], bool)
 VARIANTS: dict[str, dict[str, Any]] = {
@@ -51,85 +49,6 @@ def make_case(
     return Instance(channel, capacity, weights, **options), beamformers, received / np.expm1(1.4)
 
 
-def covariance(instance: Instance, v: np.ndarray, q: np.ndarray, users: Any) -> np.ndarray:
-    total = block_diag(*(q + np.eye(q.shape[-1]))).astype(complex)
-    for k in users:
-        signal = np.concatenate(instance.channel[:, k]) @ v[k]
-        total += signal @ signal.conj().T
-    return total
-
-
-def interferers(instance: Instance, k: int) -> list[int]:
-    first = k + 1 if instance.receiver == "sic" else 0
-    return [j for j in range(first, len(instance.weights)) if j != k]
-
-
-def filter_and_weight(case: Case, k: int) -> tuple[np.ndarray, np.ndarray]:
-    instance, v, q = case
-    heard = np.ones(len(q), bool) if instance.clusters is None else instance.clusters[k]
-    rows = np.repeat(heard, q.shape[-1])
-    signal = np.concatenate(instance.channel[:, k]) @ v[k]
-    matched = np.zeros_like(signal)
-    interference = covariance(*case, interferers(instance, k))[np.ix_(rows, rows)]
-    matched[rows] = np.linalg.solve(interference, signal[rows])
-    weight = np.eye(v.shape[-1]) + signal.conj().T @ matched
-    return matched @ np.linalg.inv(weight), weight
-
-
-def exact_loads(instance: Instance, v: np.ndarray, q: np.ndarray) -> np.ndarray:
-    total, n = covariance(instance, v, q, range(len(v))), q.shape[-1]
-    starts = range(0, len(total), n)
-    if instance.compression == "single_user":
-        entropy = np.array([np.linalg.slogdet(total[i : i + n, i : i + n])[1] for i in starts])
-    else:
-        joint = [np.linalg.slogdet(total[: i + n, : i + n])[1] for i in starts]
-        entropy = np.diff(joint, prepend=0.0)
-    return entropy - np.linalg.slogdet(q)[1]
-
-
-def limits(instance: Instance, loads: list[Any]) -> list[Any]:
-    """The quantities that a feasible design keeps at or below zero."""
-    excess = [load - limit for load, limit in zip(loads, instance.capacity_nats, strict=True)]
-    if instance.compression == "wyner_ziv_pooled":
-        excess = [sum(excess[: i + 1]) for i in range(len(excess))]
-    if instance.total_capacity_nats is not None:
-        excess.append(sum(loads) - instance.total_capacity_nats)
-    return excess
-
-
-def literal_optimum(case: Case) -> float:
-    """The surrogate in complex V and Hermitian Q, with no change of variables."""
-    instance, v0, q0 = case
-    (users, _, streams), (stations, n, _) = v0.shape, q0.shape
-    v = [cp.Variable(v0.shape[1:], complex=True) for _ in range(users)]
-    q = [cp.Variable((n, n), hermitian=True) for _ in range(stations)]
-    signals = [np.concatenate(instance.channel[:, k]) @ v[k] for k in range(users)]
-
-    def power(rows: np.ndarray, senders: Any) -> Any:
-        blocks = zip(np.hsplit(rows, stations), q, strict=True)
-        noise = sum(cp.real(cp.trace(b.conj().T @ b @ (np.eye(n) + x))) for b, x in blocks)
-        return noise + sum(cp.sum_squares(rows @ signals[j]) for j in senders)
-
-    value = -instance.rho * sum(cp.sum_squares(x - x0) for x, x0 in zip(q, q0, strict=True))
-    for k, alpha in enumerate(instance.weights):
-        u, w = filter_and_weight(case, k)
-        root = np.linalg.cholesky(w).conj().T
-        error = cp.sum_squares(root - root @ u.conj().T @ signals[k])
-        error += power(root @ u.conj().T, interferers(instance, k))
-        value += alpha * (np.linalg.slogdet(w)[1] - error + streams)
-    total = covariance(*case, range(users))
-    if instance.compression == "single_user":
-        total = total * np.kron(np.eye(stations), np.ones((n, n)))
-    predictors = np.vsplit(np.linalg.inv(np.linalg.cholesky(total)), stations)
-    entropy = exact_loads(*case) + np.linalg.slogdet(q0)[1]
-    loads = [
-        entropy[i] + power(predictors[i], range(users)) - n - cp.log_det(q[i])
-        for i in range(stations)
-    ]
-    constraints = [x <= 0 for x in limits(instance, loads)] + [cp.sum_squares(x) <= 1 for x in v]
-    return float(cp.Problem(cp.Maximize(value), constraints).solve(solver=cp.CLARABEL))
-
-
 @pytest.mark.parametrize("variant", VARIANTS)
 def test_rate_matches_the_definition(variant: str) -> None:
     case = make_case(**VARIANTS[variant])
@@ -157,7 +76,7 @@ def test_steps_are_monotone_and_feasible(variant: str, snr_db: float) -> None:
 def test_value_matches_the_literal_surrogate(variant: str) -> None:
     case = make_case(snr_db=5.0, **VARIANTS[variant])
     value = convex_step(*case, tolerance=1e-10).value
-    assert value == pytest.approx(literal_optimum(case), rel=1e-6)
+    assert value == pytest.approx(surrogate(case)[0].solve(solver=cp.CLARABEL), rel=1e-6)
 
 
 def test_the_bound_is_tight_at_the_optimum_of_one_link() -> None:

@@ -18,7 +18,7 @@ _RANKS = RANKS | dict(beamformers=3, quantizers=3)
 _RANKS |= dict(decoding_order=1, decompression_order=1)
 _RANKS |= dict(start_decoding_order=1, start_decompression_order=1)
 _RANKS |= dict(rates=1, fronthaul=1, prices=1, objective=0, marginal_weights=1)
-_COMPLEX = ("channel", "noise", "beamformers", "quantizers")
+_COMPLEX = ("channel", "noise", "channel_error", "beamformers", "quantizers")
 
 
 class Drops(NamedTuple):

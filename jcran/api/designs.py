@@ -80,7 +80,8 @@ def fill_links(
     Args:
         problem: One drop or a batch. Batch axes broadcast across all the arguments.
         beamformers: V, [..., K, M, d], in the root of the power's unit.
-        quantizers: A, [..., L, N, N], at any scale. None means Q_l = beta_l * noise_l.
+        quantizers: A, [..., L, N, N], at any scale. None means Q_l = beta_l * noise_l, where the
+            noise includes what any `channel_error` adds under these beamformers.
         compression: As in `solve`.
         decompression_order: BS indices, [..., L]. The default is that of `solve` and `evaluate`.
 

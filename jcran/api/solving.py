@@ -111,7 +111,7 @@ def upper_bound(
         min over sets S of links of  sum_{l in S} capacity_l + max I(users; the BSs outside S)
 
     It holds for any receiver, compression, clusters and number of streams, and however early the
-    iterations stop.
+    iterations stop. It leaves `channel_error` out, and so is looser where there is one.
 
     Args:
         problem: One drop or a batch.

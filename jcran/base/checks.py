@@ -12,6 +12,7 @@ Tensor = jax.Array | np.ndarray
 
 MAX_RECEIVE_DIMENSIONS = 4096
 MAX_TRANSMIT_DIMENSIONS = 65536
+MATRIX_ROUNDING = 1e-5  # of its size: how far a given covariance may be from a true one
 
 
 def is_traced(*trees: Any) -> bool:
@@ -81,12 +82,20 @@ def sizes(stations: int, users: int, bs_antennas: int, user_antennas: int, strea
 
 
 def positive_definite(matrices: np.ndarray) -> np.ndarray:
+    return _hermitian(matrices, lambda least, largest: least > 1e-15 * largest)
+
+
+def semidefinite(matrices: np.ndarray) -> np.ndarray:
+    return _hermitian(matrices, lambda least, largest: least >= -MATRIX_ROUNDING * largest)
+
+
+def _hermitian(matrices: np.ndarray, eigenvalues_hold: Any) -> np.ndarray:
     if not np.isfinite(matrices).all():
         return np.isfinite(matrices).all((-2, -1))
-    tolerance = 1e-5 * np.abs(matrices).max((-2, -1), keepdims=True)
+    tolerance = MATRIX_ROUNDING * np.abs(matrices).max((-2, -1), keepdims=True)
     hermitian = (np.abs(matrices - matrices.conj().swapaxes(-1, -2)) <= tolerance).all((-2, -1))
     values = np.linalg.eigvalsh(matrices.astype(complex))
-    return hermitian & (values[..., 0] > 1e-15 * values[..., -1])
+    return hermitian & eigenvalues_hold(values[..., 0], values[..., -1])
 
 
 def order(name: str, value: Any, size: int) -> Tensor:

@@ -44,6 +44,12 @@ def identity_like(matrix: Complex[Array, "*batch n n"]) -> Complex[Array, "*batc
     return jnp.broadcast_to(jnp.eye(matrix.shape[-1], dtype=matrix.dtype), matrix.shape)
 
 
+def plus_identity(
+    matrix: Complex[Array, "*batch n n"], scale: Float[Array, "*batch"]
+) -> Complex[Array, "*batch n n"]:
+    return matrix + scale[..., None, None] * identity_like(matrix)
+
+
 def diagonal(matrix: Complex[Array, "*batch n n"]) -> Float[Array, "*batch n"]:
     """The real part of the diagonal."""
     size = matrix.shape[-1]

@@ -12,7 +12,7 @@ from jaxtyping import Int
 from jcran.compute import linalg, roots
 from jcran.methods import ordering, reporting
 from jcran.methods.method import Given, Goal, Method, Settings
-from jcran.model import fronthaul, scoring
+from jcran.model import fronthaul, noise, scoring
 from jcran.model.whitened import Design, Whitened, membership
 from jcran.model.whitening import Orders, Scaling, whiten
 from jcran.problem import Problem
@@ -144,10 +144,16 @@ def _isolate_clusters(problem: Whitened) -> tuple[Whitened, Array]:
     """Cut the links between clusters. Users outside become noise, isotropic and at full power."""
     stations, antennas, user_antennas, _ = problem.channel.shape
     inside = membership(problem).T[:, None, None]
-    outside = jnp.where(inside, 0, problem.channel).reshape(stations, antennas, -1)
+    floor, error = noise.Noise(), problem.error
+    if error is not None:
+        floor = noise.at_powers(jnp.where(inside, 0, error), jnp.ones_like(problem.weights))
+    outside = floor.whiten(jnp.where(inside, 0, problem.channel)).reshape(stations, antennas, -1)
     whitener = linalg.invert_lower(roots.covariance_root(outside * user_antennas**-0.5))
+    whitener = floor.from_white(whitener)
+    if error is not None:
+        error = noise.error_after(whitener, linalg.unpack(jnp.where(inside, error, 0), (1, 2)))
     channel = linalg.contract("lpn,lnmk->lpmk", whitener, jnp.where(inside, problem.channel, 0))
-    return problem.replace(channel=channel), whitener
+    return problem.replace(channel=channel, error=error), whitener
 
 
 def orders_for(problem: Problem, given: Given, goal: Goal) -> Orders:

@@ -24,8 +24,9 @@ from jcran.model import fronthaul
 from jcran.model.compressions.compression import Compression
 from jcran.model.filling import condition_on
 from jcran.model.forwarding import forward
+from jcran.model.noise import in_white_noise
 from jcran.model.reception import receive
-from jcran.model.whitened import Design, Whitened, received
+from jcran.model.whitened import Design, Whitened
 from jcran.solvers.loop import iterate, select
 from jcran.solvers.search.levels import Finish
 from jcran.solvers.start import strongest_directions
@@ -103,9 +104,10 @@ def to_design(problem: Whitened, parameters: Parameters) -> Design:
 
         return whitener, condition
 
-    root = fronthaul.link_root(problem, received(problem, beamformers))
+    signal, noise = in_white_noise(problem, beamformers)
+    root = fronthaul.link_root(problem, signal)
     whiteners = problem.compression.decompress(root, one_link, _of_matrix(_learnt_share, exponent))
-    return Design(beamformers, matmul(amplitude, whiteners))
+    return Design(beamformers, noise.from_white(matmul(amplitude, whiteners)))
 
 
 def _triangular(own: Complex[Array, "*links N n"]) -> Complex[Array, "*links N N"]:
@@ -135,8 +137,10 @@ def _from_design(problem: Whitened, design: Design) -> Parameters:
         exponent = _of_matrix(lambda x: jnp.sqrt(jnp.log1p(jnp.maximum(x, 0))), sqnr)
         return exponent, partial(condition_on, matmul(quantizer, own))
 
-    root = fronthaul.link_root(problem, received(problem, design.beamformers))
-    exponents = problem.compression.decompress(root, one_link, design.quantizers)
+    assert design.quantizers is not None
+    signal, noise = in_white_noise(problem, design.beamformers)
+    root = fronthaul.link_root(problem, signal)
+    exponents = problem.compression.decompress(root, one_link, noise.to_white(design.quantizers))
     return Parameters(jnp.stack([free.real, free.imag]), linalg.pack(exponents))
 
 

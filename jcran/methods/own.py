@@ -177,9 +177,15 @@ def _isolate_clusters(problem: Problem) -> Problem:
     inside = problem.clusters.T[:, :, None, None]
     amplitude = jnp.sqrt(problem.power / user_antennas)[None, :, None, None]
     outside = jnp.where(inside, 0, amplitude * problem.channel).swapaxes(1, 2)
-    return problem.with_arrays(
+    isolated = problem.with_arrays(
         channel=jnp.where(inside, problem.channel, 0),
         noise=problem.noise + linalg.gram(outside.reshape(stations, antennas, -1)),
+    )
+    if (error := problem.channel_error) is None:
+        return isolated
+    of_outside = jnp.where(inside, 0, problem.power[None, :, None, None] * error).sum(1)
+    return isolated.with_arrays(
+        noise=isolated.noise + of_outside, channel_error=jnp.where(inside, error, 0)
     )
 
 

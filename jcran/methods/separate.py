@@ -1,7 +1,7 @@
 """Separate design: beamformers that ignore the fronthaul, then quantizers with Q = beta * noise."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Complex
 
 from jcran.base.choices import ORANGE
@@ -27,13 +27,23 @@ def _design(problem: Whitened, settings: Settings, start: Design | None, finish:
             beamformers = jnp.where(problem.weights[:, None, None] > 0, beamformers, 0)
         return finish(outcome._replace(design=uniform_quantizers(problem, beamformers)))
 
-    if full_rank and problem.members is None:  # convex, so there is nothing to search for
-        return with_quantizers(mac.solve(problem, settings.stopping))
-    if full_rank:
-        beams = isotropic(problem)
-    else:
-        beams = start.beamformers if start else first_beamformers(problem, settings.greedy_start)
-    return search(problem, Design(beams, None), settings.stopping, settings.effort, with_quantizers)
+    def convex() -> Outcome:
+        return with_quantizers(mac.solve(problem.replace(error=None), settings.stopping))
+
+    def searched() -> Outcome:
+        if full_rank:
+            beams = isotropic(problem)
+        else:
+            greedy = settings.greedy_start
+            beams = start.beamformers if start else first_beamformers(problem, greedy)
+        first = Design(beams, None)
+        return search(problem, first, settings.stopping, settings.effort, with_quantizers)
+
+    if not full_rank or problem.members is not None:
+        return searched()
+    if problem.error is None:
+        return convex()
+    return lax.cond(problem.error.any(), searched, lambda: convex()._replace(gap_nats=None))
 
 
 def _reduce_rank(root: Complex[Array, "K M M"], streams: int) -> Complex[Array, "K M d"]:

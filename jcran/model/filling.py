@@ -15,9 +15,10 @@ from jcran.compute import linalg, roots
 from jcran.compute.linalg import adjoint, matmul
 from jcran.model import fronthaul
 from jcran.model.compressions.compression import Compression
+from jcran.model.noise import in_white_noise
 from jcran.model.receivers import mmse
 from jcran.model.scoring import whiten_for_any_power
-from jcran.model.whitened import Design, received
+from jcran.model.whitened import Design
 from jcran.model.whitening import NATS_PER_BIT, Orders
 from jcran.problem import Problem
 
@@ -42,7 +43,13 @@ def fill_links(
         seen = scale[..., None, None] * matmul(link[0], own)
         return scale, lambda root: condition_on(seen, root)
 
-    root = fronthaul.link_root(whitened, received(whitened, beamformers))
+    assert quantizers is not None
+    signal, noise = in_white_noise(whitened, beamformers)
+    if design.quantizers is not None:
+        quantizers = noise.to_white(quantizers)
+    elif noise.whitener is not None:
+        given = matmul(scaling.by_station(noise.whitener), given)
+    root = fronthaul.link_root(whitened, signal)
     targets_nats = capacity[scaling.decompression_order] * NATS_PER_BIT
     scales = compression.decompress(root, one_link, (quantizers, targets_nats))
     return scaling.by_station(scales)[:, None, None] * given

@@ -11,7 +11,8 @@ from jcran.compute import linalg, roots
 from jcran.compute.linalg import matmul
 from jcran.model.compressions.compression import Root, least_load
 from jcran.model.forwarding import Forwarded, forward
-from jcran.model.whitened import Design, Whitened, received
+from jcran.model.noise import in_white_noise
+from jcran.model.whitened import Design, Whitened
 
 
 def link_root(problem: Whitened, signal: Complex[Array, "L N K d"]) -> Root:
@@ -85,13 +86,13 @@ def tighten(
         return seen, condition
 
     assert design.quantizers is not None
-    compression, signal = problem.compression, received(problem, design.beamformers)
+    signal, noise = in_white_noise(problem, design.beamformers)
+    compression, white = problem.compression, noise.to_white(design.quantizers)
     if at_once:
         assert compression.passed_at_once is not None
-        seen = compression.passed_at_once(design.quantizers, signal, problem.members)
+        seen = compression.passed_at_once(white, signal, problem.members)
     else:
-        links = design.quantizers, targets_nats
-        seen = compression.decompress(link_root(problem, signal), one_link, links)
+        seen = compression.decompress(link_root(problem, signal), one_link, (white, targets_nats))
     tight = _tightened(seen, targets_nats)
     scale = jnp.sqrt(tight.sqnr / tight.power)[..., None]
     quantizers = scale * matmul(tight.rotation, design.quantizers)

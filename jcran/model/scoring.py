@@ -5,8 +5,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Complex, Float
 
+from jcran.base.checks import MATRIX_ROUNDING
 from jcran.compute import linalg
 from jcran.model import fronthaul
 from jcran.model.compressions.compression import Compression
@@ -40,7 +41,10 @@ def rates_of(problem: Whitened, forwarded: Forwarded) -> tuple[Reception, Float[
     """The rates are NaN, and so the drop fails, where rounding would falsify them."""
     reception = receive(problem, forwarded.signal, refined=True)
     rates = _in_bits(reception.rates_nats)
-    return reception, jnp.where(resolvable(forwarded.signal), rates, jnp.nan)
+    accurate = resolvable(forwarded.signal)
+    if problem.error is not None:
+        accurate &= forwarded.noise.resolvable()
+    return reception, jnp.where(accurate, rates, jnp.nan)
 
 
 def _in_bits(nats: Float[Array, " n"]) -> Float[Array, " n"]:
@@ -115,4 +119,13 @@ def is_valid(problem: Problem, whitened: Whitened, local: bool = False) -> Bool[
         valid &= sizes.max() <= problem.cluster_size
         if needs_disjoint_clusters(whitened.receiver, whitened.compression, local):
             valid &= ~overlap(problem.clusters)
+    if problem.channel_error is not None:
+        valid &= _semidefinite(lax.stop_gradient(jnp.asarray(problem.channel_error)))
     return jnp.asarray(valid)
+
+
+def _semidefinite(matrices: Complex[Array, "L K N N"]) -> Bool[Array, ""]:
+    """A little more lenient than the check of visible values, so that it passes all that did."""
+    size = jnp.abs(matrices).max((-2, -1), keepdims=True)
+    shift = 2 * matrices.shape[-1] * MATRIX_ROUNDING * linalg.identity_like(matrices)
+    return jnp.isfinite(linalg.cholesky(matrices / jnp.where(size > 0, size, 1) + shift)).all()

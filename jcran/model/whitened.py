@@ -27,6 +27,7 @@ class Whitened:
     `members` lists each user's BSs in ascending order, padded with L. A design without quantizers
     has no use for `capacities_nats` and `compression`. With `square_root`, the usual choice in
     float32, no covariance is formed: that is slower, but keeps its accuracy at high SNR.
+    `error` is the covariance of the channel's estimation error, packed.
     """
 
     channel: Complex[Array, "L N M K"]
@@ -38,6 +39,7 @@ class Whitened:
     compression: Compression = dataclasses.field(metadata=_STATIC)
     square_root: bool = dataclasses.field(metadata=_STATIC)
     utility: Utility = dataclasses.field(default=weighted_sum.UTILITY, metadata=_STATIC)
+    error: Float[Array, "L N N K"] | None = None
 
     def replace(self, **changes: Any) -> "Whitened":
         return dataclasses.replace(self, **changes)

@@ -8,6 +8,7 @@ from jax import Array
 from jaxtyping import Bool, Complex, Float, Int
 
 from jcran.compute import linalg, roots
+from jcran.model import noise
 from jcran.model.compressions.compression import Capacities, Compression, least_load
 from jcran.model.receivers.receiver import Receiver
 from jcran.model.utilities import weighted_sum
@@ -70,8 +71,8 @@ def whiten(
     users_last = linalg.stored(jnp.transpose(problem.channel, (0, 2, 3, 1)))
     channel = linalg.contract("lpn,lnmk->lpmk", whitener, users_last)
     channel = linalg.stored(channel * amplitude[None, None, None])
-    by_station = linalg.stored(channel.reshape(stations, antennas, -1))
-    received_nats = linalg.log_det(roots.covariance_root(by_station))
+    error = _whitened_error(problem, whitener)
+    received_nats = _received_nats(channel, error)
     capacity = jnp.asarray(problem.capacity) * NATS_PER_BIT
 
     decoding, decompression = orders
@@ -112,12 +113,33 @@ def whiten(
         compression,
         linalg.is_single(channel),
         utility,
+        None if error is None else error[decompression].take(decoding, -1, mode="clip"),
     )
     if utility.fair:
         whitened = _without_unheard_users(whitened, dead)
     return whitened, Scaling(
         decoding, decompression, amplitude[decoding], noise_root[decompression], unit, dead
     )
+
+
+def _whitened_error(
+    problem: Problem, whitener: Complex[Array, "L N N"]
+) -> Float[Array, "L N N K"] | None:
+    if problem.channel_error is None:
+        return None
+    given = jnp.asarray(problem.channel_error)
+    hermitian = ((given + linalg.adjoint(given)) / 2).transpose(0, 2, 3, 1)
+    return noise.error_after(whitener, hermitian) * problem.power[None, None, None]
+
+
+def _received_nats(
+    channel: Complex[Array, "L N M K"], error: Float[Array, "L N N K"] | None
+) -> Float[Array, " L"]:
+    """No beamformers give a BS's covariance a larger log-determinant."""
+    most = noise.Noise() if error is None else noise.at_powers(error, jnp.ones_like(error[0, 0, 0]))
+    by_station = linalg.stored(most.whiten(channel).reshape(*channel.shape[:2], -1))
+    nats = linalg.log_det(roots.covariance_root(by_station))
+    return nats if most.root is None else nats + linalg.log_det(most.root)
 
 
 def _without_unheard_users(problem: Whitened, dead: Bool[Array, " L"]) -> Whitened:

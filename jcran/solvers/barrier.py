@@ -88,7 +88,15 @@ def is_pinned(bounds: Float[Array, " R"]) -> Bool[Array, " R"]:
 def signal_loads(links: Links) -> Float[Array, "L M M K"]:
     """G_lk, packed."""
     seen = links.signal_root
-    return linalg.pack(linalg.contract("lpak,lpbk->labk", seen.conj(), seen))
+    loads = linalg.pack(linalg.contract("lpak,lpbk->labk", seen.conj(), seen))
+    return loads if links.error_load is None else plus_power(loads, links.error_load)
+
+
+def plus_power(
+    load: Float[Array, "R M M K"], scale: Float[Array, "R K"]
+) -> Float[Array, "R M M K"]:
+    """With a term scale_rk ||V_k||^2 in each row."""
+    return load + scale[:, None, None] * jnp.eye(load.shape[1], dtype=load.dtype)[None, :, :, None]
 
 
 def at_prices(
@@ -101,6 +109,8 @@ def at_prices(
     prices, root = _positive_prices(step.links), step.links.signal_root
     priced = root * prices[:, None, None, None]
     load = linalg.inner_by_user(*(each.reshape(-1, *root.shape[2:]) for each in (priced, root)))
+    if step.links.error_load is not None:
+        load = linalg.plus_identity(load, prices @ step.links.error_load)
     users = best_beamformers(step.curvature + load, step.target, barrier)
     return users.point, best_quantizers(step.links, prices, step.proximal).point
 

@@ -29,7 +29,8 @@ EXHAUSTIVE_STATIONS = 6
 
 @jax.default_matmul_precision("highest")
 def sum_rate_bound(problem: Problem, stopping: Stopping) -> Float[Array, ""]:
-    """For one drop, in bits."""
+    """For one drop, in bits. Estimation error only adds noise, so it may be left out."""
+    problem = problem.with_arrays(channel_error=None)
     whitened, _ = whiten(problem, Orders(), sic.RECEIVER, single_user.COMPRESSION)
     capacity_nats = jnp.asarray(problem.capacity) * NATS_PER_BIT
     bits = _least_cut(whitened, capacity_nats, stopping) / NATS_PER_BIT

@@ -27,6 +27,7 @@ SOLUTION_FIELDS: tuple[str, ...] = (
     "decompression_order",
 )
 SOLUTION_FIELDS += ("rates", "fronthaul", "prices", "objective", "marginal_weights")
+_GAINS = ("channel", "noise", "channel_error")
 _SPARE_BITS = 0.01  # a link with more than this unused is held back by the budget alone
 
 
@@ -62,7 +63,7 @@ def _optimum_jvp(
     slopes = _capacity_prices(problem, solution, compression)
     slopes["weights"] = utility.weight_slopes(problem.weights, solution.rates, worth)
     if moves.keys() - slopes.keys():
-        gains = {"channel": problem.channel, "noise": problem.noise}
+        gains = {name: array for name, array in problem.arrays().items() if name in _GAINS}
         in_gains, in_beamformers = jax.grad(lagrangian, (0, 1))(gains, solution.beamformers)
         slopes |= in_gains
     if "power" in moves:
@@ -104,7 +105,10 @@ def _power_prices(
     def of_first_power() -> Array:
         """The Lagrangian is v^H G v for a faint v, so its slope along each antenna gives G."""
         channel, noise = jnp.asarray(problem.channel), jnp.asarray(problem.noise)
-        snr = linalg.squared(channel).sum((2, 3)) / linalg.trace(noise)[:, None]
+        heard = linalg.squared(channel).sum((2, 3))
+        if problem.channel_error is not None:
+            heard += linalg.trace(jnp.asarray(problem.channel_error))
+        snr = heard / linalg.trace(noise)[:, None]
         faint = jnp.where(snr.any(0), jnp.finfo(snr.dtype).eps ** 0.25 * lax.rsqrt(snr.sum(0)), 1)
 
         def column(direction: Array) -> Array:

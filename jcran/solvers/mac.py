@@ -37,9 +37,9 @@ def duality_gap(problem: Whitened, design: Design) -> Float[Array, ""]:
 def solve(problem: Whitened, stopping: Stopping) -> Outcome:
     """Maximise the weighted sum rate with SIC over covariances V V^H of full rank.
 
-    It takes no clusters: interference between them would make the problem nonconvex.
+    It takes neither clusters nor estimation error, whose interference would make it nonconvex.
     """
-    assert problem.members is None
+    assert problem.members is None and problem.error is None
     start = Design(isotropic(problem), None)
     return sca.solve(
         problem.replace(receiver=sic.RECEIVER), start, stopping, certificate=duality_gap

@@ -8,6 +8,7 @@ from jcran.compute import linalg, roots
 from jcran.model import fronthaul
 from jcran.model.compressions.compression import least_load
 from jcran.model.forwarding import forward
+from jcran.model.noise import noise_under
 from jcran.model.reception import receive
 from jcran.model.whitened import Design, Whitened, membership
 from jcran.solvers.loop import select
@@ -55,20 +56,21 @@ def _part_twins(problem: Whitened, beamformers: Complex[Array, "K M d"]) -> Comp
 def uniform_quantizers(problem: Whitened, beamformers: Complex[Array, "K M d"]) -> Design:
     """Q = beta * noise at every BS, with each link exactly full."""
     targets = jnp.minimum(problem.capacities_nats.links, problem.capacities_nats.ceiling)
-    return fronthaul.tighten(problem, _with_identity(problem, beamformers), targets)[0]
+    return fronthaul.tighten(problem, _whitening(problem, beamformers), targets)[0]
 
 
 def unscaled_design(problem: Whitened, beamformers: Complex[Array, "K M d"]) -> Design:
     """What accelerated SCA, which fills the links itself, turns into `uniform_quantizers`."""
     if fronthaul.has_separate_limits(problem):
-        return _with_identity(problem, beamformers)
+        return _whitening(problem, beamformers)
     return uniform_quantizers(problem, beamformers)
 
 
-def _with_identity(problem: Whitened, beamformers: Complex[Array, "K M d"]) -> Design:
+def _whitening(problem: Whitened, beamformers: Complex[Array, "K M d"]) -> Design:
     stations, antennas = problem.channel.shape[:2]
     eye = jnp.eye(antennas, dtype=beamformers.dtype)
-    return Design(beamformers, jnp.broadcast_to(eye, (stations, antennas, antennas)))
+    white = jnp.broadcast_to(eye, (stations, antennas, antennas))
+    return Design(beamformers, noise_under(problem, beamformers).from_white(white))
 
 
 def initial_design(problem: Whitened) -> Design:

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Complex, Float
 
 from jcran.compute import linalg
 from jcran.compute.linalg import adjoint, contract, matmul
-from jcran.model import fronthaul
+from jcran.model import fronthaul, noise
 from jcran.model.forwarding import Forwarded
 from jcran.model.receivers.receiver import Reception
 from jcran.model.whitened import Whitened
@@ -24,9 +24,9 @@ class Links(NamedTuple):
 
         sum_k Tr(V_k^H G_lk V_k) + sum_m Tr(S_lm Q_m) - log |Q_l| + offset_l
 
-    `noise_cost` is D, and `signal_root` is a T with T_lk^H T_lk = G_lk. `own_load` is S_ll, and
-    `noise_load` is all of S, or None where S_ll is all there is. `prices` solves stationarity along
-    the scale of each Q_l.
+    `noise_cost` is D, and `signal_root` is a T with T_lk^H T_lk + error_load_lk I = G_lk.
+    `own_load` is S_ll, and `noise_load` is all of S, or None where S_ll is all there is. `prices`
+    solves stationarity along the scale of each Q_l.
     """
 
     noise_cost: Complex[Array, "L N N"]
@@ -36,12 +36,14 @@ class Links(NamedTuple):
     offset: Float[Array, " L"]
     prices: Float[Array, " L"]
     loads_nats: Float[Array, " L"]
+    error_load: Float[Array, "L K"] | None = None
 
 
 class Surrogate(NamedTuple):
-    """`leakage` is the part of F_k owed to other users, and `own` is H_k^H Z_k.
+    """`leakage` is the part of F_k owed to other users and to estimation error.
 
-    `true_leakage` is what remains of it if the receivers follow the beam. See `quadratic`.
+    `true_leakage` is what remains of it if the receivers follow the beam, and `own` is H_k^H Z_k.
+    See `quadratic`.
     """
 
     leakage: Complex[Array, "K M M"]
@@ -63,9 +65,13 @@ def build(
     filters = reception.filters
     if forwarded.gain is not None:
         filters = contract("lpn,lpkd->lnkd", forwarded.gain.conj(), filters)
+    if forwarded.whitener is not None:
         links = links or build_links(problem, forwarded, reception)
     own = own_gain(problem, filters)
     leaked, true = leakages(problem, filters, forwarded.signal, reception, settled)
+    if problem.error is not None:
+        cost = noise.error_in_sum_rate(problem.error, filters, problem.weights)
+        leaked, true = (linalg.plus_identity(each, cost) for each in (leaked, true))
     return Surrogate(leaked, true, own, reception.root, reception.inverse_root, links)
 
 
@@ -106,5 +112,12 @@ def build_links(problem: Whitened, forwarded: Forwarded, reception: Reception) -
     loads = fronthaul.loads_from_root(forwarded, root)
     offset = loads + thermal - antennas
     return Links(
-        cost, tangent.on_signal, tangent.own_load, tangent.noise_load, offset, tangent.prices, loads
+        cost,
+        tangent.on_signal,
+        tangent.own_load,
+        tangent.noise_load,
+        offset,
+        tangent.prices,
+        loads,
+        None if problem.error is None else noise.error_in_loads(problem.error, tangent.on_thermal),
     )

@@ -28,9 +28,9 @@ def x64():
 
 
 def direction(rng, name, value):
-    """A random move of the value's own size, which keeps the noise Hermitian."""
+    """A random move of the value's own size, which keeps a covariance Hermitian."""
     move = oracle.gaussian(rng, *np.shape(value)) * abs(np.asarray(value)).mean()
-    if name == "noise":
+    if name in ("noise", "channel_error"):
         return move + oracle.adjoint(move)
     return move if np.iscomplexobj(value) else move.real
 
@@ -106,6 +106,10 @@ def test_evaluate_and_fill_links_with_clusters_and_larger_matrices(x64):
     check_evaluate_and_fill_links(with_design(1, (3, 4, 3, 3), 3), "wyner_ziv", "sic", DISJOINT)
 
 
+def test_evaluate_and_fill_links_with_estimation_error(x64):
+    check_evaluate_and_fill_links(with_design(0) | oracle.estimated(0), "wyner_ziv", "sic")
+
+
 def test_jvp_vmap_and_grad_agree_in_32_bit_jax_and_in_either_precision():
     problem, beamformers, _ = taken_apart(with_design(2), None)
 
@@ -159,6 +163,17 @@ def test_the_objective_follows_the_optimum(compression, receiver, x64):
 
     point = oracle.arguments(4)
     assert_slopes(jax.grad(optimum)(point), optimum, point, 1e-4, rtol=2e-3)
+
+
+def test_the_objective_follows_the_optimum_with_estimation_error(x64):
+    def optimum(values):
+        return objective(values, decompression_order=[1, 0, 2])
+
+    point = oracle.estimated(4)
+    point["channel_error"] += 1e-2 * abs(point["channel_error"]).mean() * np.eye(2)
+    gradient = jax.grad(optimum)(point)
+    assert_slopes(gradient, optimum, point, 1e-4, rtol=2e-3)
+    assert_allclose(gradient["channel_error"], oracle.adjoint(gradient["channel_error"]))
 
 
 def test_the_objective_at_a_user_without_power_and_a_dead_link(x64):

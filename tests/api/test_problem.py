@@ -11,6 +11,12 @@ def spoiled(name, index, value):
     return {name: array}
 
 
+def error_with(matrix):
+    error = np.zeros((3, 4, 2, 2))
+    error[2, 1] = matrix
+    return {"channel_error": error}
+
+
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
@@ -32,6 +38,11 @@ def spoiled(name, index, value):
         (spoiled("noise", 1, [[1, 2], [2, 1]]), r"positive definite, but noise\[1\] is not"),
         (spoiled("noise", 2, [[2, 1], [0, 2]]), r"Hermitian .* noise\[2\]"),
         ({"noise": np.ones(3)}, "noise must have shape"),
+        ({"channel_error": -1}, "channel_error must be finite, and zero or more"),
+        ({"channel_error": np.ones((3, 4))}, r"channel_error must have shape \[..., L, K, N, N\]"),
+        (error_with([[1, 2], [2, 1]]), r"semidefinite, but channel_error\[2, 1\] is not"),
+        (error_with([[2, 1], [0, 2]]), r"Hermitian .* channel_error\[2, 1\]"),
+        (error_with(np.nan), r"channel_error\[2, 1\] is not"),
         ({"streams": 3}, "streams is 3, but a user has only 2"),
         ({"streams": 1.5}, "streams must be a whole number"),
         ({"clusters": np.ones((3, 4), bool)}, "clusters must have shape"),

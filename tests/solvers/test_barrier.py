@@ -1,5 +1,7 @@
 """One step of `sca_plain` is one solve of the convex problem, so CVXPY can check it."""
 
+import cvxpy as cp
+import literal
 import numpy as np
 import oracle
 import pytest
@@ -46,3 +48,34 @@ def test_the_step_equals_cvxpy(compression, receiver, changes, rho):
             new_noise, theirs.quantization_noise, rtol=1e-2, atol=1e-3 * abs(noise).max()
         )
         oracle.assert_feasible(problem, after, compression, receiver)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")  # CVXPY's, on complex variables
+@pytest.mark.parametrize(
+    ("compression", "receiver", "changes"),
+    [
+        ("single_user", "mmse", {"clusters": CLUSTERS}),
+        ("wyner_ziv", "sic", {"streams": 2}),
+        ("wyner_ziv_pooled", "mmse", {"shape": (2, 9, 2, 1)}),
+    ],
+)
+def test_the_step_with_estimation_error_equals_cvxpy(compression, receiver, changes):
+    for seed, iteration in ((0, 0), (1, 3)):
+        problem = jcran.Problem(**oracle.estimated(seed, snr_db=10, share=1, **changes))
+        before, after = (
+            jcran.solve(problem, "sca_plain", compression, receiver, n, 0)
+            for n in (iteration, iteration + 1)
+        )
+        whitener = np.linalg.inv(np.linalg.cholesky(problem.noise))[:, None]
+        error = whitener @ problem.channel_error @ oracle.adjoint(whitener)
+        error = (error * problem.power[:, None, None])[before.decompression_order]
+        step, variables = literal.surrogate(
+            to_peer(problem, before, compression, receiver), error[:, before.decoding_order]
+        )
+        best = step.solve(solver=cp.CLARABEL)
+        assert best > before.objective * np.log(2) * (1 + 1e-4)
+        _, beamformers, noise = to_peer(problem, after, compression, receiver)
+        for variable, ours in zip(variables, [*beamformers, *noise], strict=True):
+            variable.value = variable.project(ours)
+        assert step.objective.value == pytest.approx(best, rel=1e-6)
+        assert max(limit.violation().max() for limit in step.constraints) < 1e-7

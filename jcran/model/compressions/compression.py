@@ -30,14 +30,14 @@ class LoadTangent(NamedTuple):
     """The tangent of each load's log-determinant, with quantization noise measured after A.
 
     Attributes:
-        on_thermal: How thermal noise enters it, with each link's terms in its own row.
+        on_thermal: How thermal noise enters it: that of each link's own BS, or that of every BS.
         on_signal: How each user's antennas enter it.
         own_load: S_ll, the weight of a link's own quantization noise.
         noise_load: All of S_lm, or None where S_ll is all there is.
         prices: The multipliers that solve stationarity along the scale of each Q_l.
     """
 
-    on_thermal: Complex[Array, "L ..."]
+    on_thermal: Complex[Array, "L N N"] | Complex[Array, "L N L N"]
     on_signal: Complex[Array, "L N M K"]
     own_load: Complex[Array, "L N N"]
     noise_load: Complex[Array, "L L N N"] | None

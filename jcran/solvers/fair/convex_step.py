@@ -13,7 +13,7 @@ from jaxtyping import Complex, Float
 
 from jcran.compute import linalg
 from jcran.compute.linalg import adjoint, contract, matmul
-from jcran.model import fronthaul
+from jcran.model import fronthaul, noise
 from jcran.model.whitened import Whitened
 from jcran.solvers import barrier, surrogate
 from jcran.solvers.candidates import Scored
@@ -48,10 +48,11 @@ def rate_bounds(problem: Whitened, scored: Scored, damping: Float[Array, ""]) ->
         None,
     )
     offset = -reception.rates_nats
-    if forwarded.gain is not None and forwarded.whitener is not None:
+    if forwarded.whitener is not None:
         on_noise = contract("lpn,lpkd->lnkd", forwarded.whitener.conj(), filters)
         noise_load = contract("lpkd,lqkd->klpq", on_noise, on_noise.conj())
         offset -= linalg.trace(noise_load).sum(1)
+    if forwarded.gain is not None:
         filters = contract("lpn,lpkd->lnkd", forwarded.gain.conj(), filters)
     own, inverse = own_gain(problem, filters), reception.inverse_root
     leaked, shares = leakage_by_pairs(problem, filters, forwarded.signal, reception)
@@ -65,6 +66,8 @@ def rate_bounds(problem: Whitened, scored: Scored, damping: Float[Array, ""]) ->
     gain = contract("jabk,kbd->jkad", load - leaked, beamformers)
     gain = as_real(gain + same.transpose(0, 3, 1, 2) * matmul(own, inverse)[:, None])
     load = linalg.pack(load)
+    if problem.error is not None:
+        load = barrier.plus_power(load, noise.error_in_rates(problem.error, filters))
     covariance = linalg.pack(linalg.gram(beamformers)).transpose(1, 2, 0)
     offset -= load.reshape(len(load), -1) @ covariance.ravel()
     offset += 2 * gain.reshape(len(gain), -1) @ as_real(beamformers).ravel()

@@ -71,6 +71,7 @@ def incumbent(problem: Whitened, design: Design, users: Int[Array, " W"]) -> Inc
     channel, link_whitener, prices = problem.channel, None, None
     if forwarded.gain is not None:
         channel = contract("lpn,lnmk->lpmk", forwarded.gain, channel)
+    if forwarded.whitener is not None:
         link_whitener = linalg.invert_lower(fronthaul.link_root(active, forwarded.signal))
         prices = surrogate.build_links(active, forwarded, reception).prices
     channel, signal, filters = (

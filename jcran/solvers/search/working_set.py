@@ -65,7 +65,10 @@ def most_active(problem: Whitened, activities: Shaped[Array, " K"]) -> Int[Array
 def restricted(problem: Whitened, users: Int[Array, " W"]) -> Whitened:
     members = None if problem.members is None else problem.members[users]
     return problem.replace(
-        channel=problem.channel[..., users], weights=problem.weights[users], members=members
+        channel=problem.channel[..., users],
+        weights=problem.weights[users],
+        members=members,
+        error=None if problem.error is None else problem.error[..., users],
     )
 
 
