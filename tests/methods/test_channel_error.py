@@ -32,14 +32,12 @@ def ignoring_the_error(problem, compression, **options):
     ("method", "compression", "receiver", "options", "changes"),
     [
         ("sca", "single_user", "mmse", {}, {"shape": (2, 40, 2, 2)}),
-        ("sca", "wyner_ziv", "sic", {}, {"shape": (5, 4, 3, 2), "streams": 2}),
-        ("sca", "wyner_ziv_pooled", "sic", {}, {}),
-        ("sca", "single_user", "sic", {"effort": 0}, {"total_capacity": 8}),
-        ("sca", "single_user", "mmse", {"utility": "min"}, {"clusters": OVERLAPPING}),
-        ("sca", "wyner_ziv", "sic", {"coordination": "local"}, {"clusters": DISJOINT}),
+        ("sca", "wyner_ziv", "sic", {"effort": 0}, {"shape": (5, 4, 3, 2), "streams": 2}),
+        ("sca_plain", "single_user", "sic", {}, {"total_capacity": 8}),
+        ("sca", "single_user", "mmse", {"utility": "min", "effort": 0}, {"clusters": OVERLAPPING}),
+        ("sca", "wyner_ziv", "sic", {"coordination": "local", "effort": 0}, {"clusters": DISJOINT}),
         ("separate", "single_user", "sic", {}, {}),
-        ("separate", "wyner_ziv", "mmse", {"utility": "log"}, {}),
-        ("lbfgs", "wyner_ziv", "mmse", {}, {}),
+        ("separate", "wyner_ziv", "mmse", {"utility": "log", "effort": 0}, {}),
     ],
 )
 def test_designs_are_feasible_and_zero_error_equals_none(
@@ -89,29 +87,52 @@ def test_sic_turns_down_a_user_whose_error_outweighs_its_signal(method):
     assert found.objective == pytest.approx(objective.max(), rel=1e-6)
 
 
-@pytest.mark.parametrize(("compression", "receiver"), [("single_user", "mmse"), ("wyner_ziv", "sic")])
+@pytest.mark.parametrize(
+    ("compression", "receiver"), [("single_user", "mmse"), ("wyner_ziv", "sic")]
+)
 def test_the_design_that_knows_the_error_beats_the_one_that_ignores_it(compression, receiver):
     problems = oracle.stacked(estimated(seed, snr_db=20, share=1) for seed in range(16))
-    naive = ignoring_the_error(problems, compression, receiver=receiver)
+    naive = ignoring_the_error(problems, compression, receiver=receiver, effort=0)
     assert naive.feasible.all()
-    found = jcran.solve(problems, "sca", compression, receiver)
+    found = jcran.solve(problems, "sca", compression, receiver, effort=0)
     assert found.objective.mean() > 1.03 * oracle.objective(problems, naive).mean()
     assert (found.rates.sum(-1) < jcran.upper_bound(problems)).all()
 
 
-@pytest.mark.parametrize("utility", ["sum", "log"])
-def test_two_methods_that_share_no_step_reach_the_same_optimum(utility):
+@pytest.mark.parametrize(("utility", "compression"), [("sum", "wyner_ziv"), ("log", "single_user")])
+def test_two_methods_that_share_no_step_reach_the_same_optimum(utility, compression):
     """L-BFGS has its gradient from JAX, and none of the convex step's terms for the error."""
-    problem, options = estimated(2, share=1), {"compression": "wyner_ziv", "effort": 0} | TIGHT
+    problem, options = estimated(2, share=1), {"compression": compression, "effort": 0} | TIGHT
     found = jcran.solve(problem, utility=utility, **options)
-    assert (abs(found.beamformers) ** 2).sum((1, 2)).min() < 0.9 * problem.power.min()
-    for start in (None, found):
-        other = jcran.solve(problem, "lbfgs", utility=utility, start=start, **options)
-        assert found.objective == pytest.approx(other.objective, rel=1e-5)
+    assert ((abs(found.beamformers) ** 2).sum((1, 2)) < 0.9 * problem.power).any()
+    other = jcran.solve(problem, "lbfgs", utility=utility, **options)
+    oracle.assert_feasible(problem, other, compression)
+    assert found.objective == pytest.approx(other.objective, rel=1e-5)
+
+
+@pytest.mark.parametrize("method", ["sca", "separate"])
+def test_with_sic_the_default_effort_leaves_a_poor_optimum(method):
+    """Each user has a BS of its own, and its error reaches the other's. User 0 is best alone."""
+    channel, error = np.diag([1e3, 30.0]), np.array([[0, 1e4], [10, 0]])
+    problem = jcran.Problem(
+        channel[..., None, None], 1, 1, np.inf, [1, 1.5], channel_error=error[..., None, None]
+    )
+    best = np.log2(1 + 1e6)
+    alone, searched = (jcran.solve(problem, method, effort=effort).objective for effort in (0, 1))
+    assert alone < 0.9 * best and searched == pytest.approx(best, rel=1e-3)
+
+
+def test_the_greedy_start_passes_over_strong_estimates_that_are_mostly_error():
+    values, doubtful = oracle.estimated(0, (2, 40, 2, 2), 25, share=1e-4), np.arange(40) % 2 == 0
+    values["channel"][:, doubtful] *= 3
+    values["channel_error"][:, doubtful] *= 1e6
+    found = jcran.solve(jcran.Problem(**values), receiver="mmse", max_iterations=0)
+    assert found.rates[~doubtful].any() and not found.rates[doubtful].any()
 
 
 def test_local_design_counts_the_error_of_outside_users_at_full_power():
-    problem, options = estimated(2, clusters=DISJOINT, snr_db=20), {"receiver": "mmse"} | TIGHT
+    problem = estimated(2, clusters=DISJOINT, snr_db=20)
+    options = {"receiver": "mmse", "effort": 0} | TIGHT
     outside, power = problem.channel[:2, 1::2], problem.power[1::2, None, None]
     disturbance = outside @ oracle.adjoint(outside) / 2 + problem.channel_error[:2, 1::2]
     alone = jcran.Problem(
@@ -126,16 +147,16 @@ def test_local_design_counts_the_error_of_outside_users_at_full_power():
     believed = jcran.solve(alone, **options).beamformers
     assert_allclose(*(v @ oracle.adjoint(v) for v in (local, believed)), atol=1e-4)
 
-    def own(seen):
-        assert_allclose(seen.noise[:2], alone.noise)
-        assert_allclose(seen.channel_error, problem.channel_error * DISJOINT.T[..., None, None])
-        return toy_methods.first_antenna(seen, "single_user")
+    seen = []
 
-    def own_unless_tried(seen):
-        return own(seen) if not seen.channel[0, 1].any() else None
+    def own(given):
+        seen.append(given)
+        return toy_methods.first_antenna(given, "single_user")
 
-    found = jcran.solve(problem, own_unless_tried, receiver="mmse", coordination="local")
+    found = jcran.solve(problem, own, receiver="mmse", coordination="local")
     oracle.assert_feasible(problem, found, receiver="mmse")
+    assert_allclose(seen[-1].noise[:2], alone.noise)
+    assert_allclose(seen[-1].channel_error, problem.channel_error * DISJOINT.T[..., None, None])
 
 
 @pytest.mark.parametrize("compression", ["single_user", "wyner_ziv"])

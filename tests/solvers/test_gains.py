@@ -14,6 +14,7 @@ import jcran
 from jcran.model.whitened import Design
 from jcran.model.whitening import Orders, whiten
 from jcran.solvers.search import exchanges, gains
+from jcran.solvers.search.incumbent import best_sinr, incumbent
 from jcran.solvers.stopping import Outcome
 
 WORKING_SET, SILENT_IN_SET = np.array([0, 1, 3, 4, 6]), 3
@@ -24,6 +25,39 @@ OVERLAPPING = ~np.eye(3, dtype=bool)[np.arange(7) % 3]
 def whitened(problem, compression, receiver):
     scheme = jcran.Scheme(compression=compression, receiver=receiver)
     return whiten(problem, Orders(), scheme.receiver_row, scheme.compression_row)
+
+
+def predicted_and_direct(problem, compression, receiver, design, places, entering, beams, double):
+    @jax.jit
+    def predict(problem, design, beams):
+        white, scaling = whitened(problem, compression, receiver)
+        now = incumbent(white, design, jax.numpy.asarray(WORKING_SET))
+        vacant = gains.vacancies(white, now, places, entering)
+        gain = gains.gains(vacant, gains.strengths(vacant, beams))
+        return gain * scaling.weight_unit, scaling.by_station(now.prices) * scaling.weight_unit
+
+    with jax.enable_x64(double):
+        predicted_nats, prices = map(np.asarray, predict(problem, design, beams))
+    with jax.enable_x64():
+        scaling = jax.jit(lambda problem: whitened(problem, compression, receiver)[1])(problem)
+
+        def lagrangian_nats(beamformers):
+            physical = scaling.to_physical(design._replace(beamformers=beamformers))
+            solution = types.SimpleNamespace(
+                **physical._asdict(),
+                decoding_order=np.asarray(scaling.decoding_order),
+                decompression_order=np.asarray(scaling.decompression_order),
+            )
+            rates, loads = oracle.score(problem, solution, compression, receiver)
+            return (problem.weights @ rates - prices @ loads) * np.log(2)
+
+        direct, before = [], lagrangian_nats(design.beamformers)
+        for place, user, beam in zip(places, entering, beams.T, strict=True):
+            after = design.beamformers.copy()
+            after[WORKING_SET[place]] = 0
+            after[user, :, 0] = beam
+            direct.append(lagrangian_nats(after) - before)
+    return predicted_nats, direct, prices
 
 
 @pytest.mark.parametrize(
@@ -55,37 +89,54 @@ def test_the_predicted_gain_is_that_of_the_lagrangian(
     ).T
     beams = 0.6 * oracle.gaussian(rng, 2, len(places))
 
-    @jax.jit
-    def predict(problem, design, beams):
-        white, scaling = whitened(problem, compression, receiver)
-        now = gains.incumbent(white, design, jax.numpy.asarray(WORKING_SET))
-        vacant = gains.vacancies(white, now, places, entering)
-        gain = gains.gains(vacant, gains.strengths(vacant, beams))
-        return gain * scaling.weight_unit, scaling.by_station(now.prices) * scaling.weight_unit
-
-    with jax.enable_x64(double):
-        predicted_nats, prices = map(np.asarray, predict(problem, design, beams))
-    with jax.enable_x64():
-        scaling = jax.jit(lambda problem: whitened(problem, compression, receiver)[1])(problem)
-
-        def lagrangian_nats(beamformers):
-            physical = scaling.to_physical(design._replace(beamformers=beamformers))
-            solution = types.SimpleNamespace(
-                **physical._asdict(),
-                decoding_order=np.asarray(scaling.decoding_order),
-                decompression_order=np.asarray(scaling.decompression_order),
-            )
-            rates, loads = oracle.score(problem, solution, compression, receiver)
-            return (problem.weights @ rates - prices @ loads) * np.log(2)
-
-        direct, before = [], lagrangian_nats(beamformers)
-        for place, user, beam in zip(places, entering, beams.T, strict=True):
-            after = beamformers.copy()
-            after[WORKING_SET[place]] = 0
-            after[user, :, 0] = beam
-            direct.append(lagrangian_nats(after) - before)
+    predicted_nats, direct, prices = predicted_and_direct(
+        problem, compression, receiver, design, places, entering, beams, double
+    )
     assert prices.min() > 0.01 and min(direct) < -0.1 < 0.1 < max(direct)
     assert_allclose(predicted_nats, direct, rtol=0, atol=1e-9 if double else 1e-3)
+
+
+@pytest.mark.parametrize(
+    ("compression", "receiver", "clusters"),
+    [("single_user", "mmse", OVERLAPPING), ("wyner_ziv", "sic", DISJOINT)],
+)
+def test_with_estimation_error_it_is_exact_for_faint_users(compression, receiver, clusters):
+    rng = np.random.default_rng(0)
+    problem = jcran.Problem(**oracle.estimated(1, (3, 7, 2, 2), share=1, clusters=clusters))
+    beamformers = np.zeros((7, 2, 1), complex)
+    beamformers[WORKING_SET] = 0.5 * oracle.gaussian(rng, 5, 2, 1)
+    beamformers[WORKING_SET[2]] *= 1e-3
+    design = Design(beamformers, oracle.gaussian(rng, 3, 2, 2))
+    places, entering = np.full(3, 2), np.array([2, 5, WORKING_SET[2]])
+    beams = 1e-3 * oracle.gaussian(rng, 2, 3)
+    predicted, direct, _ = predicted_and_direct(
+        problem, compression, receiver, design, places, entering, beams, True
+    )
+    assert_allclose(predicted, direct, rtol=1e-3)
+
+
+@pytest.mark.parametrize("clusters", [None, np.ones((3, 1), bool)], ids=["all", "clustered"])
+def test_a_newcomer_is_held_back_by_its_own_error(clusters):
+    """On one antenna, user 0 sends. Users 1 and 2 could take its place, or join it."""
+    channel, error = np.array([100.0, 30, 30]), np.array([0, 50.0, 1e5])
+    column = np.s_[None, :, None, None]
+    problem = jcran.Problem(
+        channel[column], 1, 1, np.inf, [1, 2, 3], clusters=clusters, channel_error=error[column]
+    )
+
+    @jax.jit
+    def predict(problem, beamformers):
+        white, users = whitened(problem, "single_user", "mmse")[0], jax.numpy.arange(2)
+        now = incumbent(white, Design(beamformers, None), users)
+        vacant = gains.vacancies(white, now, np.array([0, 0]), np.array([1, 2]))
+        return best_sinr(now), gains.gains(vacant, gains.strengths(vacant, np.ones((1, 2))))
+
+    with jax.enable_x64():
+        problem = jax.tree.map(lambda x: x + 0j if x.ndim > 2 else x, problem)
+        sinr, gain = map(np.asarray, predict(problem, np.eye(3, 1, dtype=complex)[..., None]))
+    assert_allclose(sinr[:, 1:], 900 / (np.array([[1], [1 + 1e4]]) + error[None, 1:]), rtol=1e-3)
+    expected = np.array([2, 3]) * np.log1p(900 / (1 + error[1:])) - np.log1p(1e4)
+    assert_allclose(3 * gain, expected, rtol=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,8 @@ from jcran.compute import linalg
 from jcran.compute.indexing import largest, set_at
 from jcran.model.whitened import Design, Whitened
 from jcran.solvers.search import gains, working_set
-from jcran.solvers.search.gains import Incumbent, Vacancies
+from jcran.solvers.search.gains import Vacancies
+from jcran.solvers.search.incumbent import Incumbent, best_sinr, incumbent
 from jcran.solvers.stopping import Outcome
 
 NO_USER = -1
@@ -55,7 +56,7 @@ def propose(
     assert current.rates_nats is not None
     design = current.design
     activity = working_set.activity(problem, design.beamformers, current.rates_nats)
-    now = gains.incumbent(problem, design, working_set.most_active(problem, activity))
+    now = incumbent(problem, design, working_set.most_active(problem, activity))
     best = _best_apart(shortlist(problem, now, activity, refused), most_at_once(problem))
     made = best.gains > LEAST_GAIN * current.objective
     leaving, entering = jnp.where(made[:, None], best.pairs, len(activity)).T
@@ -72,7 +73,7 @@ def shortlist(
     room, users = len(now.users), len(activity)
     places, silent = jnp.arange(room), activity < 1
     hopes = gains.vacancies(problem, now, places, now.users).gain[:, None]
-    hopes += problem.weights[None] * jnp.log1p(gains.best_sinr(now))
+    hopes += problem.weights[None] * jnp.log1p(best_sinr(now))
     # One silent user's place stands for all of them: to take it is to come without anyone leaving.
     may_leave = ~silent[now.users] | (places == jnp.argmin(activity[now.users]))
     may_enter = silent[None] | (now.users[:, None] == jnp.arange(users)[None])

@@ -7,6 +7,7 @@ forwarded. Taking a stream x out of S, or putting one in, is a rank-one update:
     log |S -+ x x^H| = log |S| + log(1 -+ x^H S^-1 x)
 
 So an exchange needs only inner products under each S^-1, and no factorisation of its own.
+Estimation error is of full rank, so its terms are approximate: see `error_costs`.
 Exchanges lie along the last axis of every array here.
 """
 
@@ -16,38 +17,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Complex, Float, Int
 
-from jcran.compute import linalg, roots
-from jcran.compute.linalg import adjoint, contract, matmul, squared
-from jcran.model import fronthaul
-from jcran.model.clusters import antenna_rows, in_cluster
-from jcran.model.forwarding import forward
-from jcran.model.reception import absent_users, receive
-from jcran.model.whitened import Design, Whitened
-from jcran.solvers import surrogate
-from jcran.solvers.search.working_set import restricted
+from jcran.compute import linalg
+from jcran.compute.linalg import adjoint, contract, matmul
+from jcran.model.reception import absent_users
+from jcran.model.whitened import Whitened
+from jcran.solvers.search.incumbent import Incumbent, in_clusters, whitened_for
 
 _NUMBERS_AT_ONCE = 2**16
-
-
-class Incumbent(NamedTuple):
-    """A design on the working set `users`, as the central processor gets it.
-
-    Attributes:
-        channel: Every user's, after the quantizers.
-        whiteners: Of all that is forwarded: one for each user's cluster, or one for all users.
-        rows: The antennas of each user's cluster.
-        link_whitener: The inverse of the compression's root.
-    """
-
-    users: Int[Array, " W"]
-    signal: Complex[Array, "LN d W"]
-    filters: Complex[Array, "LN W d"]
-    rates_nats: Float[Array, " W"]
-    channel: Complex[Array, "LN M K"]
-    whiteners: Complex[Array, "#K cN cN"]
-    rows: Int[Array, "K cN"] | None
-    link_whitener: Array | None
-    prices: Float[Array, " L"] | None
 
 
 class Terms(NamedTuple):
@@ -62,39 +38,6 @@ class Vacancies(NamedTuple):
 
     gain: Float[Array, " n"]
     terms: list[Terms]
-
-
-def incumbent(problem: Whitened, design: Design, users: Int[Array, " W"]) -> Incumbent:
-    active = restricted(problem, users)
-    forwarded = forward(active, design._replace(beamformers=design.beamformers[users]))
-    reception = receive(active, forwarded.signal)
-    channel, link_whitener, prices = problem.channel, None, None
-    if forwarded.gain is not None:
-        channel = contract("lpn,lnmk->lpmk", forwarded.gain, channel)
-    if forwarded.whitener is not None:
-        link_whitener = linalg.invert_lower(fronthaul.link_root(active, forwarded.signal))
-        prices = surrogate.build_links(active, forwarded, reception).prices
-    channel, signal, filters = (
-        array.reshape(-1, *array.shape[2:])
-        for array in (channel, forwarded.signal, reception.filters)
-    )
-    rows = None
-    if problem.members is not None:
-        rows = antenna_rows(problem.members, problem.channel.shape[1])
-    whiteners = linalg.invert_lower(
-        roots.covariance_root(_in_clusters(rows, signal.reshape(len(signal), -1)))
-    )
-    return Incumbent(
-        users,
-        signal.swapaxes(1, 2),
-        filters,
-        reception.rates_nats,
-        channel,
-        whiteners,
-        rows,
-        link_whitener,
-        prices,
-    )
 
 
 def vacancies(
@@ -112,6 +55,8 @@ def vacancies(
     vectors = columns[:, jnp.concatenate([of_leaving, of_entering])]
     before = _rate_terms(problem, now, leaving, entering, vectors)
     before += _load_terms(problem, now, vectors)
+    if now.error is not None:
+        before = _with_error_terms(problem, now, places, entering, before)
     gained, terms = zip(*(_taken_out(each, streams) for each in before), strict=True)
     own_rate = problem.weights[leaving] * now.rates_nats[places]
     return Vacancies(sum(gained[1:], -own_rate), list(terms))
@@ -145,22 +90,6 @@ def gradient(vacant: Vacancies, beams: Complex[Array, "M n"]) -> Complex[Array, 
     return sum(others, first)
 
 
-def best_sinr(now: Incumbent) -> Float[Array, "W K"]:
-    """About the most that each user could reach with a linear filter, in each user's place."""
-    (rows, streams, room), users = now.signal.shape, now.channel.shape[-1]
-    signal = matmul(now.whiteners, _in_clusters(now.rows, now.signal.reshape(rows, -1)))
-    channel = _whitened_for(now, jnp.arange(users), now.channel)
-    if now.rows is None:
-        freed = matmul(adjoint(signal[0]), channel.reshape(rows, -1)).reshape(
-            -1, *channel.shape[1:]
-        )
-    else:
-        freed = contract("kcw,cmk->wmk", signal.conj(), channel)
-    error = jnp.maximum(1 - squared(signal).sum(1).T, jnp.finfo(signal.dtype).eps)
-    freed = (squared(freed).sum(1) / error).reshape(streams, room, users).sum(0)
-    return squared(channel).sum((0, 1))[None] + freed
-
-
 def _taken_out(terms: Terms, streams: int) -> tuple[Float[Array, " n"], Terms]:
     """The gain of taking the first `streams` vectors out of each S, and the terms of the rest."""
     weights, metrics = terms
@@ -186,12 +115,11 @@ def _rate_terms(
     (rows, room, streams), flat = now.filters.shape, vectors.reshape(len(vectors), -1)
     filtered = matmul(adjoint(now.filters.reshape(rows, -1)), flat)
     each = _inner_products(filtered.reshape(room, streams, *vectors.shape[1:]))
-    own = _inner_products(_whitened_for(now, entering, vectors)[None])
+    own = _inner_products(whitened_for(now, entering, vectors)[None])
     heard = own
     if now.rows is not None:
         heard = _heard_in_clusters(now.whiteners[now.users], now.rows[now.users], vectors)
-    stays = (now.users[:, None] != leaving[None]) & (now.users[:, None] != entering[None])
-    weights = jnp.where(stays, problem.weights[now.users][:, None], 0)
+    weights = _staying_weights(problem, now, leaving, entering)
     disturbing = heard + each
     if problem.receiver.cancels:
         is_leaving = (jnp.arange(vectors.shape[1]) < streams)[:, None, None]
@@ -212,6 +140,45 @@ def _rate_terms(
     ]
 
 
+def _with_error_terms(
+    problem: Whitened,
+    now: Incumbent,
+    places: Int[Array, " n"],
+    entering: Int[Array, " n"],
+    terms: list[Terms],
+) -> list[Terms]:
+    """The two users' errors in the newcomer's own rate, in the other rates and in the loads."""
+    assert now.error is not None
+    error, leaving, (own, *others) = now.error, now.users[places], terms
+    streams, size = now.signal.shape[1], len(own.metrics)
+    index = jnp.arange(size)[:, None, None, None]
+    diagonal = (index == index.swapaxes(0, 1)).astype(own.metrics.dtype)
+
+    def of_powers(leaving: Array, entering: Array) -> Complex[Array, "p p T n"]:
+        of_leaving = jnp.where(index == 0, leaving[None, None], 0)
+        return diagonal * jnp.where(index < streams, of_leaving, entering[None, None])
+
+    def spread(weights: Array, costs: Float[Array, "T K"], dimensions: int) -> Terms:
+        each = costs / dimensions
+        metrics = of_powers(each[:, leaving] * error.power[leaving][None], each[:, entering])
+        return Terms(-dimensions * jnp.broadcast_to(weights, metrics.shape[2:]), metrics)
+
+    on_itself = error.own[places, entering][None]
+    on_itself = of_powers(jnp.zeros_like(on_itself), on_itself)
+    others += [Terms(-own.weights, on_itself)]
+    others += [spread(_staying_weights(problem, now, leaving, entering), error.rates, streams)]
+    if error.loads is not None and now.prices is not None:
+        others += [spread(now.prices[:, None], error.loads, problem.channel.shape[1])]
+    return [own._replace(metrics=own.metrics + on_itself), *others]
+
+
+def _staying_weights(
+    problem: Whitened, now: Incumbent, leaving: Int[Array, " n"], entering: Int[Array, " n"]
+) -> Float[Array, "W n"]:
+    stays = (now.users[:, None] != leaving[None]) & (now.users[:, None] != entering[None])
+    return jnp.where(stays, problem.weights[now.users][:, None], 0)
+
+
 def _heard_in_clusters(
     whiteners: Complex[Array, "W cN cN"],
     rows: Int[Array, "W cN"],
@@ -221,7 +188,7 @@ def _heard_in_clusters(
     flat = vectors.reshape(len(vectors), -1)
 
     def of_one(cluster: tuple[Array, Array]) -> Array:
-        white = matmul(cluster[0], _in_clusters(cluster[1][None], flat)[0])
+        white = matmul(cluster[0], in_clusters(cluster[1][None], flat)[0])
         return _inner_products(white.reshape(1, -1, *vectors.shape[1:]))[:, :, 0]
 
     at_once = max(_NUMBERS_AT_ONCE // (rows.shape[1] * flat.shape[1]), 1)
@@ -244,22 +211,6 @@ def _load_terms(
         return [Terms(-prices, own)]
     earlier = _masked_sums(known, own)
     return [Terms(-prices, earlier + own), Terms(prices, earlier)]
-
-
-def _in_clusters(
-    rows: Int[Array, "k cN"] | None, columns: Complex[Array, "LN q"]
-) -> Complex[Array, "#k cN q"]:
-    return columns[None] if rows is None else columns.at[rows].get(mode="fill", fill_value=0)
-
-
-def _whitened_for(
-    now: Incumbent, users: Int[Array, " n"], vectors: Complex[Array, "LN p n"]
-) -> Complex[Array, "cN p n"]:
-    """Each of the vectors as its own user's cluster gets it."""
-    if now.rows is None:
-        return matmul(now.whiteners[0], vectors.reshape(len(vectors), -1)).reshape(vectors.shape)
-    own = in_cluster(vectors.swapaxes(1, 2), now.rows[users])
-    return matmul(now.whiteners[users], own).transpose(1, 2, 0)
 
 
 def _inner_products(white: Complex[Array, "T c p n"]) -> Complex[Array, "p p T n"]:

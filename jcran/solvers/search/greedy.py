@@ -55,8 +55,16 @@ def first_beamformers(
     return lax.cond(fits, of_chosen, lambda: strongest_directions(problem))
 
 
+def _judged_channel(problem: Whitened) -> Complex[Array, "LN M K"]:
+    """A user is judged at a power at which its estimation error stays below the thermal noise."""
+    channel = useful_channel(problem)
+    if problem.error is None:
+        return channel
+    return channel * lax.rsqrt(1 + jnp.einsum("lnnk->k", problem.error))[None, None]
+
+
 def _choose(problem: Whitened, wanted: Bool[Array, ""] | bool) -> _State:
-    channel, weights, room = useful_channel(problem), problem.weights, working_set.size(problem)
+    channel, weights, room = _judged_channel(problem), problem.weights, working_set.size(problem)
     rows, antennas, _ = channel.shape
 
     def add(state: _State) -> _State:

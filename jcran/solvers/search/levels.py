@@ -67,7 +67,9 @@ def search(
     each = attempts_a_level(len(problem.weights))
     attempts_a_restart = 2 * _MOST_ATTEMPTS_A_LEVEL // each  # among many users, they seldom win
     many_optima = working_set.silences_users(problem) or problem.utility.fair
-    first_level_end = each if many_optima else 1
+    first_level_end: Array | int = each if many_optima else 1
+    if problem.error is not None:  # which SIC cannot cancel
+        first_level_end = jnp.where(problem.error.any(), each, first_level_end)
     # A gain that rounding could undo, or that the tolerance would not wait for, is none.
     margin = 1 + jnp.maximum(stopping.tolerance, linalg.by_precision(problem.weights, 1e-9, 1e-4))
 

@@ -1,0 +1,138 @@
+"""The design that exchanges start from, and the SINR that it leaves room for."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Complex, Float, Int
+
+from jcran.compute import linalg, roots
+from jcran.compute.indexing import set_at
+from jcran.compute.linalg import adjoint, contract, matmul, squared
+from jcran.model import fronthaul
+from jcran.model.clusters import antenna_rows, in_cluster
+from jcran.model.forwarding import forward
+from jcran.model.reception import receive
+from jcran.model.whitened import Design, Whitened
+from jcran.solvers import surrogate
+from jcran.solvers.search.error_costs import ErrorCosts, error_costs
+from jcran.solvers.search.working_set import restricted
+
+
+class Incumbent(NamedTuple):
+    """A design on the working set `users`, as the central processor gets it.
+
+    Attributes:
+        channel: Every user's, after the quantizers.
+        whiteners: Of all that is forwarded: one for each user's cluster, or one for all users.
+        rows: The antennas of each user's cluster.
+        link_whitener: The inverse of the compression's root.
+    """
+
+    users: Int[Array, " W"]
+    signal: Complex[Array, "LN d W"]
+    filters: Complex[Array, "LN W d"]
+    rates_nats: Float[Array, " W"]
+    channel: Complex[Array, "LN M K"]
+    whiteners: Complex[Array, "#K cN cN"]
+    rows: Int[Array, "K cN"] | None
+    link_whitener: Array | None
+    prices: Float[Array, " L"] | None
+    error: ErrorCosts | None = None
+
+
+def incumbent(problem: Whitened, design: Design, users: Int[Array, " W"]) -> Incumbent:
+    active = restricted(problem, users)
+    forwarded = forward(active, design._replace(beamformers=design.beamformers[users]))
+    reception = receive(active, forwarded.signal)
+    channel, link_whitener, prices = problem.channel, None, None
+    if forwarded.gain is not None:
+        channel = contract("lpn,lnmk->lpmk", forwarded.gain, channel)
+    if forwarded.whitener is not None:
+        link_whitener = linalg.invert_lower(fronthaul.link_root(active, forwarded.signal))
+        prices = surrogate.build_links(active, forwarded, reception).prices
+    channel, signal, filters = (
+        array.reshape(-1, *array.shape[2:])
+        for array in (channel, forwarded.signal, reception.filters)
+    )
+    rows = None
+    if problem.members is not None:
+        rows = antenna_rows(problem.members, problem.channel.shape[1])
+    whiteners = linalg.invert_lower(
+        roots.covariance_root(in_clusters(rows, signal.reshape(len(signal), -1)))
+    )
+    now = Incumbent(
+        users,
+        signal.swapaxes(1, 2),
+        filters,
+        reception.rates_nats,
+        channel,
+        whiteners,
+        rows,
+        link_whitener,
+        prices,
+    )
+    if problem.error is None:
+        return now
+    white, freed = _resolved(now)
+    return now._replace(
+        error=error_costs(
+            problem.error,
+            design.beamformers,
+            forwarded,
+            reception,
+            link_whitener,
+            _filters_of_newcomers(now, white),
+            squared(white).sum((0, 1)),
+            freed,
+        )
+    )
+
+
+def best_sinr(now: Incumbent) -> Float[Array, "W K"]:
+    """About the most that each user could reach with a linear filter, in each user's place."""
+    white, freed = _resolved(now)
+    sinr = squared(white).sum((0, 1))[None] + freed
+    return sinr if now.error is None else sinr / (1 + now.error.own)
+
+
+def _resolved(now: Incumbent) -> tuple[Complex[Array, "cN M K"], Float[Array, "W K"]]:
+    """Each user's whitened channel, and the SINR that each user's leaving would add to its own."""
+    (rows, streams, room), users = now.signal.shape, now.channel.shape[-1]
+    signal = matmul(now.whiteners, in_clusters(now.rows, now.signal.reshape(rows, -1)))
+    channel = whitened_for(now, jnp.arange(users), now.channel)
+    if now.rows is None:
+        freed = matmul(adjoint(signal[0]), channel.reshape(rows, -1)).reshape(
+            -1, *channel.shape[1:]
+        )
+    else:
+        freed = contract("kcw,cmk->wmk", signal.conj(), channel)
+    error = jnp.maximum(1 - squared(signal).sum(1).T, jnp.finfo(signal.dtype).eps)
+    return channel, (squared(freed).sum(1) / error).reshape(streams, room, users).sum(0)
+
+
+def _filters_of_newcomers(
+    now: Incumbent, white: Complex[Array, "cN M K"]
+) -> Complex[Array, "LN M K"]:
+    """S^-1 H_k, which is zero outside user k's cluster."""
+    if now.rows is None:
+        return matmul(adjoint(now.whiteners[0]), white.reshape(len(white), -1)).reshape(white.shape)
+    own = matmul(adjoint(now.whiteners), white.transpose(2, 0, 1))
+    places = now.rows, jnp.arange(len(own))[:, None]
+    return set_at(jnp.zeros_like(now.channel.swapaxes(1, 2)), places, own).swapaxes(1, 2)
+
+
+def in_clusters(
+    rows: Int[Array, "k cN"] | None, columns: Complex[Array, "LN q"]
+) -> Complex[Array, "#k cN q"]:
+    return columns[None] if rows is None else columns.at[rows].get(mode="fill", fill_value=0)
+
+
+def whitened_for(
+    now: Incumbent, users: Int[Array, " n"], vectors: Complex[Array, "LN p n"]
+) -> Complex[Array, "cN p n"]:
+    """Each of the vectors as its own user's cluster gets it."""
+    if now.rows is None:
+        return matmul(now.whiteners[0], vectors.reshape(len(vectors), -1)).reshape(vectors.shape)
+    own = in_cluster(vectors.swapaxes(1, 2), now.rows[users])
+    return matmul(now.whiteners[users], own).transpose(1, 2, 0)
