@@ -83,7 +83,7 @@ class Problem(Batch):
         arrays = {
             "channel": channel,
             "power": _amounts("power", power, users, "K"),
-            "noise": _covariances(noise, stations, antennas),
+            "noise": _covariances("noise", noise, (stations, antennas, antennas), "L, N, N"),
             "capacity": _amounts("capacity", capacity, stations, "L", unlimited=True),
             "weights": _amounts("weights", 1.0 if weights is None else weights, users, "K"),
         }
@@ -93,7 +93,10 @@ class Problem(Batch):
             arrays["total_capacity"] = total = checks.numeric("total_capacity", total_capacity)
             checks.everywhere("total_capacity", total, lambda a: a >= 0, "zero or more")
         if channel_error is not None:
-            arrays["channel_error"] = _errors(channel_error, stations, users, antennas)
+            shape = stations, users, antennas, antennas
+            arrays["channel_error"] = _covariances(
+                "channel_error", channel_error, shape, "L, K, N, N", singular=True
+            )
         self.__dict__.update(dict.fromkeys(RANKS) | broadcast(arrays, RANKS))
         self.__dict__.update(
             streams=streams, cluster_size=None if clusters is None else cluster_size
@@ -156,35 +159,26 @@ def _amounts(name: str, value: Any, size: int, axis: str, unlimited: bool = Fals
     return expand(array, array.shape or (size,))
 
 
-def _covariances(value: Any, stations: int, antennas: int) -> Tensor:
-    noise, shape = checks.numeric("noise", value, "iufc"), (stations, antennas, antennas)
-    if noise.ndim == 0:
-        checks.everywhere(
-            "noise",
-            noise,
-            lambda a: np.isfinite(a) & (a.real > 0) & (a.imag == 0),
-            "positive and finite",
-        )
-        return expand(noise[None, None] * np.eye(antennas, dtype=noise.dtype), shape)
-    checks.trailing("noise", noise, shape, "L, N, N")
-    checks.everywhere("noise", noise, checks.positive_definite, "Hermitian and positive definite")
-    return noise
-
-
-def _errors(value: Any, stations: int, users: int, antennas: int) -> Tensor:
-    name, shape = "channel_error", (stations, users, antennas, antennas)
-    error = checks.numeric(name, value, "iufc")
-    if error.ndim == 0:
+def _covariances(
+    name: str, value: Any, shape: tuple[int, ...], axes: str, singular: bool = False
+) -> Tensor:
+    """A number stands for that multiple of the identity. `singular` allows zero eigenvalues."""
+    array = checks.numeric(name, value, "iufc")
+    if array.ndim == 0:
+        above = np.greater_equal if singular else np.greater
         checks.everywhere(
             name,
-            error,
-            lambda a: np.isfinite(a) & (a.real >= 0) & (a.imag == 0),
-            "finite, and zero or more",
+            array,
+            lambda a: np.isfinite(a) & above(a.real, 0) & (a.imag == 0),
+            "finite, and zero or more" if singular else "positive and finite",
         )
-        return expand(error[None, None] * np.eye(antennas, dtype=error.dtype), shape)
-    checks.trailing(name, error, shape, "L, K, N, N")
-    checks.everywhere(name, error, checks.semidefinite, "Hermitian and positive semidefinite")
-    return error
+        return expand(array[None, None] * np.eye(shape[-1], dtype=array.dtype), shape)
+    checks.trailing(name, array, shape, axes)
+    if singular:
+        checks.everywhere(name, array, checks.semidefinite, "Hermitian and positive semidefinite")
+    else:
+        checks.everywhere(name, array, checks.positive_definite, "Hermitian and positive definite")
+    return array
 
 
 def _clusters(value: Any, size: int | None, users: int, stations: int) -> tuple[Tensor, int]:

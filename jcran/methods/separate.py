@@ -43,6 +43,7 @@ def _design(problem: Whitened, settings: Settings, start: Design | None, finish:
         return searched()
     if problem.error is None:
         return convex()
+    # An error of zero leaves the problem convex, and must give the design that no error gives.
     return lax.cond(problem.error.any(), searched, lambda: convex()._replace(gap_nats=None))
 
 
