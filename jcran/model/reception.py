@@ -8,8 +8,9 @@ from jcran.compute import linalg, roots
 from jcran.compute.indexing import set_at
 from jcran.compute.linalg import adjoint, matmul
 from jcran.model.clusters import ClusterView, antenna_rows, blocks_of, in_cluster
+from jcran.model.receivers import few_users
 from jcran.model.receivers.receiver import Reception, from_root
-from jcran.model.whitened import Whitened
+from jcran.model.whitened import Whitened, membership
 
 MOST_SNR_DB = {"float64": 130, "float32": 110}
 
@@ -55,6 +56,9 @@ def _clustered(
     """Each user's filter spans its own cluster, so it costs a factorisation of that size."""
     stations, antennas, users, streams = signal.shape
     assert problem.members is not None
+    if few_users.applies(users * streams, clusters.rows.shape[1]):
+        members = membership(problem)
+        return few_users.in_clusters(signal, members, clusters.absent, problem.square_root)
     padded = jnp.pad(signal, ((0, 1), (0, 0), (0, 0), (0, 0))).reshape(-1, users, streams)
     rows = clusters.rows
     own = in_cluster(padded, rows)

@@ -101,6 +101,8 @@ def _errors(
 
     It can resolve no more users than it has antennas, so all but the strongest are taken as 1.
     """
+    if reception.errors is not None:
+        return reception.errors
     assert problem.members is not None and reception.noise_root is not None
     _, antennas, users, streams = signal.shape
     rows = antenna_rows(problem.members, antennas)

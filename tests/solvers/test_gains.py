@@ -61,25 +61,27 @@ def predicted_and_direct(problem, compression, receiver, design, places, enterin
 
 
 @pytest.mark.parametrize(
-    ("compression", "receiver", "streams", "clusters", "double"),
+    ("compression", "receiver", "streams", "clusters", "double", "antennas"),
     [
-        ("single_user", "mmse", 1, None, True),
-        ("single_user", "mmse", 1, None, False),
-        ("single_user", "mmse", 2, OVERLAPPING, True),
-        ("wyner_ziv", "mmse", 2, None, True),
-        ("wyner_ziv", "sic", 2, DISJOINT, True),
+        ("single_user", "mmse", 1, None, True, 2),
+        ("single_user", "mmse", 1, None, False, 2),
+        ("single_user", "mmse", 2, OVERLAPPING, True, 2),
+        ("wyner_ziv", "mmse", 2, None, True, 2),
+        ("wyner_ziv", "sic", 2, DISJOINT, True, 2),
+        ("single_user", "mmse", 1, None, True, 10),
+        ("single_user", "mmse", 2, OVERLAPPING, True, 14),
     ],
-    ids=["plain", "float32", "overlapping", "wyner_ziv", "disjoint"],
+    ids=["plain", "float32", "overlapping", "wyner_ziv", "disjoint", "few", "few_overlapping"],
 )
 def test_the_predicted_gain_is_that_of_the_lagrangian(
-    compression, receiver, streams, clusters, double
+    compression, receiver, streams, clusters, double, antennas
 ):
     rng = np.random.default_rng(0)
-    problem = oracle.problem(1, (3, 7, 2, 2), streams=streams, clusters=clusters)
+    problem = oracle.problem(1, (3, 7, antennas, 2), streams=streams, clusters=clusters)
     served = np.setdiff1d(WORKING_SET, SILENT_IN_SET)
     beamformers = np.zeros((7, 2, streams), complex)
     beamformers[served] = 0.5 * oracle.gaussian(rng, len(served), 2, streams)
-    design = Design(beamformers, oracle.gaussian(rng, 3, 2, 2))
+    design = Design(beamformers, oracle.gaussian(rng, 3, antennas, antennas) * (2 / antennas) ** 2)
     places, entering = np.array(
         [
             (place, user)

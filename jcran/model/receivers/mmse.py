@@ -10,13 +10,16 @@ from jcran.compute import linalg, roots
 from jcran.compute.indexing import largest
 from jcran.compute.linalg import adjoint, contract, matmul
 from jcran.model.clusters import ClusterView
-from jcran.model.receivers.receiver import Receiver, Reception
+from jcran.model.receivers import few_users
+from jcran.model.receivers.receiver import Receiver, Reception, from_errors
 from jcran.model.receivers.user_sums import leakage_to_all, leakage_to_earlier_users
 
 
 def _receive(signal: Complex[Array, "L N K d"], square_root: bool, refined: bool) -> Reception:
     """One factorisation of the total covariance gives every filter U_k and its error W_k^-1."""
     stations, antennas, users, streams = signal.shape
+    if few_users.applies(users * streams, stations * antennas):
+        return few_users.from_all_stations(signal, square_root)
     columns = signal.reshape(stations * antennas, users * streams)
     eye = jnp.eye(streams, dtype=signal.dtype)[None]
     if square_root:
@@ -31,10 +34,7 @@ def _receive(signal: Complex[Array, "L N K d"], square_root: bool, refined: bool
             # The true error of these filters, on which their own rounding acts to second order.
             passed, gain = matmul(adjoint(total_root), filters), _by_user(filters, columns, streams)
             error = eye - gain - adjoint(gain) + _by_user(passed, passed, streams)
-    error_root = linalg.cholesky(error)
-    root = adjoint(linalg.invert_lower(error_root))
-    scaled = contract("lnka,kab->lnkb", filters.reshape(signal.shape), root)
-    return Reception(-linalg.log_det(error_root), scaled, root, adjoint(error_root))
+    return from_errors(filters.reshape(signal.shape), error)
 
 
 def _by_user(

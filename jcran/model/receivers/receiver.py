@@ -19,7 +19,8 @@ from jcran.model.clusters import ClusterView
 class Reception(NamedTuple):
     """`root` is a C_k with C_k C_k^H = W_k, and `filters` holds Z_k = U_k C_k.
 
-    With clusters, `noise_root` is the Cholesky factor of J_k on user k's own.
+    With clusters, `noise_root` is the Cholesky factor of J_k on user k's own. Or else entry
+    (j, k) of `errors` is the MSE with which user j's receiver could estimate user k.
     """
 
     rates_nats: Float[Array, " K"]
@@ -27,6 +28,7 @@ class Reception(NamedTuple):
     root: Complex[Array, "K d d"]
     inverse_root: Complex[Array, "K d d"]
     noise_root: Complex[Array, "K cN cN"] | None = None
+    errors: Float[Array, "K K"] | None = None
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -67,3 +69,11 @@ class Receiver(Choice):
 
 def from_root(filters: Complex[Array, "L N K d"], root: Complex[Array, "K d d"]) -> Reception:
     return Reception(linalg.log_det(root), filters, root, linalg.invert_lower(root))
+
+
+def from_errors(filters: Complex[Array, "L N K d"], error: Complex[Array, "K d d"]) -> Reception:
+    """From the MMSE filters U_k and their errors W_k^-1."""
+    error_root = linalg.cholesky(error)
+    root = linalg.adjoint(linalg.invert_lower(error_root))
+    scaled = linalg.contract("lnka,kab->lnkb", filters, root)
+    return Reception(-linalg.log_det(error_root), scaled, root, linalg.adjoint(error_root))

@@ -8,6 +8,7 @@ from jaxtyping import Complex, Float, Int
 
 from jcran.compute import linalg
 from jcran.compute.indexing import largest, set_at
+from jcran.model.receivers import few_users
 from jcran.model.whitened import Design, Whitened
 from jcran.solvers.search import gains, working_set
 from jcran.solvers.search.gains import Vacancies
@@ -46,6 +47,8 @@ def working_numbers(bs_antennas: int, users: int, user_antennas: int, cluster_an
     for_clusters = (
         2 * room * (cluster_antennas * users + columns * vectors * bool(cluster_antennas))
     )
+    if few_users.applies(users * user_antennas, cluster_antennas):  # a basis for each cluster
+        for_clusters += 4 * users**2 * user_antennas * cluster_antennas
     return vectors * (columns * room + 2 * bs_antennas) + for_clusters
 
 

@@ -180,7 +180,7 @@ def _staying_weights(
 
 
 def _heard_in_clusters(
-    whiteners: Complex[Array, "W cN cN"],
+    whiteners: Complex[Array, "W r cN"],
     rows: Int[Array, "W cN"],
     vectors: Complex[Array, "LN p n"],
 ) -> Complex[Array, "p p W n"]:

@@ -12,6 +12,7 @@ from jcran.compute.linalg import adjoint, contract, matmul, squared
 from jcran.model import fronthaul
 from jcran.model.clusters import antenna_rows, in_cluster
 from jcran.model.forwarding import forward
+from jcran.model.receivers import few_users
 from jcran.model.reception import receive
 from jcran.model.whitened import Design, Whitened
 from jcran.solvers import surrogate
@@ -34,7 +35,7 @@ class Incumbent(NamedTuple):
     filters: Complex[Array, "LN W d"]
     rates_nats: Float[Array, " W"]
     channel: Complex[Array, "LN M K"]
-    whiteners: Complex[Array, "#K cN cN"]
+    whiteners: Complex[Array, "#K r cN"]
     rows: Int[Array, "K cN"] | None
     link_whitener: Array | None
     prices: Float[Array, " L"] | None
@@ -58,9 +59,7 @@ def incumbent(problem: Whitened, design: Design, users: Int[Array, " W"]) -> Inc
     rows = None
     if problem.members is not None:
         rows = antenna_rows(problem.members, problem.channel.shape[1])
-    whiteners = linalg.invert_lower(
-        roots.covariance_root(in_clusters(rows, signal.reshape(len(signal), -1)))
-    )
+    whiteners = _whiteners(rows, signal.reshape(len(signal), -1), channel.reshape(len(signal), -1))
     now = Incumbent(
         users,
         signal.swapaxes(1, 2),
@@ -89,6 +88,18 @@ def incumbent(problem: Whitened, design: Design, users: Int[Array, " W"]) -> Inc
     )
 
 
+def _whiteners(
+    rows: Int[Array, "K cN"] | None, signal: Complex[Array, "LN q"], channel: Complex[Array, "LN p"]
+) -> Complex[Array, "#K r cN"]:
+    """Only the span of the channels is ever whitened. With few users, that takes fewer rows."""
+    signal = in_clusters(rows, signal)
+    if not few_users.applies(channel.shape[1], signal.shape[1]):
+        return linalg.invert_lower(roots.covariance_root(signal))
+    faint = linalg.by_precision(channel, 1e-5, 1e-2)  # a weaker direction is left out of the span
+    basis = few_users.whitened_streams(adjoint(in_clusters(rows, channel)) / faint)[0]
+    return matmul(linalg.invert_lower(roots.covariance_root(matmul(basis, signal))), basis)
+
+
 def best_sinr(now: Incumbent) -> Float[Array, "W K"]:
     """About the most that each user could reach with a linear filter, in each user's place."""
     white, freed = _resolved(now)
@@ -96,13 +107,13 @@ def best_sinr(now: Incumbent) -> Float[Array, "W K"]:
     return sinr if now.error is None else sinr / (1 + now.error.own)
 
 
-def _resolved(now: Incumbent) -> tuple[Complex[Array, "cN M K"], Float[Array, "W K"]]:
+def _resolved(now: Incumbent) -> tuple[Complex[Array, "r M K"], Float[Array, "W K"]]:
     """Each user's whitened channel, and the SINR that each user's leaving would add to its own."""
     (rows, streams, room), users = now.signal.shape, now.channel.shape[-1]
     signal = matmul(now.whiteners, in_clusters(now.rows, now.signal.reshape(rows, -1)))
     channel = whitened_for(now, jnp.arange(users), now.channel)
     if now.rows is None:
-        freed = matmul(adjoint(signal[0]), channel.reshape(rows, -1)).reshape(
+        freed = matmul(adjoint(signal[0]), channel.reshape(len(channel), -1)).reshape(
             -1, *channel.shape[1:]
         )
     else:
@@ -112,11 +123,13 @@ def _resolved(now: Incumbent) -> tuple[Complex[Array, "cN M K"], Float[Array, "W
 
 
 def _filters_of_newcomers(
-    now: Incumbent, white: Complex[Array, "cN M K"]
+    now: Incumbent, white: Complex[Array, "r M K"]
 ) -> Complex[Array, "LN M K"]:
     """S^-1 H_k, which is zero outside user k's cluster."""
     if now.rows is None:
-        return matmul(adjoint(now.whiteners[0]), white.reshape(len(white), -1)).reshape(white.shape)
+        return matmul(adjoint(now.whiteners[0]), white.reshape(len(white), -1)).reshape(
+            now.channel.shape
+        )
     own = matmul(adjoint(now.whiteners), white.transpose(2, 0, 1))
     places = now.rows, jnp.arange(len(own))[:, None]
     return set_at(jnp.zeros_like(now.channel.swapaxes(1, 2)), places, own).swapaxes(1, 2)
@@ -130,9 +143,11 @@ def in_clusters(
 
 def whitened_for(
     now: Incumbent, users: Int[Array, " n"], vectors: Complex[Array, "LN p n"]
-) -> Complex[Array, "cN p n"]:
+) -> Complex[Array, "r p n"]:
     """Each of the vectors as its own user's cluster gets it."""
     if now.rows is None:
-        return matmul(now.whiteners[0], vectors.reshape(len(vectors), -1)).reshape(vectors.shape)
+        return matmul(now.whiteners[0], vectors.reshape(len(vectors), -1)).reshape(
+            -1, *vectors.shape[1:]
+        )
     own = in_cluster(vectors.swapaxes(1, 2), now.rows[users])
     return matmul(now.whiteners[users], own).transpose(1, 2, 0)
