@@ -1,6 +1,7 @@
 # Every key, with its default. An experiment overrides some. See docs/configuration.md.
 defaults:
   - _self_
+  - receivers: null
   - scenario: single_cluster
   - scheduler: all
   - experiment: quick
@@ -19,9 +20,10 @@ clustering: none
 cluster_size: 1
 split: given
 utility: sum # or log, or min
-schemes: null # or a list of mappings, each overriding some of the seven keys above
+csi: estimated # with pilots; or ignore_error, or perfect
+schemes: null # or a list of mappings, each overriding some of the eight keys above
 
-fronthaul_mbps: 120 # the mean capacity of a link: a number or a list
+fronthaul_mbps: 120 # the mean capacity of a link: a number or a list; null is a sites file's
 fronthaul_shares: null # or the relative capacity of each link
 streams: 1
 drops: null # 100 generated drops, or all of a file's

@@ -3,7 +3,7 @@ from . import network as network
 from .api import evaluate, fill_links, schedule, solve, upper_bound
 from .base.input_warnings import InputWarning
 from .network.files import load_channels
-from .network.parameters import FileScenario, Network
+from .network.parameters import CellFree, FileScenario, Network
 from .problem import Problem
 from .report import merge_sweep
 from .report.plots import (
@@ -21,6 +21,7 @@ from .simulation.study import Scheduler, Solver, Study
 from .solution import Evaluation, Schedule, Solution, Status
 
 __all__ = [
+    "CellFree",
     "Evaluation",
     "FileScenario",
     "InputWarning",

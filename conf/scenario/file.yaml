@@ -15,3 +15,8 @@ bandwidth_mhz: 10.0
 power_dbm: 23.0
 noise_dbm_per_hz: -169.0
 noise_figure_db: 7.0
+pilot_length: null # samples of pilots in each block; null means exact channels
+coherence_length: 200
+pilot_power_dbm: null # null is power_dbm
+pilot_snr_db: null # for normalised channels; null is snr_db
+prior: drop_gain # or file_covariance

@@ -30,3 +30,20 @@ pico_antenna_gain_dbi: 5.0
 pico_path_loss_at_1km_db: 140.7
 pico_path_loss_db_per_decade: 36.7
 pico_fronthaul_ratio: 0.25 # a pico link's capacity over a sector's, under split=given
+
+# Beyond the paper. See docs/networks.md and docs/estimation.md.
+sites_file: null # a CSV of your own sites, in place of the grid
+coverage_radius_m: null
+wraparound: false
+bs_height_m: 0.0
+pico_height_m: null # null is bs_height_m
+user_height_m: 0.0
+fading: rayleigh
+fading_draws: 1 # for each drop; more give ergodic rates
+antenna_spacing_wavelengths: 0.5
+azimuth_spread_deg: 15.0
+elevation_spread_deg: 15.0
+rician_factor_db: 10.0
+pilot_length: null # samples of pilots in each block; null means exact channels
+coherence_length: 200
+pilot_power_dbm: null # null is power_dbm

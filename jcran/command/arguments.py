@@ -16,7 +16,11 @@ from hydra.errors import HydraException
 from jcran.command.patching import wrapped
 
 _OUTPUT_KEYS = ("hydra.run.dir", "hydra.sweep.dir")
-_PATH_KEYS = ("scenario.path", "paper.scenario.path", "redraw", "merge", *_OUTPUT_KEYS)
+SCENARIO_PATHS = ("path", "sites_file")
+_INPUT_KEYS = [
+    f"{group}.{key}" for group in ("scenario", "paper.scenario") for key in SCENARIO_PATHS
+]
+_PATH_KEYS = (*_INPUT_KEYS, "redraw", "merge", *_OUTPUT_KEYS)
 
 
 def help_as_text() -> AbstractContextManager[None]:

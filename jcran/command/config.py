@@ -8,14 +8,14 @@ from typing import Any
 from jcran.base import checks, schema
 from jcran.base.schema import setting
 from jcran.command.reports import REPORTS
-from jcran.network.parameters import FileScenario, Network
+from jcran.network.parameters import CellFree, FileScenario, Network, Scenario
 from jcran.paper.experiment import Paper
 from jcran.schemes.scheme import SCHEME_KEYS, Scheme
 from jcran.simulation.plan import Plan, make_plan
 from jcran.simulation.study import USUAL_RATE, Study
 
 STUDY_KEYS = [field.name for field in dataclasses.fields(Study)]
-_SCENARIOS = {"network": Network, "file": FileScenario}
+_SCENARIOS = {"network": Network, "cell_free": CellFree, "file": FileScenario}
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,7 @@ def make_plans(config: dict[str, Any], settings: Settings) -> dict[str, Plan]:
     return paper.plans(study, _scenario(paper.scenario, "paper.scenario"))
 
 
-def _scenario(values: Any, key: str) -> Network | FileScenario:
+def _scenario(values: Any, key: str) -> Scenario:
     if not isinstance(values, dict):
         raise ValueError(
             f"{key} must be a group of keys. In an experiment file, choose one under defaults"

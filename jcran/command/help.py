@@ -3,10 +3,12 @@
 from omegaconf import OmegaConf
 
 from jcran.command.reports import REPORTS
+from jcran.network.fading import FADINGS
+from jcran.network.priors import PRIORS
 from jcran.schemes.scheme import TABLES
 from jcran.simulation.schedulers import SCHEDULERS
 
-ALL_TABLES = [*TABLES.values(), SCHEDULERS, REPORTS]
+ALL_TABLES = [*TABLES.values(), SCHEDULERS, FADINGS, PRIORS, REPORTS]
 
 
 def choices() -> str:

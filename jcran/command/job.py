@@ -15,6 +15,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from jcran.base.storage import write_text
 from jcran.command import interrupts, kernel_cache, resources, unused
+from jcran.command.arguments import SCENARIO_PATHS
 from jcran.command.config import Settings, make_plans, read_settings
 from jcran.command.errors import exit_on_mistake, explain, is_foreseen
 from jcran.command.multirun import read_overrides
@@ -124,8 +125,9 @@ def _as_typed(path: Any, hydra: Any) -> Path:
 def _with_paths_as_typed(values: dict[str, Any], hydra: Any) -> dict[str, Any]:
     values = copy.deepcopy(values)
     for holder in (values, values.get("paper") or {}):
-        if isinstance(scenario := holder.get("scenario"), dict) and scenario.get("path"):
-            scenario["path"] = str(_as_typed(scenario["path"], hydra))
+        if isinstance(scenario := holder.get("scenario"), dict):
+            for key in filter(scenario.get, SCENARIO_PATHS):
+                scenario[key] = str(_as_typed(scenario[key], hydra))
     return values
 
 

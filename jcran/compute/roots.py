@@ -43,6 +43,12 @@ def covariance_root(
     return lax.map(row, jnp.arange(size))
 
 
+def hermitian_root(covariance: Complex[Array, "*batch n n"]) -> Complex[Array, "*batch n n"]:
+    """The S = S^H with S S = the covariance, which may be singular. Only that root is unique."""
+    values, vectors = linalg.eigh(covariance)
+    return matmul(vectors * jnp.sqrt(jnp.maximum(values, 0))[..., None, :], adjoint(vectors))
+
+
 def triangular_root(matrix: Complex[Array, "*batch n k"]) -> Complex[Array, "*batch n n"]:
     """The Cholesky factor of X X^H (k >= n), without forming the product."""
     rows, columns = matrix.shape[-2:]

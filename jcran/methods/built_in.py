@@ -81,6 +81,21 @@ class BuiltIn(Method):
             outcome = self.design(
                 whitened, settings, first, as_found if self.joint else as_reported
             )
+        return self._reported(problem, whitened, scaling, outcome, goal)
+
+    @jax.default_matmul_precision("highest")
+    def of_beamformers(
+        self, problem: Problem, design: Design, orders: Orders, goal: Goal
+    ) -> Solution:
+        """Score a design in the caller's units, for a method that quantizes nothing."""
+        whitened, scaling = whiten(problem, orders, goal.receiver, goal.compression, goal.utility)
+        design = Design(scaling.to_whitened(design).beamformers, None)
+        outcome = Outcome(design, jnp.zeros(()), jnp.int32(0), jnp.array(True), None)
+        return self._reported(problem, self.restrict(whitened), scaling, outcome, goal)
+
+    def _reported(
+        self, problem: Problem, whitened: Whitened, scaling: Scaling, outcome: Outcome, goal: Goal
+    ) -> Solution:
         final = self.score(problem, whitened, scaling, outcome.design)
         if goal.utility.fair:
             multipliers = outcome.multipliers if self.joint and not goal.local else None

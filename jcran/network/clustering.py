@@ -36,3 +36,14 @@ def disjoint(groups: Int[Tensor, " L"], serving: Int[Tensor, " K"]) -> Bool[Tens
 def user_centric(closeness: Float[Tensor, "K L"], size: int) -> Bool[Array, "K L"]:
     """A user is decoded from its `size` closest BSs."""
     return jnp.argsort(jnp.argsort(-closeness, axis=1), axis=1) < size
+
+
+def dynamic_cooperation(
+    gain: Float[Array, "L K"], pilot: Int[Array, " K"], pilots: int
+) -> Bool[Array, "K L"]:
+    """Each BS serves the strongest user on each pilot, and any whose strongest BS it is."""
+    stations, users = gain.shape
+    on_pilot = pilot[None] == jnp.arange(pilots)[:, None]
+    strongest = jnp.where(on_pilot[None], gain[:, None], -1).argmax(2)
+    chosen = strongest.T[pilot] == jnp.arange(users)[:, None]
+    return chosen | (gain.argmax(0)[:, None] == jnp.arange(stations)[None])

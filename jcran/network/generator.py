@@ -1,4 +1,4 @@
-"""Random drops: key -> users, channels and noise."""
+"""Random drops of a cellular network: key -> users, channels and noise."""
 
 import math
 from typing import NamedTuple
@@ -8,24 +8,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Complex, Float, Int
 
-from jcran.base.checks import Tensor
 from jcran.compute.indexing import set_at
+from jcran.network import propagation
+from jcran.network.drop import Drop, uniform
+from jcran.network.fading import Links, draw_channel
 from jcran.network.layout import Layout, place
 from jcran.network.parameters import Network
-from jcran.network.propagation import mean_gain_db, rayleigh, shadowing_db
 
 _MAX_ROUNDS = 2000
-
-
-class Drop(NamedTuple):
-    """Generated users are listed cell by cell. `closeness` ranks the BSs for each user."""
-
-    channel: Complex[Tensor, "L K N M"]
-    power_mw: Float[Tensor, ""]
-    noise_mw: Float[Tensor, " L"]
-    serving: Int[Tensor, " K"]
-    closeness: Float[Tensor, "K L"]
-    positions_m: Complex[Tensor, " K"] | None = None
 
 
 class Users(NamedTuple):
@@ -36,32 +26,36 @@ class Users(NamedTuple):
     counts: Int[Array, " B"]
 
 
-def drop_key(seed: Int[Array, ""] | int, index: Int[Array, ""] | int) -> Array:
-    """A drop depends on the seed and its own index alone."""
-    words = jnp.stack([jnp.uint32(0), jnp.asarray(seed, jnp.uint32)])
-    return jax.random.fold_in(jax.random.wrap_key_data(words, impl="threefry2x32"), index)
-
-
 def _scatter(
     key: Array, network: Network, layout: Layout, count: int
 ) -> tuple[Complex[Array, " K"], Bool[Array, " K"]]:
-    """Points uniform over the sites' hexagons, and whether each is far enough from every mast."""
-    site, rhombus, a, b = jax.random.uniform(key, (4, count), jnp.float32).astype(float)
-    corner = jnp.exp(1j * (math.pi / 6 + 2 * math.pi / 3 * jnp.floor(3 * rhombus))) / math.sqrt(3)
-    positions = corner * (a + b * complex(-0.5, math.sqrt(0.75)))
-    positions += jnp.asarray(layout.sites, corner.dtype)[
-        (site * len(layout.sites)).astype(jnp.int32)
-    ]
+    """Points uniform over each site's area, and whether a user may stand there.
+
+    That area is its hexagon. For a site from a file, it is the part of the disc around such a
+    hexagon that no other site is nearer to.
+    """
+    site, rhombus, a, b = uniform(key, (4, count))
+    site = (site * len(layout.sites)).astype(jnp.int32)
     least = jnp.where(
         layout.is_pico, network.pico_min_distance_spacings, network.min_distance_spacings
     )
-    distance = jnp.abs(positions[:, None] - jnp.asarray(layout.positions, corner.dtype)[None])
-    return positions, (distance >= least[None]).all(1)
+    if layout.spacings is None:
+        corner = jnp.exp(1j * (math.pi / 6 + 2 * math.pi / 3 * jnp.floor(3 * rhombus)))
+        positions = corner / math.sqrt(3) * (a + b * complex(-0.5, math.sqrt(0.75)))
+    else:
+        spacings = jnp.asarray(layout.spacings)
+        positions = spacings[site] * jnp.sqrt(a / 3) * jnp.exp(2j * math.pi * b)
+        least *= spacings[layout.mast]
+    positions += jnp.asarray(layout.sites, positions.dtype)[site]
+    distance = jnp.abs(propagation.offsets(layout, positions))
+    allowed = (distance >= least[None]).all(1)
+    if layout.spacings is not None:
+        allowed &= jnp.asarray(layout.mast)[distance.argmin(1)] == site
+    return positions, allowed
 
 
-def place_users(key: Array, network: Network) -> Users:
+def place_users(key: Array, network: Network, layout: Layout) -> Users:
     """Scatter users until every cell has its share, turning away those of full cells."""
-    layout = place(network)
     cells, quota = len(layout.positions), network.users_per_cell
     count = cells * (quota + 4)
 
@@ -69,8 +63,8 @@ def place_users(key: Array, network: Network) -> Users:
         round_, users = state
         place_key, shadow_key = jax.random.split(jax.random.fold_in(key, round_))
         positions, allowed = _scatter(place_key, network, layout, count)
-        mean = mean_gain_db(network, layout, positions)
-        gain = mean + shadowing_db(shadow_key, network, layout, count)
+        mean = propagation.mean_gain_db(network, layout, positions)
+        gain = mean + propagation.shadowing_db(shadow_key, network, layout, count)
         cell = jnp.argmax(gain if network.association == "strongest" else mean, axis=1)
         joins = ((cell[:, None] == jnp.arange(cells)[None]) & allowed[:, None]).astype(jnp.int32)
         queue = jnp.take_along_axis(jnp.cumsum(joins, 0), cell[:, None], 1)[:, 0]
@@ -94,23 +88,36 @@ def place_users(key: Array, network: Network) -> Users:
     )[1]
 
 
-def generate(key: Array, network: Network) -> Drop:
-    """One drop, in the precision that JAX is set to."""
-    stations, users = network.stations, network.users
+def generate(
+    key: Array, network: Network, layout: Layout | None = None, draw: Int[Array, ""] | int = 0
+) -> Drop:
+    """One drop, in the precision that JAX is set to. Users are listed cell by cell."""
+    layout = layout or place(network)
+    stations = layout.cooperating
+    users = stations * network.users_per_cell
     # The other counter layout is built from 64-bit integers.
     with jax.threefry_partitionable(False):
         user_key, fading_key = jax.random.split(key)
-        placed = place_users(user_key, network)
-        fading = rayleigh(fading_key, (stations, users, network.bs_antennas, network.user_antennas))
-    gain = 10 ** (placed.gain_db[:, :, :stations] / 10)
+        placed = place_users(user_key, network, layout)
+        gain = 10 ** (placed.gain_db[:, :, :stations] / 10)
+        positions = placed.positions[:stations].ravel()
+        offset = propagation.offsets(layout, positions)
+        rise_m = propagation.station_rise_m(network, layout)[None]
+        links = Links(
+            gain[:stations].reshape(users, stations).T,
+            propagation.off_boresight_rad(layout, offset).T[:stations],
+            jnp.arctan2(rise_m, jnp.abs(offset) * network.site_spacing_m).T[:stations],
+        )
+        channel, prior = draw_channel(
+            fading_key, draw, network, links, (network.bs_antennas, network.user_antennas)
+        )
     outside = network.outside_users_per_cell * network.power_mw * gain[stations:].mean(1).sum(0)
-    positions = placed.positions[:stations].ravel()
-    centres = jnp.asarray(place(network).centres[:stations], positions.dtype)
     return Drop(
-        channel=jnp.sqrt(gain[:stations].reshape(users, stations).T)[:, :, None, None] * fading,
+        channel,
         power_mw=jnp.asarray(network.power_mw),
         noise_mw=network.noise_mw + outside,
         serving=jnp.arange(users, dtype=jnp.int32) // network.users_per_cell,
-        closeness=-jnp.abs(positions[:, None] - centres[None]),
+        closeness=-jnp.abs(propagation.offsets(layout, positions, layout.centres[:stations])),
         positions_m=positions * network.site_spacing_m,
+        prior=prior,
     )

@@ -5,7 +5,7 @@ import math
 from typing import Any
 
 from jcran.network.files.gains import Survey
-from jcran.network.parameters import FileScenario, Network, Radio
+from jcran.network.parameters import CellFree, FileScenario, Generated, Network, Radio
 
 _TYPICAL_SNR_DB = (-20.0, 70.0)  # of the median user
 _MOST_SNR_DB = 100.0  # of any user
@@ -18,6 +18,13 @@ def power_and_noise_mw(scenario: Radio) -> tuple[float, float]:
     return scenario.power_mw, scenario.noise_mw
 
 
+def pilot_power_mw(scenario: Radio) -> float:
+    own_db = scenario.pilot_power_dbm
+    if isinstance(scenario, FileScenario) and scenario.normalised:
+        own_db = scenario.pilot_snr_db
+    return power_and_noise_mw(scenario)[0] if own_db is None else 10 ** (own_db / 10)
+
+
 def snr_db(scenario: Radio, gains: Survey) -> list[float]:
     """The weakest, the median and the strongest user's, on its best link against thermal noise."""
     power, noise = power_and_noise_mw(scenario)
@@ -27,8 +34,8 @@ def snr_db(scenario: Radio, gains: Survey) -> list[float]:
     ]
 
 
-def network_warnings(network: Network, gains: Survey) -> list[str]:
-    return _implausible(network, gains, "the scenario's link budget")
+def generated_warnings(scenario: Generated, gains: Survey) -> list[str]:
+    return _implausible(scenario, gains, "the scenario's link budget")
 
 
 def file_warnings(scenario: FileScenario, gains: Survey) -> list[str]:
@@ -78,10 +85,14 @@ def _budget_db(scenario: Radio) -> float:
     budget = _db(power) - _db(noise)
     if isinstance(scenario, FileScenario):
         return budget + scenario.gain_db + _db(scenario.total_subcarriers or 1)
-    assert isinstance(scenario, Network)
-    decades = math.log10(scenario.site_spacing_m / 3 / 1000)
+    if isinstance(scenario, CellFree):
+        distance_m = scenario.side_m / math.sqrt(scenario.stations) / 2
+    else:
+        assert isinstance(scenario, Network)
+        distance_m, budget = scenario.site_spacing_m / 3, budget + scenario.antenna_gain_dbi
+    decades = math.log10(distance_m / 1000)
     loss = scenario.path_loss_at_1km_db + scenario.path_loss_db_per_decade * decades
-    return budget + scenario.antenna_gain_dbi - loss + scenario.shadowing_db
+    return budget - loss + scenario.shadowing_db
 
 
 def _db(ratio: float) -> float:

@@ -1,11 +1,14 @@
 """The parameters of a scenario. The defaults are the paper's single-cluster network."""
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import jax
 
 from jcran.base.schema import Usual, setting
+from jcran.network.fading import FadingSettings
+from jcran.network.priors import PRIORS
+from jcran.network.sites import read_sites
 
 _DECIBELS = "dB, not a ratio"
 _POWER = Usual(-40, 49.9, "dBm, not mW or W: 200 mW is 23 dBm", fractions=False)
@@ -13,11 +16,20 @@ _NOISE_DENSITY = Usual(-185, -135, "dBm in 1 Hz, not the noise of the whole band
 _ANTENNA_GAIN = Usual(-20, 35, "dBi, not a ratio")
 _PATH_LOSS = Usual(75, 200, "dB of loss at 1 km, not at 1 m, and not a gain")
 _SLOPE = Usual(12, 70, "dB, ten times the path loss exponent")
+_DISTANCE = Usual(10, 50_000, "metres, not km")
+_HEIGHT = Usual(0.3, 500, "metres")
+_SNR = Usual(-60, 90, _DECIBELS)
+
+
+def _with_default(record: type, name: str, default: Any) -> Any:
+    """An inherited field, with its rules."""
+    field = record.__dataclass_fields__[name]  # type: ignore[attr-defined]
+    return setting(default, **field.metadata)
 
 
 @dataclass(frozen=True)
 class Radio:
-    """The link budget."""
+    """The link budget, and the pilots. Without a `pilot_length`, channels are known exactly."""
 
     bandwidth_mhz: float = setting(
         10.0, above=0, usual=Usual(0.012, 2500, "MHz, not Hz, kHz or GHz")
@@ -25,6 +37,10 @@ class Radio:
     power_dbm: float = setting(23.0, least=-200, most=200, usual=_POWER)
     noise_dbm_per_hz: float = setting(-169.0, least=-300, most=100, usual=_NOISE_DENSITY)
     noise_figure_db: float = setting(7.0, least=0, most=100, usual=Usual(0, 30, _DECIBELS))
+    _: KW_ONLY
+    pilot_length: int | None = None
+    coherence_length: int = 200
+    pilot_power_dbm: float | None = setting(None, least=-200, most=200, usual=_POWER)
 
     @property
     def power_mw(self) -> Any:
@@ -35,12 +51,22 @@ class Radio:
         return 10 ** ((self.noise_dbm_per_hz + self.noise_figure_db + 60) / 10) * self.bandwidth_mhz
 
 
+@dataclass(frozen=True, kw_only=True)
+class Generated(FadingSettings, Radio):
+    """What the scenarios share that generate their channels."""
+
+    sites_file: Any = setting(None, static=True)  # noqa: RUF009
+    wraparound: bool = setting(False, static=True)
+    bs_height_m: float = setting(0.0, least=0, usual=_HEIGHT)
+    user_height_m: float = setting(0.0, least=0, usual=_HEIGHT)
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Network(Radio):
+class Network(Generated):
     """Sites on a hexagonal grid. The central ones cooperate; the others only interfere.
 
-    A cell is one BS with its own link: a sector, or a pico. A link's channel is Rayleigh fading at
+    A cell is one BS with its own link: a sector, or a pico. A link's channel fades around
     this mean gain in dB, less min(12 (angle / beamwidth_deg)^2, front_to_back_db) for a sector:
 
         antenna_gain_dbi - path_loss_at_1km_db - path_loss_db_per_decade log10(km) + shadowing
@@ -62,6 +88,17 @@ class Network(Radio):
         shadowing_db: The standard deviation, with `shadowing_correlation` between masts.
         outside_users_per_cell: Users at full power in each cell that does not cooperate.
         pico_fronthaul_ratio: A pico link's capacity over a sector's.
+        pilot_length: Samples of pilots in each block of `coherence_length`. None is no estimation.
+        pilot_power_dbm: Each user's. None is `power_dbm`.
+        sites_file: A CSV of sites, in place of the grid and its picos. They all cooperate.
+        coverage_radius_m: How far users lie from such a site. None suits each one's neighbours.
+        wraparound: Whether copies of all the `sites` tile the plane.
+        bs_height_m: With `user_height_m`, it makes distances 3D. A `pico_height_m` of None is this.
+        fading: `rayleigh`, `local_scattering`, `rician` or `correlated_rician`.
+        fading_draws: For each drop. A study reports each user's mean rate over them.
+        antenna_spacing_wavelengths: In a BS's linear array.
+        azimuth_spread_deg: With `elevation_spread_deg`, the deviations of local scattering.
+        rician_factor_db: The line of sight's power over the scattered power.
     """
 
     sites: int = setting(19, most=1000, static=True)
@@ -72,7 +109,7 @@ class Network(Radio):
     bs_antennas: int = setting(2, static=True)
     user_antennas: int = setting(2, static=True)
     association: str = setting("strongest", choices=("strongest", "nearest"), static=True)
-    site_spacing_m: float = setting(500.0, above=0, usual=Usual(10, 50_000, "metres, not km"))
+    site_spacing_m: float = setting(500.0, above=0, usual=_DISTANCE)
     min_distance_spacings: float = setting(0.07, above=0, most=0.45)
     antenna_gain_dbi: float = setting(14.0, usual=_ANTENNA_GAIN)
     beamwidth_deg: float = setting(70.0, above=0, usual=Usual(6.3, 360, "degrees, not radians"))
@@ -90,14 +127,56 @@ class Network(Radio):
     pico_path_loss_at_1km_db: float = setting(140.7, usual=_PATH_LOSS)
     pico_path_loss_db_per_decade: float = setting(36.7, above=0, usual=_SLOPE)
     pico_fronthaul_ratio: float = setting(0.25, least=0)
+    _: KW_ONLY
+    pico_height_m: float | None = setting(None, least=0, usual=_HEIGHT)
+    coverage_radius_m: float | None = setting(None, above=0, usual=_DISTANCE)
 
     @property
     def stations(self) -> int:
+        if self.sites_file is not None:
+            return len(read_sites(self.sites_file).by_sector(self.sectors).positions_m)
         return self.cooperating_sites * (self.sectors + self.picos_per_site)
 
     @property
     def users(self) -> int:
         return self.stations * self.users_per_cell
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, kw_only=True)
+class CellFree(Generated):
+    """BSs and users scattered over a square, with no cells. Every BS cooperates.
+
+    The defaults are the running example of Demir, Bjornson and Sanguinetti, "Foundations of
+    User-Centric Cell-Free Massive MIMO" (2021). Fields that `Network` also has mean the same there.
+
+    Args:
+        stations: L, of `bs_antennas`.
+        users: K, of `user_antennas`. They are uniform over the square.
+        side_m: Of the square.
+        placement: The BSs stand at `random` in each drop, or on a `grid`.
+        sites_file: A CSV with a row for each BS, in place of `stations` and `placement`.
+        shadowing_decorrelation_m: Two users' shadowing at a BS has correlation 1/2 this far apart.
+    """
+
+    stations: int = setting(100, static=True)
+    users: int = setting(40, most=4096, static=True)
+    bs_antennas: int = setting(4, static=True)
+    user_antennas: int = setting(1, static=True)
+    side_m: float = setting(1000.0, above=0, usual=_DISTANCE)
+    placement: str = setting("random", choices=("random", "grid"), static=True)
+    path_loss_at_1km_db: float = _with_default(Network, "path_loss_at_1km_db", 140.6)
+    path_loss_db_per_decade: float = _with_default(Network, "path_loss_db_per_decade", 36.7)
+    shadowing_db: float = _with_default(Network, "shadowing_db", 4.0)
+    shadowing_decorrelation_m: float = setting(9.0, least=0)
+    bandwidth_mhz: float = _with_default(Radio, "bandwidth_mhz", 20.0)
+    power_dbm: float = _with_default(Radio, "power_dbm", 20.0)
+    noise_dbm_per_hz: float = _with_default(Radio, "noise_dbm_per_hz", -174.0)
+    pilot_length: int | None = _with_default(Radio, "pilot_length", 10)
+    wraparound: bool = _with_default(Generated, "wraparound", True)
+    bs_height_m: float = _with_default(Generated, "bs_height_m", 11.5)
+    user_height_m: float = _with_default(Generated, "user_height_m", 1.5)
+    fading: str = _with_default(Generated, "fading", "local_scattering")
 
 
 @dataclass(frozen=True)
@@ -111,6 +190,9 @@ class FileScenario(Radio):
         path: The file, whose channels are amplitudes that include path loss unless normalised.
         bs_antennas: N, where the file does not tell. With `user_antennas`, M, it is `antennas`.
         bandwidth_mhz: With `power_dbm`, `noise_dbm_per_hz` and `noise_figure_db`, as in `Network`.
+        pilot_length: With `coherence_length` and `pilot_power_dbm`, as in `Network`.
+        pilot_snr_db: For normalised channels, in place of `pilot_power_dbm`. None is `snr_db`.
+        prior: What the estimator assumes of the channels: `drop_gain` or `file_covariance`.
     """
 
     path: Any = None
@@ -121,10 +203,16 @@ class FileScenario(Radio):
     symbols: Any = None
     subcarriers: Any = None
     noise_normalised: bool = False
-    snr_db: float | None = setting(None, least=-300, most=300, usual=Usual(-60, 90, _DECIBELS))
+    snr_db: float | None = setting(None, least=-300, most=300, usual=_SNR)
     total_subcarriers: int | None = None
     gain_db: float = setting(0.0, least=-300, most=300)
+    _: KW_ONLY
+    pilot_snr_db: float | None = setting(None, least=-300, most=300, usual=_SNR)
+    prior: str = setting("drop_gain", choices=PRIORS)
 
     @property
     def normalised(self) -> bool:
         return self.noise_normalised or self.snr_db is not None
+
+
+Scenario = Network | CellFree | FileScenario

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from jcran.base.schema import setting
-from jcran.network.parameters import FileScenario, Network
+from jcran.network.parameters import Scenario
 from jcran.paper.figures import (
     MULTI,
     SEARCH,
@@ -67,7 +67,7 @@ class Paper:
             every = {number: for_claims(each) for number, each in every.items() if not each.reruns}
         return {number: figure for number, figure in every.items() if number in self.figures}
 
-    def plans(self, single: Study, multi_scenario: Network | FileScenario) -> dict[str, Plan]:
+    def plans(self, single: Study, multi_scenario: Scenario) -> dict[str, Plan]:
         if single.schemes != (Scheme(),):
             raise ValueError(
                 "the paper's figures fix their own schemes: "
@@ -81,6 +81,8 @@ class Paper:
             SEARCH: dataclasses.replace(single, solver=solver),
             TIME_SHARED: dataclasses.replace(single, solver=solver, scheduler=sharing),
         }
+        if single.fronthaul_mbps is None:
+            raise ValueError("the paper's figures need a list for fronthaul_mbps")
         wanted = self.wanted(single.fronthaul_mbps)
         plans = {
             name: make_plan(study, cases)

@@ -111,7 +111,8 @@ def rate_by_fronthaul(
     summary = summary[summary.scheme.isin(schemes) & np.isfinite(summary.fronthaul_mbps)]
     scale, bounded = results.sizes["station"] if total else 1, set()
     for scheme, look in style.line_styles(results, schemes).items():
-        rows, split = summary[summary.scheme == scheme], style.rows_of(results, scheme)["split"]
+        rows, own = summary[summary.scheme == scheme], style.rows_of(results, scheme)
+        label = f"Cut-set bound{own['split'].bound_label}{own['csi'].bound_label}"
         if 2 * len(rows) < summary.fronthaul_mbps.nunique():  # too few points to join
             face = look["color"] if look["linestyle"] == "-" else "white"
             look = look | {"linestyle": "none", "markersize": 5, "markerfacecolor": face}
@@ -120,10 +121,9 @@ def rate_by_fronthaul(
             measure.bound
             and f"{measure.bound}_mbps" in rows
             and rows[f"{measure.bound}_mbps"].notna().any()
-            and split not in bounded
+            and label not in bounded
         ):
-            bounded.add(split)
-            label = "Cut-set bound" + split.bound_label
+            bounded.add(label)
             bound = {"color": look["color"], "linestyle": ":", "label": label}
             draw_curve(axes, rows.fronthaul_mbps * scale, rows, bound, measure.bound)
     axes.set(

@@ -15,7 +15,7 @@ from jcran.simulation.schedulers import SCHEDULERS
 from jcran.solution import Status
 
 # The scheme keys that a file of format 1 may lack, with the value that it then means.
-OPTIONAL_KEYS = {"utility": Scheme.utility}
+OPTIONAL_KEYS = {"utility": Scheme.utility, "csi": Scheme.csi}
 
 
 class Case(NamedTuple):

@@ -32,7 +32,7 @@ SETTINGS: Any = {
 }
 
 # In the order of a legend's words. The last of them to have a look gives the colour and marker.
-_FIELDS = ("method", "compression", "clustering", "split", "receiver", "utility")
+_FIELDS = ("method", "compression", "clustering", "split", "csi", "receiver", "utility")
 
 
 def rows_of(results: xr.Dataset, scheme: str) -> dict[str, Any]:
@@ -64,13 +64,14 @@ def line_styles(
             words.append(f"max. {own['utility'].label}")
             marker = MARKERS[list(UTILITIES).index(own["utility"].name)]
         dashed = own["receiver"].dashed
-        if own["clustering"].clusters is not None:
+        if own["clustering"].sized:
             dashed = by_size and sizes[scheme] < max(sizes.values())
             words += [f"size {sizes[scheme]}"] * by_size
         taken = [(s["color"], s["linestyle"]) for s in styles.values()]
-        looks = [
-            (c, line) for line in ("--" if dashed else "-", ":", "-.") for c in (colour, *PALETTE)
-        ]
+        lines = "--" if dashed else "-", ":", "-."
+        looks = [(c, line) for line in lines for c in (colour, *PALETTE)]
+        if set(varying) == {"csi", "utility"}:  # a colour for the one, and a line for the other
+            looks = [(colour, line) for line in lines] + looks
         colour, line = next((look for look in looks if look not in taken), looks[0])
         label = ", ".join(words)
         if named[0] != "method" or own["method"].name in METHODS:

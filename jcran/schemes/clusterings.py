@@ -3,29 +3,29 @@
 import dataclasses
 from collections.abc import Callable
 
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Int
 
 from jcran.base.checks import Tensor
 from jcran.base.choices import BLUE, GREEN, ORANGE, Choice, Table
 from jcran.network import clustering
+from jcran.network.drop import Drop
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Clustering(Choice):
     """
     Attributes:
-        clusters: Given each user's closeness to the BSs and its serving BS, the BSs' groups, and
-            the size. None if every user is decoded from all BSs.
+        clusters: Given the drop, the BSs' groups, and the size. None if every user is decoded
+            from all BSs.
+        sized: It reads `cluster_size`.
+        needs_pilots: It goes by who shares a pilot.
         grouped: The BSs form fixed, disjoint groups, which takes their positions.
         local: Each cluster is designed alone.
     """
 
-    clusters: (
-        Callable[
-            [Float[Tensor, "K L"], Int[Tensor, " K"], Int[Tensor, " L"], int], Bool[Tensor, "K L"]
-        ]
-        | None
-    )
+    clusters: Callable[[Drop, Int[Tensor, " L"], int], Bool[Tensor, "K L"] | None] | None
+    sized: bool = True
+    needs_pilots: bool = False
     grouped: bool = False
     local: bool = False
 
@@ -35,7 +35,7 @@ _DISJOINT = Clustering(
     summary="Compact groups of BSs, each designed alone.",
     label="disjoint",
     look=(ORANGE, "^"),
-    clusters=lambda closeness, serving, groups, size: clustering.disjoint(groups, serving),
+    clusters=lambda drop, groups, size: clustering.disjoint(groups, drop.serving),
     grouped=True,
     local=True,
 )
@@ -46,6 +46,7 @@ CLUSTERINGS = Table(
         summary="Every user is decoded from all BSs.",
         label="no clusters",
         clusters=None,
+        sized=False,
     ),
     _DISJOINT,
     dataclasses.replace(
@@ -61,6 +62,14 @@ CLUSTERINGS = Table(
         summary="Each user is decoded from its own closest BSs.",
         label="user-centric",
         look=(BLUE, "o"),
-        clusters=lambda closeness, serving, groups, size: clustering.user_centric(closeness, size),
+        clusters=lambda drop, groups, size: clustering.user_centric(drop.closeness, size),
+    ),
+    Clustering(
+        name="dcc",
+        summary="Each BS serves the strongest user on each pilot, and any that it hears best.",
+        label="DCC",
+        clusters=lambda drop, groups, size: drop.dcc,
+        sized=False,
+        needs_pilots=True,
     ),
 )

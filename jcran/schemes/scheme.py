@@ -6,13 +6,14 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Int
 
 from jcran import methods
 from jcran.base.checks import Tensor
 from jcran.base.choices import Table
 from jcran.base.schema import setting
 from jcran.methods import METHODS, time_sharing
+from jcran.methods.ignoring_error import IgnoringError
 from jcran.methods.method import Given, Goal, Method, Settings
 from jcran.model.compressions import COMPRESSIONS
 from jcran.model.compressions.compression import Compression
@@ -22,13 +23,16 @@ from jcran.model.scoring import needs_disjoint_clusters
 from jcran.model.utilities import UTILITIES
 from jcran.model.utilities.utility import Utility
 from jcran.network import clustering
+from jcran.network.drop import Drop
 from jcran.problem import Problem
 from jcran.schemes.clusterings import CLUSTERINGS, Clustering
+from jcran.schemes.knowledge import KNOWLEDGE, Knowledge
 from jcran.schemes.splits import SPLITS, Split
 from jcran.solution import Schedule, Solution
 
 TABLES: dict[str, Table] = {
-    table.key: table for table in (METHODS, COMPRESSIONS, RECEIVERS, CLUSTERINGS, SPLITS, UTILITIES)
+    table.key: table
+    for table in (METHODS, COMPRESSIONS, RECEIVERS, CLUSTERINGS, SPLITS, UTILITIES, KNOWLEDGE)
 }
 
 
@@ -45,6 +49,7 @@ class Scheme:
         cluster_size: The BSs in a cluster.
         split: How the fronthaul is shared among the links.
         utility: What is maximised: `sum`, `log` or `min`.
+        csi: What is known of the channels, where the scenario has pilots.
     """
 
     method: str | Callable | Method = setting("sca", check=methods.checked)  # noqa: RUF009
@@ -54,6 +59,7 @@ class Scheme:
     cluster_size: int = 1
     split: str = setting("given", choices=SPLITS)
     utility: str = setting("sum", choices=UTILITIES)
+    csi: str = setting("estimated", choices=KNOWLEDGE)
 
     @property
     def method_row(self) -> Method:
@@ -81,6 +87,15 @@ class Scheme:
         return UTILITIES[self.utility]
 
     @property
+    def csi_row(self) -> Knowledge:
+        return KNOWLEDGE[self.csi]
+
+    @property
+    def _designing_method(self) -> Method:
+        method = self.method_row
+        return IgnoringError.of(method) if self.csi_row.ignores_error else method
+
+    @property
     def goal(self) -> Goal:
         local = self.clustering_row.local
         return Goal(self.receiver_row, self.compression_row, self.utility_row, local)
@@ -91,9 +106,9 @@ class Scheme:
         method = self.method_row
         parts = [method.name, *[self.compression] * method.cooperative, self.receiver]
         if self.clustering_row.clusters is not None:
-            parts.append(f"{self.clustering}_{self.cluster_size}")
-        parts += [self.split] * (self.split != Scheme.split)
-        return "/".join(parts + [self.utility] * (self.utility != Scheme.utility))
+            parts.append(self.clustering + f"_{self.cluster_size}" * self.clustering_row.sized)
+        others = {key: getattr(self, key) for key in ("split", "utility", "csi")}
+        return "/".join(parts + [v for key, v in others.items() if v != getattr(Scheme, key)])
 
     def as_stored(self) -> dict[str, Any]:
         """The fields, with only a name for a function."""
@@ -105,7 +120,7 @@ class Scheme:
             keys = ["compression", "clustering", "cluster_size"]
             keys += ["split"] * self.split_row.optimised
             return dict.fromkeys(keys, f"method is {self.method_row.name}")
-        if self.clustering_row.clusters is None:
+        if not self.clustering_row.sized:
             return {"cluster_size": f"clustering is {self.clustering}"}
         return {}
 
@@ -120,21 +135,30 @@ class Scheme:
         """Whether a study decodes each user from only some of the BSs."""
         return not self.method_row.cooperative or self.clustering_row.clusters is not None
 
-    def clusters(
-        self,
-        closeness: Float[Tensor, "K L"],
-        serving: Int[Tensor, " K"],
-        groups: Int[Tensor, " L"],
-    ) -> Bool[Tensor, "K L"] | None:
+    @property
+    def largest_cluster(self) -> int | None:
+        """In a study, unless it may hold any number of BSs."""
+        return (
+            self.cluster_size
+            if self.clustering_row.sized or not self.method_row.cooperative
+            else None
+        )
+
+    def known_of(self, drop: Drop) -> Drop:
+        return drop if self.csi_row.from_pilots else drop._replace(estimate=None)
+
+    def clusters(self, drop: Drop, groups: Int[Tensor, " L"]) -> Bool[Tensor, "K L"] | None:
         if not self.method_row.cooperative:
-            return clustering.disjoint(jnp.arange(len(groups)), serving)
+            return clustering.disjoint(jnp.arange(len(groups)), drop.serving)
         choose = self.clustering_row.clusters
-        return None if choose is None else choose(closeness, serving, groups, self.cluster_size)
+        return None if choose is None else choose(drop, groups, self.cluster_size)
 
     @property
     def joint(self) -> bool:
         """Whether its iterations ascend the true objective, and not that of a simpler problem."""
-        return self.method_row.joint and not self.clustering_row.local
+        return self.method_row.joint and not (
+            self.clustering_row.local or self.csi_row.ignores_error
+        )
 
     @property
     def needs_disjoint_clusters(self) -> bool:
@@ -162,7 +186,7 @@ class Scheme:
                 "overlapping clusters need receiver "
                 f"{RECEIVERS.names(lambda row: not row.cancels)}, compression "
                 f"{COMPRESSIONS.names(lambda row: not row.side_information)} and coordination "
-                "network: all others work within disjoint clusters"
+                "network: all others work within disjoint clusters, or with none"
             )
         if local and not clustered:
             raise ValueError("coordination local designs each cluster alone, so it needs clusters")
@@ -180,17 +204,19 @@ class Scheme:
     def prepared(self, example: Callable[[], Problem]) -> tuple["Scheme", tuple[Array, ...]]:
         """Ready to solve drops like the example, with the `Settings.captured` that it needs."""
         method = self.method_row
-        ready, captured = method.prepared(example, self.goal)
+        ready, captured = self._designing_method.prepared(example, self.goal)
         return self if ready is method else dataclasses.replace(self, method=ready), captured
 
     def solve_drop(self, problem: Problem, given: Given, settings: Settings) -> Solution:
-        return self.method_row.solve(problem, given, settings, self.goal)
+        return self._designing_method.solve(problem, given, settings, self.goal)
 
     def schedule_drop(
         self, problem: Problem, given: Given, settings: Settings, limits: time_sharing.Limits
     ) -> Schedule:
         """The method must have been prepared for the weighted sum rate."""
-        return time_sharing.schedule(self.method_row, problem, given, settings, self.goal, limits)
+        return time_sharing.schedule(
+            self._designing_method, problem, given, settings, self.goal, limits
+        )
 
 
 SCHEME_KEYS = [field.name for field in dataclasses.fields(Scheme)]

@@ -13,7 +13,8 @@ import filelock
 import numpy as np
 
 from jcran.base.storage import remove_partial, replacing, write_text
-from jcran.simulation.chunk import ChunkSolver, Rows
+from jcran.simulation.chunk import ChunkSolver
+from jcran.simulation.ergodic import Rows
 
 MANIFEST = "run.json"
 Span = tuple[int, int]

@@ -14,9 +14,11 @@ from jcran.methods import METHODS
 from jcran.methods.method import Settings
 from jcran.methods.own import OwnMethod
 from jcran.network.clustering import disjoint_groups
-from jcran.network.generator import Drop
+from jcran.network.drop import Drop
 from jcran.problem import Problem
 from jcran.schemes.scheme import Scheme
+from jcran.simulation import ergodic
+from jcran.simulation.ergodic import Rows
 from jcran.simulation.plan import Plan
 from jcran.simulation.progress import Progress
 from jcran.simulation.schedulers import SCHEDULERS
@@ -26,14 +28,12 @@ from jcran.solution import Status
 from jcran.solvers.bound import BOUND_ITERATIONS, BOUND_TOLERANCE
 from jcran.solvers.stopping import Stopping
 
-Rows = dict[str, np.ndarray]
-
 NOT_RUN = -1
 _FIRST_TRAINING_DROP = 2**30  # beyond any drop that a study can report on
 
 
 class ChunkSolver:
-    """`progress` is told of each compilation, and of each (drop, scheme, capacity) case done."""
+    """`progress` is told of each compilation, and of each task done."""
 
     def __init__(self, plan: Plan) -> None:
         self.plan, self.progress = plan, Progress()
@@ -54,36 +54,35 @@ class ChunkSolver:
 
     def compute(self, start: int, stop: int) -> Rows:
         """Arrays with the axes [drop, scheme, fronthaul, ...]."""
-        plan, study = self.plan, self.plan.study
-        drops, weights = plan.source.draw(start, stop), self._weights(start, stop)
+        groups = ergodic.groups(stop - start, self.plan.source.fading_draws)
+        return ergodic.over_draws([self._compute(start, stop, draws) for draws in groups])
+
+    def _compute(self, start: int, stop: int, draws: range) -> Rows:
+        """Arrays with the axes [drop, draw, scheme, fronthaul, ...]."""
+        plan, study, leading = self.plan, self.plan.study, (stop - start, len(draws))
+        drops = plan.source.draw(start, stop, draws)
+        weights = self._weights(start, stop).repeat(len(draws), 0)
         rows: Rows = {}
         bounds: dict[tuple, np.ndarray] = {}
         for index, (scheme, capacities) in enumerate(plan.cases.items()):
-            tasks = self._tasks(drops, weights, self.capacities_mbps(scheme))
+            tasks = self._tasks(scheme, drops, weights, self.capacities_mbps(scheme))
             observer = self._observer(scheme.name)._replace(advance=self.progress.advance)
             results = self._solve(scheme, tasks, observer)
             if study.upper_bound:
-                if (scheme.split, capacities) not in bounds:
-                    bounds[scheme.split, capacities] = self._bound_mbps(scheme, tasks)
+                if (links := (scheme.split, capacities, plan.data_share(scheme))) not in bounds:
+                    bounds[links] = self._bound_mbps(scheme, tasks)
                 # A relaxation overloads links, so no bound holds for it.
                 achievable = scheme.compression_row.achievable
-                results["bound_mbps"] = bounds[scheme.split, capacities] * (
-                    1 if achievable else np.nan
-                )
-            columns = [study.fronthaul_mbps.index(capacity) for capacity in capacities]
+                results["bound_mbps"] = bounds[links] * (1 if achievable else np.nan)
+            columns = [plan.fronthaul_mbps.index(capacity) for capacity in capacities]
             for name, array in results.items():
                 if name not in rows:
-                    shape = (
-                        stop - start,
-                        len(plan.cases),
-                        len(study.fronthaul_mbps),
-                        *array.shape[1:],
-                    )
+                    shape = *leading, len(plan.cases), len(plan.fronthaul_mbps), *array.shape[1:]
                     rows[name] = np.full(
                         shape, np.nan if array.dtype.kind == "f" else NOT_RUN, array.dtype
                     )
-                rows[name][:, index, columns] = array.reshape(
-                    stop - start, len(columns), *array.shape[1:]
+                rows[name][:, :, index, columns] = array.reshape(
+                    *leading, len(columns), *array.shape[1:]
                 )
         return rows
 
@@ -99,7 +98,7 @@ class ChunkSolver:
                 _FIRST_TRAINING_DROP + start,
                 _FIRST_TRAINING_DROP + min(start + at_once, plan.study.training_drops),
             )
-            tasks = self._tasks(plan.source.draw(*span), self._weights(*span), capacities)
+            tasks = self._tasks(scheme, plan.source.draw(*span), self._weights(*span), capacities)
             results = self._solve(scheme, tasks, self._observer(scheme.name), trainer)
             if (results["status"] == Status.FAILED).any():
                 raise ValueError(
@@ -120,7 +119,7 @@ class ChunkSolver:
         return (
             np.arange(source.shape[0])
             if source.layout is None
-            else disjoint_groups(source.layout.centres, size)
+            else disjoint_groups(source.layout.centres[: source.shape[0]], size)
         )
 
     def _weights(self, start: int, stop: int) -> Float[np.ndarray, "drops K"]:
@@ -134,10 +133,12 @@ class ChunkSolver:
         ]
         return weights * np.exp(study.scheduler.weight_spread * np.array(draws))
 
-    def _tasks(self, drops: Drop, weights: np.ndarray, capacities_mbps: np.ndarray) -> Task:
+    def _tasks(
+        self, scheme: Scheme, drops: Drop, weights: np.ndarray, capacities_mbps: np.ndarray
+    ) -> Task:
         bits = np.tile(capacities_mbps / self.plan.study.scenario.bandwidth_mhz, (len(weights), 1))
         drops, weights = jax.tree.map(
-            lambda leaf: leaf.repeat(len(capacities_mbps), 0), (drops, weights)
+            lambda leaf: leaf.repeat(len(capacities_mbps), 0), (scheme.known_of(drops), weights)
         )
         return Task(drops, bits, weights)
 
@@ -155,15 +156,20 @@ class ChunkSolver:
             self._groups(scheme.cluster_size if scheme.clustering_row.grouped else 1),
             study.streams,
             study.save_designs,
+            self.plan.data_share(scheme),
         )
 
     def _prepare(self, scheme: Scheme, split: str | None) -> Scheme:
         """The scheme that a kernel is compiled for. A user's own method is tried on drop 0."""
         ready = _with_plain_split(dataclasses.replace(scheme, split=split or scheme.split))
+        if self.plan.data_share(scheme) is None:
+            ready = dataclasses.replace(ready, csi=Scheme.csi)
 
         def example() -> Problem:
             capacities = self._untrained_mbps(scheme)[:1]
-            tasks = self._tasks(self.plan.source.draw(0, 1), self._weights(0, 1), capacities)
+            tasks = self._tasks(
+                scheme, self.plan.source.draw(0, 1), self._weights(0, 1), capacities
+            )
             task, shared = jax.tree.map(
                 lambda leaf: cast(np.asarray(leaf), self.plan.double),
                 (jax.tree.map(lambda leaf: leaf[0], tasks), self.shared(scheme)),
@@ -195,7 +201,8 @@ class ChunkSolver:
         """
         if on_cpu() or any(self._ready(each, None).method_row.on_host for each in self.plan.cases):
             return 0
-        return math.ceil(min(choose_chunk_size(self.plan), self.plan.drops) / jax.process_count())
+        drops = math.ceil(min(choose_chunk_size(self.plan), self.plan.drops) / jax.process_count())
+        return ergodic.samples_at_once(drops, self.plan.source.fading_draws)
 
     def _bound_mbps(self, scheme: Scheme, tasks: Task) -> Float[np.ndarray, " tasks"]:
         stopping = Stopping(BOUND_ITERATIONS, BOUND_TOLERANCE)
@@ -209,7 +216,7 @@ class ChunkSolver:
             self.padded_drops * len(self.plan.cases[scheme]),
             built_in=True,
         )
-        return bits * self.plan.study.scenario.bandwidth_mhz
+        return self.shared(scheme).less_pilots(bits * self.plan.study.scenario.bandwidth_mhz)
 
 
 def _with_plain_split(scheme: Scheme) -> Scheme:

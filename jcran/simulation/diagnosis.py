@@ -33,7 +33,7 @@ class Failures(NamedTuple):
 
 def unit_warnings(plan: Plan) -> list[str]:
     study, idle = plan.study, unused.unused_keys(plan)
-    found, mbps = schema.unusual(study), max(study.fronthaul_mbps)
+    found, mbps = schema.unusual(study), max(plan.fronthaul_mbps)
     bits = mbps / study.scenario.bandwidth_mhz
     if 0 < bits < _FEWEST_USUAL_BITS and "scenario.bandwidth_mhz" not in found:
         found["fronthaul_mbps"] = (

@@ -2,6 +2,7 @@
 
 import math
 
+from jcran.model.receivers import few_users
 from jcran.schemes.scheme import Scheme
 from jcran.simulation.plan import Plan
 from jcran.solvers.search import exchanges
@@ -12,12 +13,26 @@ def _complex_bytes(plan: Plan) -> int:
 
 
 def channel_bytes(plan: Plan) -> int:
-    return _complex_bytes(plan) * math.prod(plan.source.shape)
+    """With pilots, also the estimate, and the covariances of the channel and of the error."""
+    channel, error = math.prod(plan.source.shape), _error_numbers(plan)
+    return 16 * 2 * (channel + error) if error else _complex_bytes(plan) * channel
+
+
+def _error_numbers(plan: Plan) -> int:
+    stations, users, antennas, _ = plan.source.shape
+    return stations * users * antennas**2 * bool(plan.source.pilot_count)
 
 
 def row_bytes(plan: Plan) -> int:
     """The stored size of one drop's results."""
-    return 8 * _result_numbers(plan) * len(plan.cases) * len(plan.study.fronthaul_mbps)
+    designs = _design_numbers(plan) * plan.study.save_designs * (plan.source.fading_draws - 1)
+    return 8 * (_result_numbers(plan) + designs) * len(plan.cases) * len(plan.fronthaul_mbps)
+
+
+def draws_bytes(plan: Plan) -> int:
+    """The results of one drop's further fading draws, before they are joined."""
+    cases = len(plan.cases) * len(plan.fronthaul_mbps)
+    return 8 * _result_numbers(plan) * cases * (plan.source.fading_draws - 1)
 
 
 def _result_numbers(plan: Plan) -> int:
@@ -45,15 +60,21 @@ def _solver_numbers(plan: Plan, scheme: Scheme) -> float:
     """In complex numbers. XLA reuses memory, so only the largest stage counts."""
     study, (stations, users, antennas, user_antennas) = plan.study, plan.source.shape
     method, channel, rows = scheme.method_row, math.prod(plan.source.shape), stations * antennas
-    cluster_antennas = scheme.cluster_size * antennas * scheme.clustered
+    cluster_antennas = (scheme.largest_cluster or stations) * antennas * scheme.clustered
     if not method.cooperative:
         cluster_antennas = antennas
 
     ascent: float = 7 * channel + 2 * user_antennas**3 * study.streams * users
     ascent += stations * users * user_antennas**2 + 30 * stations * antennas**2
-    ascent += 6 * rows**2
+    streams = users * study.streams
+    few = few_users.applies(streams, cluster_antennas or rows)
+    ascent += 6 * (streams if few and not scheme.compression_row.side_information else rows) ** 2
     ascent += method.extra_numbers(plan.source.shape, scheme.compression_row)
-    if cluster_antennas:
+    if cluster_antennas and few:
+        ascent += streams**2 * (4 * users + stations) + 4 * users * streams * rows * (
+            not plan.double
+        )
+    elif cluster_antennas:
         ascent += 4 * users * cluster_antennas**2
         # Each user's receiver has a term for every other user: in float32, on each antenna.
         ascent += users**2 * (0.5 if plan.double else 2 + 4 * cluster_antennas)
@@ -68,4 +89,5 @@ def _solver_numbers(plan: Plan, scheme: Scheme) -> float:
     exchanging = (cluster_antennas or not scheme.receiver_row.concave) and not fair
     if study.solver.effort and "effort" in method.solver_keys and exchanging:
         search = exchanges.working_numbers(rows, users, user_antennas, cluster_antennas)
-    return 3 * channel + pool + max(ascent, search)
+    error = 3 * _error_numbers(plan) * scheme.csi_row.from_pilots
+    return 3 * channel + error + pool + max(ascent, search)

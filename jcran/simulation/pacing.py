@@ -48,6 +48,8 @@ class Pacer:
 
 def _longest_seconds(plan: Plan) -> float:
     """A drop's time on one core, if every solve should use all of its iterations."""
-    iterations = plan.case_count * plan.slots.most_designs * (plan.study.solver.max_iterations + 1)
+    iterations = (
+        plan.tasks_a_drop * plan.slots.most_designs * (plan.study.solver.max_iterations + 1)
+    )
     iterations *= max(plan.study.solver.effort, 1)
     return iterations * (math.prod(plan.source.shape) + _ENTRIES_OF_OVERHEAD) * _SECONDS_AN_ENTRY

@@ -8,8 +8,7 @@ from typing import Any
 
 from jcran.base import checks, schema
 from jcran.methods import readers_of
-from jcran.network.parameters import FileScenario
-from jcran.network.sources import FileSource, GeneratedSource, Source
+from jcran.network.sources import Source, open_source
 from jcran.schemes.scheme import Scheme
 from jcran.simulation.schedulers import SCHEDULERS
 from jcran.simulation.schedulers.scheduler import Slots
@@ -37,8 +36,22 @@ class Plan:
         return self.study.precision == "float64"
 
     @property
-    def case_count(self) -> int:
-        return sum(map(len, self.cases.values()))
+    def fronthaul_mbps(self) -> tuple[float, ...]:
+        """The mean capacities of all cases, in ascending order."""
+        assert self.study.fronthaul_mbps is not None
+        return self.study.fronthaul_mbps
+
+    @property
+    def tasks_a_drop(self) -> int:
+        """One for each scheme, capacity and fading draw."""
+        return sum(map(len, self.cases.values())) * self.source.fading_draws
+
+    def data_share(self, scheme: Scheme) -> float | None:
+        """The share of the samples that pilots leave, if the scheme has any."""
+        scenario = self.study.scenario
+        if scenario.pilot_length is None or not scheme.csi_row.from_pilots:
+            return None
+        return 1 - scenario.pilot_length / scenario.coherence_length
 
     def designer(self, scheme: Scheme) -> Scheme:
         """What makes each design. Those that share the time each maximise a weighted sum rate."""
@@ -57,8 +70,7 @@ class Plan:
         for key in ("drops", "chunk_size", "memory_limit_gb"):
             del values[key]
         values["schemes"] = {scheme.name: capacities for scheme, capacities in self.cases.items()}
-        if values["scenario"].pop("path", None) is not None:
-            values["scenario"]["file_sha256"] = self.source.fingerprint()
+        values["scenario"] |= self.source.identity()
         return values
 
 
@@ -71,24 +83,15 @@ def make_plan(study: Study, cases: dict[Scheme, tuple[float, ...]] | None = None
     study = schema.build(Study, study)
     asked = _numbered(study.schemes)
     schemes = tuple(dict.fromkeys(scheme.normalised() for scheme in asked))
-    study = dataclasses.replace(
-        study, schemes=schemes, fronthaul_mbps=tuple(sorted(set(study.fronthaul_mbps)))
-    )
-    source: Source
-    if isinstance(study.scenario, FileScenario):
-        source = FileSource(study.scenario)
-    elif study.scenario.cooperating_sites > study.scenario.sites:
-        raise ValueError(
-            f"scenario.cooperating_sites must be at most scenario.sites, {study.scenario.sites}"
-        )
-    else:
-        source = GeneratedSource(study.scenario, study.seed, study.precision == "float64")
+    source = open_source(study.scenario, study.seed, study.precision == "float64")
+    means = tuple(sorted(set(study.fronthaul_mbps or [_own_mean_mbps(source)])))
+    study = dataclasses.replace(study, schemes=schemes, fronthaul_mbps=means)
     drops = study.drops or (DEFAULT_DROPS if math.isinf(source.available) else source.available)
     if drops > source.available:
         raise ValueError(
             f"drops is {drops}, but the file holds {source.available}; drops=null takes them all"
         )
-    cases = cases or dict.fromkeys(schemes, study.fronthaul_mbps)
+    cases = cases or dict.fromkeys(schemes, means)
     kind = SCHEDULERS[study.scheduler.kind]
     own_keys = {key: getattr(study.scheduler, key) for key in kind.keys}
     slots = kind.slots(*source.shape[:2], source.cells, **own_keys)
@@ -99,9 +102,19 @@ def make_plan(study: Study, cases: dict[Scheme, tuple[float, ...]] | None = None
     return plan
 
 
+def _own_mean_mbps(source: Source) -> float:
+    if source.sites is None or source.sites.fronthaul_mbps is None:
+        raise ValueError(
+            "fronthaul_mbps must be a number or a list, unless scenario.sites_file has a column "
+            "of fronthaul"
+        )
+    return float(source.sites.fronthaul_mbps.mean())
+
+
 def _check_sizes(plan: Plan) -> None:
     study, (stations, users, antennas, user_antennas) = plan.study, plan.source.shape
     checks.sizes(stations, users, antennas, user_antennas, study.streams)
+    plan.source.check()
     for key, values, size in (
         ("fronthaul_shares", study.fronthaul_shares, stations),
         ("scheduler.weights", study.scheduler.weights, users),
@@ -115,18 +128,25 @@ def _check_sizes(plan: Plan) -> None:
 def _check_scheme(plan: Plan, scheme: Scheme) -> None:
     stations, clustering, split = plan.source.shape[0], scheme.clustering_row, scheme.split_row
     clustered = clustering.clusters is not None
-    overlapping = clustered and not clustering.grouped and 1 < scheme.cluster_size < stations
+    partial = 1 < scheme.cluster_size < stations or not clustering.sized
+    overlapping = clustered and not clustering.grouped and partial
+    if clustering.needs_pilots and plan.source.pilot_count is None:
+        raise ValueError(
+            f"clustering {clustering.name} goes by the pilots: set scenario.pilot_length, with "
+            "csi=perfect for exact channels, or else clustering=none"
+        )
     plan.designer(scheme).check(clustered, overlapping, split.optimised)
     if scheme.cluster_size > stations:
         raise ValueError(f"cluster_size must be at most the number of cells, {stations}")
     if plan.source.layout is None and clustering.grouped:
         raise ValueError(
-            "disjoint clustering needs positions, which a file lacks: use user_centric"
+            "disjoint clustering needs fixed positions, which a file of channels or a random "
+            "scenario.placement lacks: use user_centric"
         )
     if plan.source.layout is None and split.trained_by is not None:
         raise ValueError(
-            f"split {split.name} trains on drops of its own, which a file lacks: "
-            "set fronthaul_shares"
+            f"split {split.name} trains on more drops of the same BSs, which a file of channels or "
+            "a random scenario.placement lacks: set fronthaul_shares"
         )
     if split.optimised and not all(0 < capacity < math.inf for capacity in plan.cases[scheme]):
         raise ValueError(f"split {split.name} needs a positive, finite fronthaul_mbps")

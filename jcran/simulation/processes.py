@@ -10,7 +10,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 
 from jcran.simulation.checkpoint import Span
-from jcran.simulation.chunk import Rows
+from jcran.simulation.ergodic import Rows
 
 
 def _gather(values: Any, tiled: bool = False) -> Any:

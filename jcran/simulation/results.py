@@ -13,7 +13,6 @@ import jax
 import numpy as np
 
 from jcran.base.storage import replacing
-from jcran.network.parameters import Network
 from jcran.schemes.scheme import SCHEME_KEYS
 from jcran.simulation.checkpoint import Chunks
 from jcran.simulation.chunk import ChunkSolver
@@ -99,15 +98,15 @@ def _header(solver: ChunkSolver) -> "xr.Dataset":
 
     plan, study, source = solver.plan, solver.plan.study, solver.plan.source
     stations, users = source.shape[:2]
-    capacities = np.full((len(plan.cases), len(study.fronthaul_mbps), stations), np.nan)
+    capacities = np.full((len(plan.cases), len(plan.fronthaul_mbps), stations), np.nan)
     for index, (scheme, means) in enumerate(plan.cases.items()):
         if not scheme.split_row.per_drop:
-            capacities[index, [study.fronthaul_mbps.index(mean) for mean in means]] = (
+            capacities[index, [plan.fronthaul_mbps.index(mean) for mean in means]] = (
                 solver.capacities_mbps(scheme)
             )
     coords: dict[str, Any] = {
         "scheme": [scheme.name for scheme in plan.cases],
-        "fronthaul_mbps": list(study.fronthaul_mbps),
+        "fronthaul_mbps": list(plan.fronthaul_mbps),
         "drop": np.arange(plan.drops),
         "user": np.arange(users),
         "station": np.arange(stations),
@@ -120,14 +119,17 @@ def _header(solver: ChunkSolver) -> "xr.Dataset":
     variables: dict[str, Any] = {
         "capacity_mbps": (("scheme", "fronthaul_mbps", "station"), capacities)
     }
-    if source.layout is not None and isinstance(study.scenario, Network):
+    if (layout := source.layout) is not None:
         for name, axis, points in (
-            ("mast_m", "station", source.layout.positions * study.scenario.site_spacing_m),
-            ("cell_centre_m", "station", source.layout.centres * study.scenario.site_spacing_m),
+            ("mast_m", "station", layout.positions[:stations] * source.unit_m),
+            ("cell_centre_m", "station", layout.centres[:stations] * source.unit_m),
             ("first_drop_users_m", "user", np.asarray(source.draw(0, 1).positions_m)[0]),
         ):
+            points = points + np.complex128(layout.origin_m)
             variables[name] = (axis, "xy"), np.stack([points.real, points.imag], 1)
-        variables["is_pico"] = "station", source.layout.is_pico
+        variables["is_pico"] = "station", layout.is_pico[:stations]
+    if source.sites is not None and source.sites.names is not None:
+        variables["site"] = "station", source.sites.names
     if study.scheduler.weights is not None:
         variables["weight"] = "user", np.array(study.scheduler.weights, float)
     return xr.Dataset(variables, coords, {"scheduler": study.scheduler.kind})

@@ -12,7 +12,7 @@ import jax
 
 from jcran.base import input_warnings
 from jcran.compute import execution
-from jcran.simulation import diagnosis, processes, results, sizing
+from jcran.simulation import diagnosis, processes, results, sizing, unused
 from jcran.simulation.checkpoint import Chunks, claim
 from jcran.simulation.chunk import ChunkSolver
 from jcran.simulation.drawing import draw_problem as draw_problem  # released from here too
@@ -68,6 +68,7 @@ def lead(directory: Path, plans: dict[str, Plan], warnings: Sequence[str]) -> It
                 run.warnings[name] = [
                     *warnings,
                     *diagnosis.unit_warnings(plan),
+                    *unused.of_sites_file(plan),
                     *inspection.warnings,
                     *sizing.memory_warnings(plan, run.largest_chunks[name]),
                 ]
@@ -79,9 +80,9 @@ def compute(run: Run, config: dict[str, Any], progress: bool) -> list[diagnosis.
     """Do the missing drops, then write results.nc with `config` among its attributes."""
     plans = {name: solver.plan for name, solver in run.solvers.items()}
     chunks = {name: Chunks(run.directory, name) for name in plans}
-    total = sum(plan.drops * plan.case_count for plan in plans.values())
+    total = sum(plan.drops * plan.tasks_a_drop for plan in plans.values())
     done = sum(
-        (stop - start) * plan.case_count
+        (stop - start) * plan.tasks_a_drop
         for name, plan in plans.items()
         for start, stop in chunks[name].spans()
     )

@@ -6,7 +6,7 @@ import jax
 
 from jcran.compute.devices import lanes_to_fill
 from jcran.compute.execution import cpu_threads, on_cpu
-from jcran.simulation import footprint, memory
+from jcran.simulation import ergodic, footprint, memory
 from jcran.simulation.plan import Plan
 
 _CHUNK_ENTRIES = 2**19  # channel entries solved in a chunk: a few seconds of one core
@@ -14,7 +14,8 @@ _TASKS_A_LANE = 4  # on an accelerator, so that few lanes idle at the end of a c
 _RUNTIME_BYTES = 0.5e9
 _OF_THE_SCENARIO = "the scenario's users, cells or antennas"
 _OF_ONE_DROP = (
-    "the number of capacities, of slots with save_designs, or of iterations with solver.history"
+    "the number of capacities or fading draws, of slots with save_designs, or of iterations with "
+    "solver.history"
 )
 
 
@@ -24,19 +25,21 @@ def _cpu_workers() -> int:
 
 def estimate_bytes(plan: Plan, chunk: int) -> dict[str, float]:
     """The host's peak memory, by the keys that control each part of it."""
-    of_a_drop = footprint.channel_bytes(plan) * (3 + 2 * len(plan.study.fronthaul_mbps))
+    of_a_drop = footprint.channel_bytes(plan) * (3 + 2 * len(plan.fronthaul_mbps))
     in_work = max(footprint.task_bytes(plan), plan.source.working_bytes)
+    samples = ergodic.samples_at_once(chunk, plan.source.fading_draws)
+    rows = 3 * chunk * (footprint.row_bytes(plan) + footprint.draws_bytes(plan))
     return {
         _OF_THE_SCENARIO: _cpu_workers() * in_work if on_cpu() else 0,
-        "chunk_size" if chunk > 1 else _OF_ONE_DROP: chunk
-        * (of_a_drop + 3 * footprint.row_bytes(plan)),
+        "chunk_size" if chunk > 1 else _OF_ONE_DROP: samples * of_a_drop + rows,
         "drops (percentiles hold one scheme's user rates)": 24 * plan.drops * plan.source.shape[1],
     }
 
 
 def device_bytes(plan: Plan, chunk: int) -> float:
     """Each accelerator's peak memory. It solves all capacities of one scheme at once."""
-    tasks = min(chunk, plan.drops) * max(map(len, plan.cases.values()))
+    samples = ergodic.samples_at_once(min(chunk, plan.drops), plan.source.fading_draws)
+    tasks = samples * max(map(len, plan.cases.values()))
     each = math.ceil(tasks / jax.device_count())
     return max(each * footprint.task_bytes(plan), plan.source.working_bytes)
 
@@ -72,7 +75,7 @@ def _shortfall(plan: Plan, chunk: int, available: float, limit: str) -> str:
 def _suitable_chunk(plan: Plan) -> int:
     entries = math.prod(plan.source.shape)
     if on_cpu():
-        work = entries * plan.case_count * plan.slots.most_designs
+        work = entries * plan.tasks_a_drop * plan.slots.most_designs
         return jax.process_count() * _cpu_workers() * min(max(_CHUNK_ENTRIES // work, 1), 1024)
     tasks = _TASKS_A_LANE * lanes_to_fill(entries) * jax.device_count()
     return math.ceil(tasks / min(map(len, plan.cases.values())))

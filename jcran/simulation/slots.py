@@ -15,7 +15,7 @@ from jaxtyping import Float, Int
 from jcran.base.checks import Tensor
 from jcran.compute.execution import scan_on_host
 from jcran.methods.method import Given, Settings
-from jcran.network.generator import Drop
+from jcran.network.drop import Drop
 from jcran.problem import Problem
 from jcran.schemes.scheme import Scheme
 from jcran.simulation.schedulers.scheduler import STATIC, Slots
@@ -37,7 +37,10 @@ class Task(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Shared:
-    """What all of a scheme's tasks have in common. `groups` labels the BSs' disjoint clusters."""
+    """What all of a scheme's tasks have in common. `groups` labels the BSs' disjoint clusters.
+
+    `data_share` is the share of the samples that pilots leave, if there are any.
+    """
 
     settings: Settings
     slots: Slots
@@ -45,6 +48,10 @@ class Shared:
     groups: Int[Tensor, " L"]
     streams: int = dataclasses.field(metadata=STATIC)
     save_designs: bool = dataclasses.field(metadata=STATIC)
+    data_share: Float[Array, ""] | float | None = None
+
+    def less_pilots(self, rates: Any) -> Any:
+        return rates if self.data_share is None else rates * self.data_share
 
 
 def _problem(scheme: Scheme, task: Task, **others: Any) -> Problem:
@@ -55,6 +62,7 @@ def _problem(scheme: Scheme, task: Task, **others: Any) -> Problem:
         noise=drop.noise_mw[:, None, None] * eye[None],
         capacity=jnp.full_like(task.capacity, jnp.inf) if per_drop else task.capacity,
         total_capacity=task.capacity.sum() if per_drop else None,
+        **drop.known(),
         **others,
     )
 
@@ -64,15 +72,15 @@ def slot_problem(
     scheme: Scheme, task: Task, shared: Shared, sent_mbps: Float[Array, " K"], slot: Int[Array, ""]
 ) -> tuple[Int[Array, " k"], Problem]:
     """The users that may send in a slot, and their problem, in milliwatts."""
-    drop, senders = task.drop, shared.slots.senders(slot)
+    senders = shared.slots.senders(slot)
+    drop = task.drop.of_users(senders)
     return senders, _problem(
         scheme,
-        task,
-        channel=drop.channel[:, senders],
+        task._replace(drop=drop),
         weights=shared.slots.weights(jnp.asarray(task.weights), sent_mbps)[senders],
         streams=shared.streams,
-        clusters=scheme.clusters(drop.closeness[senders], drop.serving[senders], shared.groups),
-        cluster_size=scheme.cluster_size,
+        clusters=scheme.clusters(drop, shared.groups),
+        cluster_size=scheme.largest_cluster,
     )
 
 
@@ -88,7 +96,8 @@ def simulate_drop(scheme: Scheme, task: Task, shared: Shared) -> dict[str, Array
         solution = scheme.solve_drop(problem, Given(), shared.settings)
         if solution.history is not None:
             solution = _with_history_as_rate(scheme, problem, solution)
-        return sent_mbps.at[senders].add(solution.rates * shared.bandwidth_mhz), (solution, senders)
+        rate_mbps = shared.less_pilots(solution.rates * shared.bandwidth_mhz)
+        return sent_mbps.at[senders].add(rate_mbps), (solution, senders)
 
     scan: Any = scan_on_host if scheme.method_row.on_host else lax.scan
     sent_mbps, slots = scan(run_slot, jnp.zeros_like(task.weights), jnp.arange(shared.slots.count))
@@ -110,14 +119,15 @@ def _row_of_schedule(
     """Its history is a level line: the rounds are no iterations of one design."""
     mhz, shares = shared.bandwidth_mhz, jnp.asarray(found.shares)
     senders = jnp.broadcast_to(senders, (len(shares), len(senders)))
-    row = _row(scheme, task, shared, found.rates * mhz, found.designs, senders, shares)
+    rate_mbps = shared.less_pilots(found.rates * mhz)
+    row = _row(scheme, task, shared, rate_mbps, found.designs, senders, shares)
     iterations = found.iterations.astype(shares.dtype) / found.rounds
     row |= {"status": found.status, "iterations": iterations, "gap": found.gap}
     if (blank := shared.settings.stopping.history) is not None:
         rate = scheme.utility_row.from_objective(
             jnp.asarray(task.weights), jnp.asarray(found.objective)
         )
-        row["history_mbps"] = jnp.full_like(blank, rate * mhz)
+        row["history_mbps"] = jnp.full_like(blank, shared.less_pilots(rate * mhz))
     return row | ({"share": shares} if shared.save_designs else {})
 
 
@@ -137,13 +147,13 @@ def _row(
     row = {
         "rate_mbps": jnp.asarray(rate_mbps),
         "load_mbps": jnp.average(slots.fronthaul, 0, shares) * mhz,
-        "price": jnp.average(slots.prices, 0, shares),
+        "price": shared.less_pilots(jnp.average(slots.prices, 0, shares)),
         "overload_mbps": jnp.maximum(overload, 0) * mhz,
         "iterations": slots.iterations.astype(mhz.dtype).mean(),
         "status": slots.status.max(),
     }
     if slots.history is not None:
-        row["history_mbps"] = slots.history.mean(0) * mhz
+        row["history_mbps"] = shared.less_pilots(slots.history.mean(0) * mhz)
     if shared.save_designs:
         row |= {
             "scheduled": senders,
@@ -157,5 +167,5 @@ def _row(
 
 def bound_sum_rate(scheme: Scheme, task: Task, stopping: Stopping) -> Float[Array, ""]:
     """The cut-set bound with every user present, in bits per sample. It holds for any schedule."""
-    problem = _problem(scheme, task, channel=task.drop.channel, weights=task.weights)
+    problem = _problem(scheme, task, weights=task.weights)
     return sum_rate_bound(problem, stopping)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from jcran.base.schema import Usual, setting
 from jcran.methods.time_sharing import DESIGNS, GAP
-from jcran.network.parameters import FileScenario, Network
+from jcran.network.parameters import Network, Scenario
 from jcran.schemes.scheme import Scheme
 from jcran.simulation.schedulers import SCHEDULERS
 from jcran.solvers.search.levels import EFFORT
@@ -64,9 +64,10 @@ class Study:
     """Every scheme at every capacity, on the same drops. The fields are the config's keys.
 
     Args:
-        scenario: A generated `Network`, or a `FileScenario`.
+        scenario: A generated `Network` or `CellFree`, or a `FileScenario`.
         schemes: The first is the reference for paired gains.
-        fronthaul_mbps: The mean capacity of a link: a number or a list.
+        fronthaul_mbps: The mean capacity of a link: a number or a list. None takes the
+            capacities of a sites file as they stand.
         fronthaul_shares: The relative capacity of each link. The default is the scenario's.
         scheduler: Who sends in each slot.
         solver: How long to search, and when to stop iterating.
@@ -81,9 +82,9 @@ class Study:
         memory_limit_gb: Takes the place of the limits that are found on the machine.
     """
 
-    scenario: Network | FileScenario = Network()  # noqa: RUF009  (frozen)
+    scenario: Scenario = Network()  # noqa: RUF009  (frozen)
     schemes: tuple[Scheme, ...] = (Scheme(),)
-    fronthaul_mbps: tuple[float, ...] = setting(
+    fronthaul_mbps: tuple[float, ...] | None = setting(
         (120.0,), least=0, most=math.inf, usual=USUAL_FRONTHAUL
     )
     fronthaul_shares: tuple[float, ...] | None = setting(None, least=0)

@@ -1,10 +1,14 @@
 """Which keys have no effect on a study, and warnings for those that were set all the same."""
 
 import dataclasses
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+
+import numpy as np
 
 from jcran.methods import METHODS, readers_of
-from jcran.network.parameters import FileScenario, Network
+from jcran.network.fading import FADINGS
+from jcran.network.parameters import CellFree, FileScenario, Generated, Network
+from jcran.network.sources import Source
 from jcran.schemes.scheme import Scheme
 from jcran.schemes.splits import SPLITS
 from jcran.simulation.plan import Plan
@@ -12,13 +16,15 @@ from jcran.simulation.schedulers import SCHEDULERS
 
 Rule = tuple[bool, str, str]  # whether it applies, the keys that it idles, and the reason
 
+_NO_PILOTS = "scenario.pilot_length is null"
+_OWN_SITES = "scenario.sites_file gives the sites"
 _PICO_KEYS = " ".join(f.name for f in dataclasses.fields(Network) if f.name.startswith("pico_"))
 
 
 def unused_keys(plan: Plan) -> dict[str, str]:
     """Each key that no result of this study depends on, with the reason."""
     scenario = plan.study.scenario
-    of_scenario = _network(scenario) if isinstance(scenario, Network) else _file(scenario)
+    of_scenario = [*_pilots(plan), *_OF_SCENARIO[type(scenario)](scenario, plan.source)]
     return from_rules(_study(plan)) | from_rules(of_scenario, "scenario.")
 
 
@@ -46,7 +52,28 @@ def unused_scheme_values(plan: Plan) -> dict[str, str]:
             value, used = getattr(scheme, key), {getattr(each, key) for each in plan.cases}
             if value not in used and value != getattr(Scheme, key):
                 found.setdefault(key, reason + f" where {key} is {value}" * (len(used) > 1))
+    if not plan.source.pilot_count and any(scheme.csi != Scheme.csi for scheme in plan.cases):
+        found["csi"] = _NO_PILOTS
     return found
+
+
+def of_sites_file(plan: Plan) -> list[str]:
+    """A warning if the file's capacities shape no link."""
+    if (sites := plan.source.sites) is None or sites.fronthaul_mbps is None:
+        return []
+    column = "the fronthaul of each site in scenario.sites_file"
+    reasons = [why for applies, _, why in _shares_overruled(plan) if applies]
+    return [f"{column} has no effect, because {why}" for why in reasons[:1]]
+
+
+def _shares_overruled(plan: Plan) -> Iterator[Rule]:
+    ratio = "scenario.pico_fronthaul_ratio"
+    yield plan.study.fronthaul_shares is not None, ratio, "fronthaul_shares is set"
+    yield (
+        not any(scheme.split_row.as_given for scheme in plan.cases),
+        f"fronthaul_shares {ratio}",
+        f"no scheme has split {SPLITS.names(lambda split: split.as_given)}",
+    )
 
 
 def _study(plan: Plan) -> Iterator[Rule]:
@@ -62,16 +89,7 @@ def _study(plan: Plan) -> Iterator[Rule]:
         "training_drops",
         f"no scheme has split {SPLITS.names(lambda split: split.trained_by)}",
     )
-    yield (
-        study.fronthaul_shares is not None,
-        "scenario.pico_fronthaul_ratio",
-        "fronthaul_shares is set",
-    )
-    yield (
-        not any(split.as_given for split in splits),
-        "fronthaul_shares scenario.pico_fronthaul_ratio",
-        f"no scheme has split {SPLITS.names(lambda split: split.as_given)}",
-    )
+    yield from _shares_overruled(plan)
     for key in schemes[0].unused_keys():
         reasons = [scheme.unused_keys().get(key) for scheme in schemes]
         yield all(reasons), key, " or ".join(dict.fromkeys(filter(None, reasons)))
@@ -100,33 +118,65 @@ def _study(plan: Plan) -> Iterator[Rule]:
         f"no bound holds for compression {schemes[0].compression}",
     )
     yield (
-        isinstance(study.scenario, FileScenario) and not scheduler.weight_spread,
+        isinstance(study.scenario, FileScenario)
+        and not scheduler.weight_spread
+        and not any(map(plan.data_share, schemes)),
         "seed",
         "the channels come from a file and scheduler.weight_spread is 0",
     )
+    yield study.scenario.pilot_length is None, "csi", _NO_PILOTS
 
 
-def _network(network: Network) -> Iterator[Rule]:
-    yield network.sectors == 1, "beamwidth_deg front_to_back_db", "a site has one sector"
+def _pilots(plan: Plan) -> Iterator[Rule]:
+    estimating = "coherence_length pilot_power_dbm pilot_snr_db"
+    by_pilots = any(scheme.clustering_row.needs_pilots for scheme in plan.cases)
     yield (
-        network.sites == 1 and network.picos_per_site == 0,
-        "association",
-        "the sectors of the only site share their shadowing",
+        not any(map(plan.data_share, plan.cases)),
+        estimating + " pilot_length prior" * (not by_pilots and bool(plan.source.pilot_count)),
+        "no scheme estimates its channels",
     )
+    yield not plan.source.pilot_count, f"{estimating} prior", _NO_PILOTS
+
+
+def _generated(scenario: Generated, source: Source, antennas: int) -> Iterator[Rule]:
+    own = FADINGS[scenario.fading].keys
+    others = (key for model in FADINGS.values() for key in model.keys if key not in own)
+    yield True, " ".join(others), f"scenario.fading is {scenario.fading}"
+    of_arrays = " ".join(key for key in own if key != "rician_factor_db")
+    yield antennas == 1, of_arrays, "a BS has one antenna"
+    has_heights = source.sites is not None and not np.isnan(source.sites.height_m).any()
+    yield has_heights, "bs_height_m", "scenario.sites_file gives every height"
+
+
+def _network(network: Network, source: Source) -> Iterator[Rule]:
+    yield from _generated(network, source, network.bs_antennas)
+    layout = source.layout
+    assert layout is not None
+    yield not layout.is_sector.any(), "beamwidth_deg front_to_back_db", "a site has one sector"
+    yield layout.masts == 1, "association", "the sectors of the only site share their shadowing"
     yield network.shadowing_db == 0, "shadowing_correlation association", "there is no shadowing"
     yield network.shadowing_correlation == 1, "association", "all BSs share their shadowing"
-    yield network.picos_per_site == 0, _PICO_KEYS, "there are no picos"
-    yield (
-        network.sites == network.cooperating_sites,
-        "outside_users_per_cell",
-        "all sites cooperate",
-    )
+    yield not layout.is_pico.any(), _PICO_KEYS, "there are no picos"
+    yield layout.cooperating == len(layout.mast), "outside_users_per_cell", "all sites cooperate"
+    yield source.sites is None, "coverage_radius_m", "scenario.sites_file is null"
+    if source.sites is not None:
+        spaced = layout.masts > 1 or network.coverage_radius_m is not None
+        keys = "sites cooperating_sites picos_per_site wraparound" + " site_spacing_m" * spaced
+        yield True, keys, _OWN_SITES
+        yield source.sites.listed_by_sector, "sectors", "scenario.sites_file has a row a sector"
 
 
-def _file(scenario: FileScenario) -> Iterator[Rule]:
+def _cell_free(scenario: CellFree, source: Source) -> Iterator[Rule]:
+    yield from _generated(scenario, source, scenario.bs_antennas)
+    yield scenario.shadowing_db == 0, "shadowing_decorrelation_m", "there is no shadowing"
+    yield source.sites is not None, "stations placement", _OWN_SITES
+
+
+def _file(scenario: FileScenario, source: Source) -> Iterator[Rule]:
+    yield not scenario.normalised, "pilot_snr_db", "the channels are not normalised"
     yield (
         scenario.normalised,
-        "power_dbm noise_dbm_per_hz noise_figure_db",
+        "power_dbm pilot_power_dbm noise_dbm_per_hz noise_figure_db",
         "the channels are normalised: scenario.snr_db sets their SNR",
     )
     yield (
@@ -134,3 +184,10 @@ def _file(scenario: FileScenario) -> Iterator[Rule]:
         "noise_normalised",
         "scenario.snr_db is set, which implies it",
     )
+
+
+_OF_SCENARIO: dict[type, Callable[..., Iterator[Rule]]] = {
+    Network: _network,
+    CellFree: _cell_free,
+    FileScenario: _file,
+}

@@ -16,7 +16,8 @@ from jcran import Scheme, Study
 from jcran.compute import devices
 from jcran.compute.execution import map_drops
 from jcran.compute.indexing import set_at
-from jcran.network.sources import generate_drop
+from jcran.network.drop import Sample
+from jcran.network.sources.generated import generate_drop
 from jcran.simulation import memory, sizing
 from jcran.simulation.plan import make_plan
 
@@ -85,7 +86,9 @@ def test_no_complex128_is_scattered_which_a_gpu_would_do_row_by_row(clusters, mo
 
     def run(channel, indices):
         problem = jcran.Problem(channel, 1, 1, 8, clusters=clusters)
-        drops = map_drops(generate_drop, None, indices, (0, NETWORK), vectorise=True)
+        drops = map_drops(
+            generate_drop, None, Sample(indices, 0 * indices), (0, NETWORK, None), vectorise=True
+        )
         return jcran.solve(problem, receiver="mmse").rates, drops
 
     with jax.enable_x64():

@@ -11,7 +11,8 @@ import jcran
 from benchmarks.common import MULTI_CLUSTER
 from jcran import Scheduler, Scheme, Solver, Study
 from jcran.compute.execution import cast, map_drops
-from jcran.network.sources import generate_drop
+from jcran.network.drop import Sample
+from jcran.network.sources.generated import generate_drop
 from jcran.simulation.chunk import ChunkSolver
 from jcran.simulation.plan import make_plan
 from jcran.simulation.slots import Task, simulate_drop
@@ -163,7 +164,9 @@ def test_float32_kernels_lower_for_gpu_and_tpu_without_64_bits(scheme):
     )
 
     def chunk(indices, shared):
-        drops = map_drops(generate_drop, None, indices, (0, network), vectorise=True)
+        drops = map_drops(
+            generate_drop, None, Sample(indices, 0 * indices), (0, network, None), vectorise=True
+        )
         tasks = Task(drops, jax.numpy.full((16, 3), 12.0), jax.numpy.ones((16, 6)))
         return map_drops(simulate_drop, scheme, tasks, shared, vectorise=True)
 

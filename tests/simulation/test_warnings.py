@@ -46,6 +46,7 @@ NOT_OF_THE_MODEL = {
 SIZES = {
     *(f"scenario.{key}" for key in ("sites", "cooperating_sites", "sectors", "picos_per_site")),
     *(f"scenario.{key}" for key in ("users_per_cell", "bs_antennas", "user_antennas")),
+    *(f"scenario.{key}" for key in ("stations", "users", "sites_file")),
     *("streams", "upper_bound", "scheduler.kind"),
 }
 
@@ -65,6 +66,17 @@ def other_value(key, value, plan):
         "scenario.snr_db": 7.0,
         "scenario.total_subcarriers": 4,
         "scenario.gain_db": 3.0,
+        "scenario.bs_height_m": 30.0,
+        "scenario.pico_height_m": 8.0,
+        "scenario.user_height_m": 2.0,
+        "scenario.coverage_radius_m": 200.0,
+        "scenario.placement": "grid",
+        "scenario.fading": "rician",
+        "scenario.fading_draws": 2,
+        "scenario.pilot_length": 3,
+        "scenario.pilot_power_dbm": 5.0,
+        "scenario.pilot_snr_db": 5.0,
+        "scenario.prior": "file_covariance",
         "solver.max_iterations": 2,
         "solver.tolerance": 0.1,
         "solver.effort": 3,
@@ -89,9 +101,13 @@ def other_value(key, value, plan):
             scheduler=Scheduler("proportional_fair", slots=3),
         ),
         lambda: Study(channel_file(1e-5), scheduler=Scheduler("round_robin")),
-        lambda: Study(dataclasses.replace(channel_file(1), snr_db=10.0)),
+        lambda: Study(dataclasses.replace(channel_file(1), snr_db=10.0, pilot_length=4)),
+        lambda: Study(
+            jcran.CellFree(stations=4, users=3, bs_antennas=2, shadowing_decorrelation_m=90),
+            solver=Solver(max_iterations=0),
+        ),
     ],
-    ids=["sectors", "omnidirectional", "picos", "file", "normalised"],
+    ids=["sectors", "omnidirectional", "picos", "file", "normalised", "cell_free"],
 )
 def test_a_key_is_named_exactly_when_changing_it_changes_no_result(make):
     plan = make_plan(dataclasses.replace(make(), drops=2))

@@ -119,8 +119,12 @@ class ChannelFile:
 
     def survey(self, drops: int) -> gains.Survey:
         """How strong the first ``drops`` drops are, and who has no channel in them."""
+        return gains.survey(self.chunks(drops))
+
+    def chunks(self, drops: int) -> Iterator[Complex[np.ndarray, "drops L K N M"]]:
+        """The first ``drops`` drops, a few at a time."""
         with self._naming_the_file(), open_reader(self._array) as reader:
-            return gains.survey(self._read(reader, *span) for span in self._chunks(drops))
+            yield from (self._read(reader, *span) for span in self._spans(drops))
 
     def describe(self) -> str:
         """One line that gives the stored shape and how it was understood."""
@@ -151,7 +155,7 @@ class ChannelFile:
         except (ValueError, OSError) as error:
             raise ValueError(f"{self._name}: {error}") from error
 
-    def _chunks(self, drops: int) -> Iterator[tuple[int, int]]:
+    def _spans(self, drops: int) -> Iterator[tuple[int, int]]:
         """Ranges of drops of about ``CHUNK_BYTES``, in whole realisations if one fits."""
         step = max(1, CHUNK_BYTES // (math.prod(self.shape[1:]) * self.dtype.itemsize))
         if step > self.samples_per_realisation:
@@ -207,7 +211,7 @@ def load_channels(
             gain_db=gain_db,
         )
     channels = file.read(0, file.shape[0])
-    survey = gains.survey(channels[start:stop] for start, stop in file._chunks(len(channels)))
+    survey = gains.survey(channels[start:stop] for start, stop in file._spans(len(channels)))
     input_warnings.warn([*file.warnings, *(f"{path}: {text}" for text in survey.warnings())])
     return channels
 

@@ -1,89 +1,29 @@
-"""One interface to generated and stored drops."""
+"""Drops from a file of channels."""
 
-import math
+import functools
 import re
-from typing import NamedTuple
+from typing import Any
 
-import jax
 import numpy as np
-from jax import Array
-from jaxtyping import Float
 
 from jcran.base import input_warnings
-from jcran.compute.execution import run_batch
 from jcran.network import link_budget
-from jcran.network.files import ChannelFile, formats, gains
-from jcran.network.generator import Drop, drop_key, generate
-from jcran.network.layout import Layout, place
-from jcran.network.parameters import FileScenario, Network
+from jcran.network.drop import Drop, Sample
+from jcran.network.files import ChannelFile, formats
+from jcran.network.parameters import FileScenario
+from jcran.network.priors import PRIORS, PriorOfDrops
+from jcran.network.sources.source import Inspection, Source
 
-_BYTES_A_CALL, _MOST_DROPS_A_CALL = 2**28, 256  # of the generator, on an accelerator
-
-jax.export.register_namedtuple_serialization(Drop, serialized_name="jcran.Drop")
-
-
-class Inspection(NamedTuple):
-    """What a source holds, in lines for the user, and what is doubtful about it."""
-
-    description: list[str]
-    warnings: list[str]
+_LEAST_COLUMNS_AN_ANTENNA = 10  # for a covariance that is estimated from the file
 
 
-def generate_drop(_: None, index: Array, shared: tuple[Array, Network]) -> Drop:
-    return generate(drop_key(shared[0], index), shared[1])
-
-
-class GeneratedSource:
-    """`cells` is the number of equal groups that the users are listed in."""
-
-    available = math.inf
-    samples_per_realisation = 1
-
-    def __init__(self, network: Network, seed: int, double: bool) -> None:
-        self.network, self.seed, self.double = network, seed, double
-        self.shape = network.stations, network.users, network.bs_antennas, network.user_antennas
-        self.cells = network.stations
-        everyone = place(network)
-        self.layout: Layout | None = Layout(
-            everyone.sites, *(part[: self.cells] for part in everyone[1:])
-        )
-        self.link_shares: Float[np.ndarray, " L"] = np.where(
-            self.layout.is_pico, network.pico_fronthaul_ratio, 1.0
-        )
-        self.working_bytes = 80 * len(everyone.positions) ** 2 * (network.users_per_cell + 4)
-
-    def draw(self, start: int, stop: int) -> Drop:
-        at_once = min(max(_BYTES_A_CALL // self.working_bytes, 1), _MOST_DROPS_A_CALL)
-        indices, shared = np.arange(start, stop), (self.seed, self.network)
-        return run_batch(
-            generate_drop, None, indices, shared, self.double, call_size=at_once, built_in=True
-        )
-
-    def inspect(self, drops: int) -> Inspection:
-        """Judges by the first drop. Refuses a network that cannot be filled with users."""
-        channel = np.asarray(self.draw(0, 1).channel)
-        if np.isnan(channel).any():
-            raise ValueError(
-                "the scenario has a cell that hardly any user joins: check its antenna gains, "
-                "path losses and minimum distances"
-            )
-        return Inspection(
-            ["{} cells, {} users, {} x {} antennas".format(*self.shape)],
-            link_budget.network_warnings(self.network, gains.survey([channel])),
-        )
-
-    def fingerprint(self) -> str:
-        return ""
-
-
-class FileSource:
+class FileSource(Source):
     """A user is served by its strongest BS, and the strongest BSs count as the closest."""
 
-    cells = 1
-    layout = None
-    working_bytes = 0
+    scenario: FileScenario
 
-    def __init__(self, scenario: FileScenario) -> None:
+    def __init__(self, scenario: FileScenario, seed: int, double: bool) -> None:
+        super().__init__(scenario, seed, double)
         if scenario.path is None:
             raise ValueError(
                 f"scenario.path must name a file of channels: {', '.join(formats.SUFFIXES)}"
@@ -102,25 +42,32 @@ class FileSource:
                 )
         except ValueError as error:
             raise ValueError(_with_config_keys(str(error))) from error
-        self.scenario = scenario
         self.available, self.shape = self.file.shape[0], self.file.shape[1:]
         self.samples_per_realisation = self.file.samples_per_realisation
-        self.link_shares = np.ones(self.shape[0])
         self.power_mw, self.noise_mw = link_budget.power_and_noise_mw(scenario)
 
-    def draw(self, start: int, stop: int) -> Drop:
+    @functools.cached_property
+    def _prior(self) -> PriorOfDrops:
+        """From the whole file, so that no drop depends on how many a study takes."""
+        return PRIORS[self.scenario.prior].fit(self.file.chunks(self.file.shape[0]))
+
+    def _channels(self, samples: Sample) -> Drop:
+        start, stop = int(samples.drop[0]), int(samples.drop[-1]) + 1
         channel = self.file.read(start, stop).astype(complex)
         with np.errstate(over="ignore", invalid="ignore"):  # such a drop fails, and is counted
             strength = np.linalg.norm(channel, axis=(3, 4)).swapaxes(1, 2)
-        count = stop - start
-        noise = np.full((count, self.shape[0]), self.noise_mw)
-        return Drop(channel, np.full(count, self.power_mw), noise, strength.argmax(2), strength)
+            prior = None if self.pilot_count is None else self._prior(channel)
+        power, noise = (
+            np.full(len(channel), self.power_mw),
+            np.full(channel.shape[:2], self.noise_mw),
+        )
+        return Drop(channel, power, noise, strength.argmax(2), strength, prior=prior)
 
-    def inspect(self, drops: int) -> Inspection:
+    def _inspect_channels(self, drops: int) -> Inspection:
         """Reads every drop of the run, so this also finds any NaN before work starts."""
         survey = self.file.survey(drops)
         low, _, high = link_budget.snr_db(self.scenario, survey)
-        return Inspection(
+        found = Inspection(
             [
                 self.file.describe(),
                 f"SNR of each user's strongest link: {low:.1f} to {high:.1f} dB",
@@ -131,9 +78,19 @@ class FileSource:
                 *link_budget.file_warnings(self.scenario, survey),
             ],
         )
+        if self.pilot_count is None:
+            return found
+        prior, columns = PRIORS[self.scenario.prior], self.file.shape[0] * self.shape[3]
+        found.description.append(f"The estimator's prior: {prior.summary}")
+        if prior.pooled and columns < _LEAST_COLUMNS_AN_ANTENNA * self.shape[2]:
+            found.warnings.append(
+                f"scenario.prior {prior.name} rests on only {columns} vectors of each link, so it "
+                "gives the channels away, and the rates are too high"
+            )
+        return found
 
-    def fingerprint(self) -> str:
-        return self.file.fingerprint()
+    def identity(self) -> dict[str, Any]:
+        return {"path": self.file.fingerprint()}
 
 
 def _with_config_keys(message: str) -> str:
@@ -143,6 +100,3 @@ def _with_config_keys(message: str) -> str:
         lambda name: f"scenario.{name[1]}" if hasattr(FileScenario, name[1]) else name[0],
         message,
     )
-
-
-Source = GeneratedSource | FileSource

@@ -1,0 +1,3 @@
+# Part of scenario=cell_free. These clusters overlap, which takes the linear receiver.
+clustering: dcc
+receiver: mmse

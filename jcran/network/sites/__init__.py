@@ -1,0 +1,6 @@
+"""A planner's own sites, from a CSV file."""
+
+from jcran.network.sites.sites import FIRST_SECTOR_RAD, Sites
+from jcran.network.sites.sites_file import read_sites
+
+__all__ = ["FIRST_SECTOR_RAD", "Sites", "read_sites"]

@@ -1,0 +1,61 @@
+"""The record of a file's sites."""
+
+import dataclasses
+import hashlib
+
+import numpy as np
+from jaxtyping import Complex, Float, Shaped
+
+FIRST_SECTOR_RAD = np.pi / 6
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Sites:
+    """A row for each site, or for each sector.
+
+    Attributes:
+        positions_m: East + i north.
+        boresight_rad: From east towards north. It and `height_m` are NaN where a row has none.
+        listed_by_sector: Some rows of the file share their position.
+        description, warnings: For the user, about how the file was read.
+    """
+
+    positions_m: Complex[np.ndarray, " n"]
+    boresight_rad: Float[np.ndarray, " n"]
+    height_m: Float[np.ndarray, " n"]
+    fronthaul_mbps: Float[np.ndarray, " n"] | None
+    names: Shaped[np.ndarray, " n"] | None
+    listed_by_sector: bool
+    description: str
+    warnings: tuple[str, ...]
+
+    @property
+    def centre_m(self) -> complex:
+        x, y = self.positions_m.real, self.positions_m.imag
+        return complex(x.min() + x.max(), y.min() + y.max()) / 2
+
+    @property
+    def span_m(self) -> float:
+        """The longer side of the rectangle that holds them."""
+        return float(max(np.ptp(self.positions_m.real), np.ptp(self.positions_m.imag)))
+
+    def by_sector(self, sectors: int) -> "Sites":
+        """A row for each BS. A site's sectors go clockwise, and share its fronthaul equally."""
+        if self.listed_by_sector or sectors == 1:
+            return self
+        first = np.nan_to_num(self.boresight_rad, nan=FIRST_SECTOR_RAD)
+        mbps = self.fronthaul_mbps
+        return dataclasses.replace(
+            self,
+            positions_m=self.positions_m.repeat(sectors),
+            boresight_rad=(first[:, None] - 2 * np.pi * np.arange(sectors) / sectors).ravel(),
+            height_m=self.height_m.repeat(sectors),
+            fronthaul_mbps=None if mbps is None else mbps.repeat(sectors) / sectors,
+            names=None if self.names is None else self.names.repeat(sectors),
+        )
+
+    def fingerprint(self) -> str:
+        """Of the numbers alone, so that a file may be saved again in another form."""
+        arrays = self.positions_m, self.boresight_rad, self.height_m, self.fronthaul_mbps
+        values = [None if array is None else array.tolist() for array in arrays]
+        return hashlib.sha256(repr(values).encode()).hexdigest()

@@ -1,0 +1,136 @@
+"""Drops that are generated, on a grid, in a square, or around a file's sites."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from jcran.network import cell_free, generator, link_budget
+from jcran.network.drop import Drop, Sample, drop_key
+from jcran.network.files import gains
+from jcran.network.layout import Layout, place, place_in_square, place_sites
+from jcran.network.parameters import CellFree, Network
+from jcran.network.sites import read_sites
+from jcran.network.sources.source import Inspection, Source
+
+_GENERATORS: dict[type, Callable[..., Drop]] = {
+    Network: generator.generate,
+    CellFree: cell_free.generate,
+}
+
+
+def generate_drop(
+    _: None, sample: Sample, shared: tuple[Array, Network | CellFree, Layout | None]
+) -> Drop:
+    seed, scenario, placed = shared
+    drop = _GENERATORS[type(scenario)](drop_key(seed, sample.drop), scenario, placed, sample.draw)
+    return drop._replace(prior=None) if scenario.pilot_length is None else drop
+
+
+class _GeneratedSource(Source):
+    scenario: Network | CellFree
+
+    def __init__(self, scenario: Network | CellFree, seed: int, double: bool) -> None:
+        super().__init__(scenario, seed, double)
+        self.fading_draws = scenario.fading_draws
+        if scenario.sites_file is not None:
+            self.sites = read_sites(scenario.sites_file)
+
+    def _channels(self, samples: Sample) -> Drop:
+        shared = self.seed, dataclasses.replace(self.scenario, sites_file=None), self._traced_layout
+        return self._run(generate_drop, None, samples, shared, self.double)
+
+    @property
+    def _traced_layout(self) -> Layout | None:
+        return self.layout
+
+    def _inspect_channels(self, drops: int) -> Inspection:
+        """Judges by the first drop. Refuses a network that cannot be filled with users."""
+        channel = np.asarray(self.draw(0, 1).channel)
+        if np.isnan(channel).any():
+            raise ValueError(
+                "the scenario has a cell that hardly any user joins: check its antenna gains, "
+                "path losses and minimum distances" + ", and its sites" * (self.sites is not None)
+            )
+        sizes = "{} cells, {} users, {} x {} antennas".format(*self.shape)
+        found = Inspection(
+            [sizes + f", {self.fading_draws} fading draws a drop" * (self.fading_draws > 1)],
+            link_budget.generated_warnings(self.scenario, gains.survey([channel])),
+        )
+        if self.sites is not None:
+            found.description.insert(0, self.sites.description)
+            found.warnings.extend(self.sites.warnings)
+            if (mbps := self.sites.fronthaul_mbps) is not None:
+                found.description.append(
+                    f"Its links have a mean of {round(mbps.mean(), 1):g} Mbps. They are scaled "
+                    "to a mean of fronthaul_mbps, unless that is null"
+                )
+        return found
+
+    def identity(self) -> dict[str, Any]:
+        return {"sites_file": None if self.sites is None else self.sites.fingerprint()}
+
+
+class NetworkSource(_GeneratedSource):
+    scenario: Network
+    layout: Layout
+
+    def __init__(self, network: Network, seed: int, double: bool) -> None:
+        super().__init__(network, seed, double)
+        if self.sites is None:
+            self.layout = place(network)
+        else:
+            self.sites = self.sites.by_sector(network.sectors)
+            self.layout = place_sites(network, self.sites)
+        self.cells, self.unit_m = self.layout.cooperating, network.site_spacing_m
+        users = self.cells * network.users_per_cell
+        self.shape = self.cells, users, network.bs_antennas, network.user_antennas
+        self.generating_bytes = 80 * len(self.layout.positions) ** 2 * (network.users_per_cell + 4)
+
+    @property
+    def _traced_layout(self) -> Layout | None:
+        """The grid is compiled in, which fixes the rounding of a seed's drops."""
+        return None if self.sites is None else self.layout
+
+    @property
+    def link_shares(self) -> Float[np.ndarray, " L"]:
+        is_pico = self.layout.is_pico[: self.cells]
+        return np.where(is_pico, self.scenario.pico_fronthaul_ratio, super().link_shares)
+
+    def _inspect_channels(self, drops: int) -> Inspection:
+        found, network = super()._inspect_channels(drops), self.scenario
+        if self.layout.spacings is not None:
+            radii_m = self.layout.spacings * self.unit_m / 3**0.5
+            span = " to ".join(dict.fromkeys(f"{r:.0f}" for r in (radii_m.min(), radii_m.max())))
+            found.description.append(f"Users lie within {span} m of a site")
+        elif network.wraparound and network.cooperating_sites < network.sites:
+            found.warnings.append(
+                f"scenario.wraparound wraps all {network.sites} sites, but only "
+                f"{network.cooperating_sites} cooperate, so their cells still differ. "
+                "Make scenario.sites and scenario.cooperating_sites equal"
+            )
+        return found
+
+
+class CellFreeSource(_GeneratedSource):
+    scenario: CellFree
+
+    def __init__(self, scenario: CellFree, seed: int, double: bool) -> None:
+        super().__init__(scenario, seed, double)
+        self.layout, self.unit_m = place_in_square(scenario, self.sites), scenario.side_m
+        stations = scenario.stations if self.layout is None else self.layout.cooperating
+        self.shape = stations, scenario.users, scenario.bs_antennas, scenario.user_antennas
+        per_link = 6 * scenario.bs_antennas * (scenario.bs_antennas + scenario.user_antennas)
+        self.generating_bytes = 16 * scenario.users * (stations * per_link + 8 * scenario.users)
+
+    def _inspect_channels(self, drops: int) -> Inspection:
+        found = super()._inspect_channels(drops)
+        if self.sites is not None and 0 < self.sites.span_m < self.unit_m / 3:
+            found.warnings.append(
+                f"the sites span {self.sites.span_m:.0f} m, but the users fill a square of "
+                f"{self.unit_m:g} m around them: check scenario.side_m"
+            )
+        return found

@@ -1,0 +1,118 @@
+"""What a source of drops provides. Estimation from pilots is the same for all."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jcran.compute.execution import has_float64, run_batch
+from jcran.network import link_budget, pilots
+from jcran.network.drop import Drop, Sample
+from jcran.network.layout import Layout
+from jcran.network.parameters import Scenario
+from jcran.network.sites import Sites
+
+_BYTES_A_CALL, _MOST_DROPS_A_CALL = 2**28, 256  # on an accelerator
+
+
+class Inspection(NamedTuple):
+    """What a source holds, in lines for the user, and what is doubtful about it."""
+
+    description: list[str]
+    warnings: list[str]
+
+
+class Source:
+    """
+    Attributes:
+        shape: L, K, N and M.
+        cells: The number of equal groups that the users are listed in.
+        layout: Where the BSs stand, in units of `unit_m`, if that is known and never changes.
+        sites: What a sites file says of each BS.
+        generating_bytes: The memory for making one drop's channels.
+    """
+
+    shape: tuple[int, ...]
+    available: float = math.inf
+    samples_per_realisation = 1
+    fading_draws = 1
+    cells = 1
+    layout: Layout | None = None
+    unit_m = 1.0
+    sites: Sites | None = None
+    generating_bytes = 0
+
+    def __init__(self, scenario: Scenario, seed: int, double: bool) -> None:
+        self.scenario, self.seed, self.double = scenario, seed, double
+
+    def _channels(self, samples: Sample) -> Drop:
+        """For consecutive drops, each as often. With pilots, they have their prior."""
+        raise NotImplementedError
+
+    def _inspect_channels(self, drops: int) -> Inspection:
+        raise NotImplementedError
+
+    def identity(self) -> dict[str, Any]:
+        """What stands for each of the scenario's paths when two runs are compared."""
+        raise NotImplementedError
+
+    @property
+    def link_shares(self) -> Float[np.ndarray, " L"]:
+        """The relative capacity of each link."""
+        if self.sites is not None and self.sites.fronthaul_mbps is not None:
+            return self.sites.fronthaul_mbps
+        return np.ones(self.shape[0])
+
+    @property
+    def pilot_count(self) -> int | None:
+        """How many users can have a pilot to themselves."""
+        length = self.scenario.pilot_length
+        return None if length is None else min(length // self.shape[3], self.shape[1])
+
+    @property
+    def working_bytes(self) -> int:
+        stations, users, antennas, user_antennas = self.shape
+        estimating = (
+            16 * users * (12 * stations * antennas * (antennas + user_antennas) + 2 * users)
+        )
+        return max(self.generating_bytes, estimating * bool(self.pilot_count))
+
+    def draw(self, start: int, stop: int, draws: range = range(1)) -> Drop:
+        """Those fading draws of each drop, drop by drop along one axis."""
+        samples = Sample(np.arange(start, stop).repeat(len(draws)), np.tile(draws, stop - start))
+        drops = self._channels(samples)
+        if (length := self.scenario.pilot_length) is None:
+            return drops
+        energy_mw = link_budget.pilot_power_mw(self.scenario) * length / self.shape[3]
+        # Strong contamination would hide the noise in float32.
+        estimate, dcc = self._run(
+            pilots.estimate_drop,
+            self.pilot_count,
+            (drops, samples),
+            (self.seed, energy_mw),
+            has_float64(),
+        )
+        return drops._replace(prior=None, estimate=estimate, dcc=dcc)
+
+    def _run(self, kernel: Callable, static: Any, drops: Any, shared: Any, double: bool) -> Any:
+        at_once = min(max(_BYTES_A_CALL // self.working_bytes, 1), _MOST_DROPS_A_CALL)
+        return run_batch(kernel, static, drops, shared, double, call_size=at_once, built_in=True)
+
+    def check(self) -> None:
+        length, block = self.scenario.pilot_length, self.scenario.coherence_length
+        if length is not None and not self.shape[3] <= length < block:
+            raise ValueError(
+                f"scenario.pilot_length must be at least a user's antennas, {self.shape[3]}, and "
+                f"below scenario.coherence_length, {block}, not {length}. null turns pilots off"
+            )
+
+    def inspect(self, drops: int) -> Inspection:
+        found = self._inspect_channels(drops)
+        if (count := self.pilot_count) is not None:
+            found.description.append(
+                f"{self.shape[1]} users on {count} pilots, which take "
+                f"{self.scenario.pilot_length} of every {self.scenario.coherence_length} samples"
+            )
+        return found

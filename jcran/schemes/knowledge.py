@@ -1,0 +1,44 @@
+"""What a scheme knows of the channels, in a study with pilots."""
+
+from dataclasses import dataclass
+
+from jcran.base.choices import GREEN, RED, Choice, Table
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Knowledge(Choice):
+    """
+    Attributes:
+        from_pilots: It has the estimates, and its rates pay for their error and for the pilots.
+        ignores_error: Its design takes the estimates for the channels.
+        bound_label: What tells its upper bound from the others in a legend.
+    """
+
+    from_pilots: bool = True
+    ignores_error: bool = False
+    bound_label: str = ""
+
+
+KNOWLEDGE = Table(
+    "csi",
+    Knowledge(
+        name="estimated",
+        summary="With pilots, the design knows the estimates and the covariance of their error.",
+        label="estimated channels",
+    ),
+    Knowledge(
+        name="ignore_error",
+        summary="The design takes the estimates for the channels, and is scored under the error.",
+        label="error ignored",
+        look=(RED, "s"),
+        ignores_error=True,
+    ),
+    Knowledge(
+        name="perfect",
+        summary="The true channels are known, and no time goes to pilots.",
+        label="perfect knowledge",
+        look=(GREEN, "D"),
+        from_pilots=False,
+        bound_label=", perfect knowledge",
+    ),
+)
