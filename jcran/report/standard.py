@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jcran.report import figures, planning
+from jcran.report import figures, network_map, planning
 from jcran.report.export import write_csv
 
 _MOST_PANELS = 3
@@ -41,7 +41,7 @@ def write_for_planner(
     paths += [write_csv(needs, directory / "target.csv"), write_csv(links, directory / "links.csv")]
     if "mast_m" in results:
         middle = float(results.fronthaul_mbps[results.sizes["fronthaul_mbps"] // 2])
-        paths += planning.network_map(results, links, middle, directory / "map")
+        paths += network_map.draw(results, links, middle, directory / "map")
     return paths
 
 
