@@ -22,7 +22,7 @@ _PRECISION_CASES = [
 
 
 def run(directory: Path, sizes: list[str]) -> dict[str, pd.DataFrame]:
-    tables = {"growth": _growth(), "precision": _precision()}
+    tables = {"growth": _growth(), "precision": _precision(), "cell_free": _cell_free()}
     return tables | ({"cores": _cores(sizes)} if hasattr(os, "sched_setaffinity") else {})
 
 
@@ -60,6 +60,24 @@ def _growth() -> pd.DataFrame:
                     "compile_s": first_s - short_s,
                 }
             )
+    return pd.DataFrame(rows)
+
+
+def _cell_free() -> pd.DataFrame:
+    """The book's large network with estimated channels, at the defaults, a drop on each core."""
+    rows = []
+    for clustering, receiver in (("dcc", "mmse"), ("none", "mmse"), ("none", "sic")):
+        problem = jcran.draw_problem(jcran.CellFree(), 100, 4, clustering=clustering)
+        for utility in ("sum", "min") if receiver == "mmse" else ("sum",):
+            solve = partial(jcran.solve, problem, receiver=receiver, utility=utility)
+            first_s, seconds = (timed(solve, 1)[0] for _ in range(2))
+            row = {"clustering": clustering, "receiver": receiver, "utility": utility}
+            cores = min(available_cores(), len(problem.channel))
+            times = {
+                "s_a_drop": seconds * cores / len(problem.channel),
+                "compile_s": first_s - seconds,
+            }
+            rows.append(row | times)
     return pd.DataFrame(rows)
 
 
