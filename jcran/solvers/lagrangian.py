@@ -121,18 +121,23 @@ def best_beamformers(
 
 
 def best_quantizers(
-    links: Links, multipliers: Float[Array, " L"], proximal: Proximal | None
+    links: Links,
+    multipliers: Float[Array, " R"],
+    proximal: Proximal | None,
+    further_rows: tuple[Complex[Array, "K L N N"], Float[Array, " K"]] | None = None,
 ) -> Minimiser:
     """Q_m = lambda_m (D_m + sum_l lambda_l S_lm)^-1. The point is an R with R^H R = Q^-1.
 
-    `links.noise_load` may have further rows after those of the links, with no term -log |Q|.
+    `further_rows` is S and the offset for rows after those of the links, with no term -log |Q|.
     """
     every, multipliers = multipliers, multipliers[: len(links.noise_cost)]
     scale = multipliers[:, None, None]
     if links.noise_load is None:
         cost = links.noise_cost + scale * links.own_load
     else:
-        cost = links.noise_cost + (every[:, None, None, None] * links.noise_load).sum(0)
+        cost = links.noise_cost + (scale[..., None] * links.noise_load).sum(0)
+    if further_rows is not None:
+        cost += (every[len(cost) :, None, None, None] * further_rows[0]).sum(0)
     eye = linalg.identity_like(cost)
     cost += 16 * jnp.finfo(cost.dtype).eps * eye * cost
     if proximal is None:
@@ -143,17 +148,35 @@ def best_quantizers(
         point, half, log_det, stiffness, value = _proximal_quantizers(cost, multipliers, proximal)
 
     # Q = half^H half. The loads and their slopes are read in the basis in which it is I.
+    def rebase(load: Complex[Array, "R L N N"]) -> Complex[Array, "R L N N"]:
+        return contract("lmab,mqb->lmaq", contract("mpa,lmab->lmpb", half, load), half.conj())
+
+    def slopes_of(rebased: Complex[Array, "R L N N"]) -> Float[Array, "R LNN"]:
+        return (linalg.pack(rebased) * lax.rsqrt(stiffness)[None]).reshape(len(rebased), -1)
+
     if links.noise_load is None:
         rebased = matmul(matmul(half, links.own_load), adjoint(half))
         curvature = jnp.diag((squared(rebased - eye) / stiffness).sum((1, 2)))
-        return Minimiser(point, value, linalg.trace(rebased) - log_det + links.offset, curvature)
-    rebased = contract(
-        "lmab,mqb->lmaq", contract("mpa,lmab->lmpb", half, links.noise_load), half.conj()
+        loads = linalg.trace(rebased) - log_det + links.offset
+    else:
+        rebased = rebase(links.noise_load)
+        slopes = slopes_of(
+            rebased - jnp.eye(len(cost), dtype=cost.dtype)[:, :, None, None] * eye[None]
+        )
+        curvature, loads = slopes @ slopes.T, linalg.trace(rebased).sum(1) - log_det + links.offset
+    if further_rows is None:
+        return Minimiser(point, value, loads, curvature)
+    further_rebased = rebase(further_rows[0])
+    others = linalg.stored(slopes_of(further_rebased))
+    if links.noise_load is None:  # each link then meets the further rows in its own Q alone
+        own = linalg.stored(slopes_of((rebased - eye)[None]))
+        across = linalg.stored(others * own).reshape(len(others), len(cost), -1).sum(2)
+    else:
+        across = others @ slopes.T
+    loads = jnp.concatenate([loads, linalg.trace(further_rebased).sum(1) + further_rows[1]])
+    return Minimiser(
+        point, value, loads, jnp.block([[curvature, across.T], [across, others @ others.T]])
     )
-    own = jnp.eye(len(every), len(cost), dtype=cost.dtype)[:, :, None, None] * eye[None]
-    slopes = (linalg.pack(rebased - own) * lax.rsqrt(stiffness)[None]).reshape(len(every), -1)
-    curvature, log_det = slopes @ slopes.T, jnp.pad(log_det, (0, len(every) - len(cost)))
-    return Minimiser(point, value, linalg.trace(rebased).sum(1) - log_det + links.offset, curvature)
 
 
 def _proximal_quantizers(

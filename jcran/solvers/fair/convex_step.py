@@ -104,9 +104,11 @@ def solve(
             jnp.isfinite(before) & ~dead, before, barrier.cold_multipliers(links, of_links)
         )
         multipliers = jnp.concatenate([before, multipliers[len(limits) :]])
-        pinned, links = jnp.concatenate([dead, pinned]), _with_rates(links, rates)
+        pinned = jnp.concatenate([dead, pinned])
+        # Quantization noise then costs nothing but through the rates' rows.
+        links = links._replace(noise_cost=jnp.zeros_like(links.noise_cost))
         proximal = None if rho is None else Proximal(rho, quantizers)
-        offset = links.offset
+        offset = jnp.concatenate([links.offset, offset])
     of_users, floors = (jnp.pad(each, (len(rows) - len(each), 0)) for each in (of_users, weights))
     no_curvature = jnp.zeros_like(linalg.gram(beamformers))
 
@@ -114,8 +116,8 @@ def solve(
         per_row = multipliers @ rows
         users = best_beamformers(no_curvature, 0 * beamformers, weight, load, per_row, gain)
         stations = Minimiser(jnp.zeros(0), jnp.zeros_like(weight), offset, jnp.zeros_like(weight))
-        if links is not None:
-            stations = best_quantizers(links, per_row, proximal)
+        if links is not None and rates.noise_load is not None:
+            stations = best_quantizers(links, per_row, proximal, (rates.noise_load, rates.offset))
         assert users.loads is not None and users.curvature is not None
         assert stations.loads is not None and stations.curvature is not None
         total = multipliers @ floors
@@ -149,17 +151,3 @@ def _of_rows(
     for _ in range(2):
         matrix = jnp.vstack([rows[:-users, :-users] @ matrix[:-users], matrix[-users:]]).T
     return matrix
-
-
-def _with_rates(links: surrogate.Links, rates: RateBounds) -> surrogate.Links:
-    """Quantization noise then costs nothing but through the rates' rows."""
-    assert rates.noise_load is not None
-    noise_load = links.noise_load
-    if noise_load is None:
-        same = jnp.eye(len(links.own_load), dtype=links.offset.dtype)
-        noise_load = same[:, :, None, None] * links.own_load[None]
-    return links._replace(
-        noise_cost=jnp.zeros_like(links.noise_cost),
-        noise_load=jnp.concatenate([noise_load, rates.noise_load]),
-        offset=jnp.concatenate([links.offset, rates.offset]),
-    )
