@@ -55,7 +55,7 @@ def commands(pages, skipped):
     )
 
 
-@pytest.mark.parametrize("command", commands(PAGES, r" -m| --|scenario=file"))
+@pytest.mark.parametrize("command", commands(PAGES, r" -m| --|scenario=file|sites_file"))
 def test_documented_commands_make_valid_plans(command):
     with hydra.initialize_config_dir(str(ROOT / "conf"), version_base="1.3"):
         values = OmegaConf.to_container(
@@ -89,6 +89,14 @@ def test_the_example_experiment_runs(tmp_path):
     assert jcran.load_results(tmp_path / "run").sizes["scheme"] == 3
 
 
+@pytest.mark.parametrize("command", commands([ROOT / "docs/sites.md"], r" --"))
+def test_the_example_sites_run(command, tmp_path):
+    (tmp_path / "sites.csv").write_text(blocks(ROOT / "docs/sites.md", "csv")[0])
+    small = ["drops=2", "scenario.sectors=1", "solver.effort=0", "hydra.run.dir=run"]
+    run(tmp_path, *shlex.split(command, comments=True)[1:], *small)
+    assert jcran.load_results(tmp_path / "run").site.values[-1] == "Harbour"
+
+
 def test_every_key_and_public_name_is_documented():
     text = " ".join(page.read_text(encoding="utf-8") for page in PAGES)
     records = (
@@ -97,6 +105,7 @@ def test_every_key_and_public_name_is_documented():
         jcran.Scheduler,
         jcran.Solver,
         jcran.Network,
+        jcran.CellFree,
         jcran.FileScenario,
         config.Settings,
     )

@@ -186,7 +186,9 @@ class Scheme:
                 "overlapping clusters need receiver "
                 f"{RECEIVERS.names(lambda row: not row.cancels)}, compression "
                 f"{COMPRESSIONS.names(lambda row: not row.side_information)} and coordination "
-                "network: all others work within disjoint clusters, or with none"
+                "network: all others work within disjoint clusters"
+                + f". Here clustering is {self.clustering}"
+                * (self.clustering != Scheme.clustering)
             )
         if local and not clustered:
             raise ValueError("coordination local designs each cluster alone, so it needs clusters")

@@ -10,8 +10,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jcran
 from jcran.network import clustering, local_scattering, pilots
-from jcran.network.drop import Prior
+from jcran.network.drop import Prior, Sample
 from jcran.network.sources import open_source
+from jcran.network.sources.generated import generate_drop
 
 DRAWS = 6000
 GRID = jcran.CellFree(
@@ -115,6 +116,18 @@ def test_pilots_and_more_draws_leave_the_channels_as_they_were():
     assert_allclose(true.channel[:, 0], plain.channel, rtol=1e-12)
     assert len(np.unique(true.channel[..., 0, 0, 0, 0])) == 6
     assert_array_equal(estimated.channel_error[:, 0], estimated.channel_error[:, 2])
+
+
+@pytest.mark.parametrize("platform", ["tpu", "cuda"])
+def test_generation_and_estimation_lower_for_accelerators(platform):
+    scenario = dataclasses.replace(GRID, placement="random", fading="correlated_rician")
+
+    def estimated(sample):
+        drop = generate_drop(None, sample, (0, scenario, None))
+        return pilots.estimate_drop(2, (drop, sample), (0, 1.0))
+
+    export = jax.export.export(jax.jit(jax.vmap(estimated)), platforms=[platform])
+    assert "f64" not in export(Sample(*np.zeros((2, 3), np.int32))).mlir_module()
 
 
 def test_both_precisions_see_the_same_estimates():

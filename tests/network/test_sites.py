@@ -191,6 +191,16 @@ def test_the_planning_experiment_maps_the_files_sites(tmp_path):
     assert "sites_file was" in run(tmp_path, *arguments, succeeds=False).stderr
 
 
+def test_a_sweep_over_files_of_different_sizes_merges(tmp_path):
+    saved(PLAIN), saved("x,y\n0,0\n300,0", "two.csv"), saved("id,x,y\n7,0,0\n8,0,300", "ids.csv")
+    files = "scenario.sites_file=sites.csv,two.csv,ids.csv"
+    small = ["scenario.sectors=1", "drops=2", "receiver=sic", "solver.effort=0"]
+    run(tmp_path, "-m", files, *small, "fronthaul_mbps=60", "hydra.sweep.dir=sweep")
+    merged = jcran.merge_sweep("sweep")
+    assert merged.results.site.sel({"scenario.sites_file": "ids.csv"})[1] == "8"
+    assert (merged.summary.cell_rate_mbps > 0).sum() == 3
+
+
 def test_fronthaul_that_no_scheme_uses_gets_a_warning():
     network = jcran.Network(sites_file=saved(PLAIN), sectors=1, users_per_cell=2)
     study = jcran.Study(

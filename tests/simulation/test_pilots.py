@@ -159,6 +159,15 @@ def test_the_command_names_what_does_not_go_together(arguments, message, tmp_pat
     assert message in run(tmp_path, *arguments, succeeds=False).stderr
 
 
+def test_the_cell_free_experiment_draws_its_figures(tmp_path):
+    small = ["scenario.stations=6", "scenario.users=4", "scenario.bs_antennas=2", "drops=2"]
+    run(tmp_path, "experiment=cell_free", *small, "scenario.pilot_length=2", "hydra.run.dir=run")
+    rates = jcran.load_results(tmp_path / "run").rate_mbps.set_index(scheme=["utility", "csi"])
+    assert (rates.sel(csi="perfect").sum("user") > rates.sel(csi="estimated").sum("user")).all()
+    assert (rates.sel(utility="min").min("user") > rates.sel(utility="sum").min("user")).all()
+    assert all((tmp_path / f"run/{name}.pdf").exists() for name in ("cdf", "rate_vs_fronthaul"))
+
+
 def test_the_cell_free_scenario_brings_its_clusters(tmp_path):
     small = ["scenario.stations=6", "scenario.users=4", "scenario.bs_antennas=2", "drops=2"]
     run(tmp_path, "scenario=cell_free", *small, "solver.effort=0", "hydra.run.dir=run")
