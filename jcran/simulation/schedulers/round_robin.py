@@ -27,6 +27,11 @@ class _Turns(Slots):
 
 def _slots(stations: int, users: int, groups: int, users_per_slot: int) -> Slots:
     size, served = users // groups, users_per_slot * stations // groups
+    if users < stations:
+        raise ValueError(
+            f"scheduler round_robin needs a user for each of the {stations} cells, but there are "
+            f"{users}: use another scheduler"
+        )
     if served > size:
         raise ValueError(
             f"scheduler.users_per_slot must be at most the users a cell, {users // stations}"
