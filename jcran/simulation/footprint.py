@@ -71,9 +71,8 @@ def _solver_numbers(plan: Plan, scheme: Scheme) -> float:
     ascent += 6 * (streams if few and not scheme.compression_row.side_information else rows) ** 2
     ascent += method.extra_numbers(plan.source.shape, scheme.compression_row)
     if cluster_antennas and few:
-        ascent += streams**2 * (4 * users + stations) + 4 * users * streams * rows * (
-            not plan.double
-        )
+        ascent += streams**2 * (4 * users + stations)
+        ascent += 0 if plan.double else 4 * users * streams * rows
     elif cluster_antennas:
         ascent += 4 * users * cluster_antennas**2
         # Each user's receiver has a term for every other user: in float32, on each antenna.

@@ -43,6 +43,7 @@ FORMS = {
     .replace("400.5", ".4005")
     .replace("1250", "1.25"),
     "spaces": PLAIN.replace(",,", ",-,").replace(",", "   "),
+    "savetxt": "# " + PLAIN.replace(",,", ",nan,").replace(",", " ").replace("600", "6e+02 "),
     "minus": PLAIN.replace("-", "\N{MINUS SIGN}"),
     "units": "ID|Site name|X [km]|Northing|Bearing (°)|HEIGHT|Fronthaul (Gbit/s)|Owner\n"
     "1|Église|0|0|90°|30 m|1.2|a\n2|=B|0.4005|-100|360|12.5|0.3|b\n3|C|1.25|300|-160|n/a|0.6",
@@ -87,6 +88,7 @@ def test_degrees_become_metres_on_the_ellipsoid(text):
         ("x,y,fronthaul\n0,0,100\n500,0,", "line 3 has no fronthaul"),
         ("id,x,y\nA,0,0\nB,500,0\nTotal:,500,0", "line 4 looks like a total"),
         ("x_m,y\nkm,m\n0,0", "x_m has a second unit, km"),
+        ("x y azimuth height\n0 0 30", "line 2 has fewer cells than the header"),
         ("x,y,fronthaul\n0,0,0", "zero at every site"),
         ("x,y,height\n0,0,-3", "line 2: height '-3' must be from 0 to 1000 m"),
         ("x,y,x_km\n0,0,0", "x and x_km say the same"),
@@ -109,6 +111,7 @@ def test_a_faulty_file_is_refused_with_its_line(content, message):
         ("x,y,heigth\n0,0,30", "heigth of sites.csv is not read. Is it the height?"),
         ("x,y,Fronthaul MB/s\n0,0,30", "Is it the fronthaul?"),
         ("id,x,y\n#1,0,0\n# old,500,0", "line 3 of sites.csv starts with #, but is read"),
+        ("x,y,az\n0,0,0\n500,0,0\n503,0,120", "lines 3 and 4 of sites.csv are 3 m apart"),
         ("x,y\n0,0\n1.5,2", "lie within 2 m"),
     ],
 )

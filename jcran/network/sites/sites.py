@@ -27,7 +27,7 @@ class Sites:
     names: Shaped[np.ndarray, " n"] | None
     listed_by_sector: bool
     description: str
-    warnings: tuple[str, ...]
+    warnings: tuple[str, ...] = ()
 
     @property
     def centre_m(self) -> complex:

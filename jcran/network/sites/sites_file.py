@@ -1,8 +1,7 @@
 """Reading and checking a sites file."""
 
-import difflib
+import dataclasses
 import os
-import re
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +9,7 @@ import numpy as np
 import pymap3d
 from jaxtyping import Complex, Float
 
-from jcran.network.sites import columns, spreadsheet
+from jcran.network.sites import columns, doubts, spreadsheet
 from jcran.network.sites.columns import Column
 from jcran.network.sites.sites import Sites
 from jcran.network.sites.spreadsheet import Sheet
@@ -19,7 +18,7 @@ _GEOGRAPHIC, _PLANE = ("latitude", "longitude"), ("x", "y")
 _TOTALS = ("total", "totals", "subtotal", "grandtotal", "sum", "summe", "gesamt", "average", "mean")
 _MOST_ROWS = 1000
 _FARTHEST_M = 250e3  # from the middle: a plane then shortens no distance by over 0.3 %
-_LEAST_SPAN_M, _LEAST_USUAL_SPAN_M = 1, 20
+_LEAST_SPAN_M = 1
 
 
 def read_sites(path: Any) -> Sites:
@@ -56,19 +55,22 @@ def _read(path: Path) -> Sites:
     positions_m, blank = _positions_m(sheet, values), np.full(len(sheet.rows), np.nan)
     titles = [column.title for column in sorted([*used.values(), *filter(None, [name])])]
     ignored = [title for title in sheet.header if title and title not in titles]
+    by_sector = len(np.unique(positions_m)) < len(positions_m)
     sites = Sites(
         positions_m,
         np.pi / 2 - np.deg2rad(values.get("azimuth", blank) % 360),
         values.get("height", blank),
         values.get("fronthaul"),
         None if name is None else np.array([row.cells[name.place] for row in sheet.rows]),
-        len(np.unique(positions_m)) < len(positions_m),
-        f"{path.name}: {len(sheet.rows)} rows, with the columns {', '.join(titles)}"
+        by_sector,
+        f"{path.name}: {len(sheet.rows)} {'sectors' if by_sector else 'sites'}, with the columns "
+        + ", ".join(titles)
         + f"; not read: {', '.join(ignored)}" * bool(ignored),
-        (*_misspelt(path, ignored, used), *_tiny(path, values), *_commented(path, sheet)),
     )
     _check(sheet, sites)
-    return sites
+    absent = [key for key in ("azimuth", "height", "fronthaul") if key not in used]
+    warnings = doubts.about(path.name, sheet, sites, ignored, absent)
+    return dataclasses.replace(sites, warnings=tuple(warnings))
 
 
 def _with_units_in_header(sheet: Sheet) -> Sheet:
@@ -170,30 +172,3 @@ def _check(sheet: Sheet, sites: Sites) -> None:
         )
     if sites.fronthaul_mbps is not None and not sites.fronthaul_mbps.any():
         raise ValueError("the fronthaul is zero at every site")
-
-
-def _misspelt(path: Path, ignored: list[str], used: dict[str, Column]) -> list[str]:
-    """Columns that were not read, but look like one that the file lacks."""
-    warnings = []
-    for key in (key for key in ("azimuth", "height", "fronthaul") if key not in used):
-        for title in ignored:
-            start = columns.words(title)[: len(key)]
-            if key in columns.words(title) or difflib.get_close_matches(start, [key], cutoff=0.75):
-                warnings.append(f"the column {title} of {path.name} is not read. Is it the {key}?")
-    return warnings
-
-
-def _commented(path: Path, sheet: Sheet) -> list[str]:
-    return [
-        f"line {line} of {path.name} starts with #, but is read as a site. Delete it if it is none"
-        for line, cells in sheet.rows
-        if re.match(r"#(?!\d)", cells[0])
-    ][:1]
-
-
-def _tiny(path: Path, values: dict[str, Float[np.ndarray, " n"]]) -> list[str]:
-    span_m = max((np.ptp(values[key]) for key in _PLANE if key in values), default=0)
-    text = (
-        f"all sites of {path.name} lie within {span_m:.3g} m. For km, name the columns x_km, y_km"
-    )
-    return [text] * bool(0 < span_m < _LEAST_USUAL_SPAN_M)

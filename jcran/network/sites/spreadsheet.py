@@ -36,6 +36,8 @@ def read_sheet(path: Path, is_header: Callable[[list[str]], bool]) -> Sheet | No
         rows = iter(_rows(text, separator))
         if header := next((row for row in rows if is_header(row.cells)), None):
             body = [row for row in rows if row.cells != header.cells and _is_data(row)]
+            if separator == " ":
+                header, body = _by_spaces(header, body)
             return Sheet(header.cells, [_fitted(row, header) for row in body], separator)
     return None
 
@@ -70,6 +72,19 @@ def _is_data(row: Row) -> bool:
     if all(is_blank(cell.strip("\x1a")) for cell in row.cells):
         return False
     return not row.cells[0].startswith("#") or any(map(readings, row.cells[1:]))
+
+
+def _by_spaces(header: Row, body: list[Row]) -> tuple[Row, list[Row]]:
+    """Spaces cannot show a blank cell. NumPy starts such a header with a # of its own."""
+    header, *body = (Row(row.line, list(filter(None, row.cells))) for row in (header, *body))
+    if header.cells[0] == "#" and all(len(row.cells) < len(header.cells) for row in body):
+        header = Row(header.line, header.cells[1:])
+    for row in body:
+        if len(row.cells) < len(header.cells):
+            raise ValueError(
+                f"line {row.line} has fewer cells than the header. Write - for a blank"
+            )
+    return header, body
 
 
 def _fitted(row: Row, header: Row) -> Row:
