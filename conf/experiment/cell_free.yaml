@@ -9,11 +9,12 @@ scenario: # the book's density of BSs and its four users a pilot, on a smaller s
   users: 16
   side_m: 600.0
   pilot_length: 4
-  fading_draws: 6
+  fading_draws: 8
 csi: [perfect, estimated]
 utility: [sum, min]
 fronthaul_mbps: [50, 100, 200, 400]
 drops: 32
 solver:
+  max_iterations: 1000
   tolerance: 1.0e-4
   effort: 0 # with so many antennas to a user, a search gains little
