@@ -34,6 +34,7 @@ def draw(results: xr.Dataset, links: pd.DataFrame, fronthaul_mbps: float, stem: 
         labels.append(_label(axes, results, own))
         axes.set(title=look["label"], xlabel="x (m)", aspect="equal")
         axes.ticklabel_format(style="plain", useOffset=False)
+        axes.locator_params(axis="x", nbins=4)  # UTM's six digits would overlap
         axes.margins(0.08)
     panels[0].set_ylabel("y (m)")
     title = figure.suptitle(
