@@ -41,9 +41,10 @@ def test_the_paper_runs_at_its_full_sizes_and_figures_share_cases(name):
     assert cases[jcran.Scheme(compression="wyner_ziv_pooled")] == (120, 320)
     assert len(cases[jcran.Scheme(compression="wyner_ziv")]) > 2
     (both,) = plans_of(f"experiment={name}", "paper.figures=[2,5]").values()
-    assert both.case_count == 6 + 6 - 2
+    assert both.tasks_a_drop == 6 + 6 - 2
     assert (
-        plans_of(f"experiment={name}", "paper.claims_only=true")["single_cluster"].case_count == 16
+        plans_of(f"experiment={name}", "paper.claims_only=true")["single_cluster"].tasks_a_drop
+        == 16
     )
 
 
@@ -217,7 +218,7 @@ def test_the_planning_pipeline(tmp_path):
     )
     links = pd.read_csv(tmp_path / "links.csv")
     np.testing.assert_allclose(links.price, results.price.mean("drop").values.ravel(), rtol=1e-6)
-    first = links[links.fronthaul_mbps == 60].iloc[0]
-    assert (
-        figures["map"].axes[0].texts[0].get_text() == f"{first.load_mbps:.0f} | {first.price:.2f}"
-    )
+    drawn = links[links.fronthaul_mbps == 60][:4].sort_values("price", ascending=False)
+    assert [text.get_text() for text in figures["map"].axes[0].texts] == [
+        f"{link.load_mbps:.0f} | {link.price:.2f}" for link in drawn.itertuples()
+    ]

@@ -81,7 +81,7 @@ def test_a_changed_channel_file_is_refused(tmp_path):
     rates = jcran.simulate(study, tmp_path / "run").rate_mbps
     np.testing.assert_allclose(rates.values.ravel(), [10 * np.log2(10 / (1 + 9 / 2**12))] * 2)
     np.save(tmp_path / "h.npy", np.full((2, 1, 1, 1, 1), 4j))
-    with pytest.raises(ValueError, match="file_sha256"):
+    with pytest.raises(ValueError, match=r"scenario\.path was a file of checksum"):
         jcran.simulate(study, tmp_path / "run")
 
 

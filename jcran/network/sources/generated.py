@@ -71,7 +71,7 @@ class _GeneratedSource(Source):
         return found
 
     def identity(self) -> dict[str, Any]:
-        return {"sites_file": None if self.sites is None else self.sites.fingerprint()}
+        return {"sites_file": self.sites and f"a file of checksum {self.sites.fingerprint()}"}
 
 
 class NetworkSource(_GeneratedSource):

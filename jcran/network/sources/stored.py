@@ -90,7 +90,7 @@ class FileSource(Source):
         return found
 
     def identity(self) -> dict[str, Any]:
-        return {"path": self.file.fingerprint()}
+        return {"path": f"a file of checksum {self.file.fingerprint()}"}
 
 
 def _with_config_keys(message: str) -> str:
