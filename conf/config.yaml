@@ -21,7 +21,10 @@ cluster_size: 1
 split: given
 utility: sum # or log, or min
 csi: estimated # with pilots; or ignore_error, or perfect
-schemes: null # or a list of mappings, each overriding some of the eight keys above
+quantizer: ideal # or entropy_coded, lloyd_max, uniform, bfp
+transform: designed # or per_antenna, for a real quantizer
+max_dimensions: null # or the most that a BS forwards
+schemes: null # or a list of mappings, each overriding some of the keys above
 
 fronthaul_mbps: 120 # the mean capacity of a link: a number or a list; null is a sites file's
 fronthaul_shares: null # or the relative capacity of each link
@@ -40,6 +43,8 @@ solver:
 upper_bound: false
 training_drops: 32
 target_cell_rate_mbps: 50.0
+mantissa_bits: 9 # of the block floating point that report quantizers compares with
+tolerated_loss_percent: 2.0
 save_designs: false
 export: null # csv, mat, or [csv, mat]
 

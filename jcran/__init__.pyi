@@ -1,6 +1,6 @@
 from . import api as api
 from . import network as network
-from .api import evaluate, fill_links, schedule, solve, upper_bound
+from .api import evaluate, fill_links, measure, schedule, solve, upper_bound
 from .base.input_warnings import InputWarning
 from .network.files import load_channels
 from .network.parameters import CellFree, FileScenario, Network
@@ -18,13 +18,14 @@ from .simulation.drawing import draw_problem
 from .simulation.results import load_results
 from .simulation.runner import simulate
 from .simulation.study import Scheduler, Solver, Study
-from .solution import Evaluation, Schedule, Solution, Status
+from .solution import Evaluation, Measurement, Schedule, Solution, Status
 
 __all__ = [
     "CellFree",
     "Evaluation",
     "FileScenario",
     "InputWarning",
+    "Measurement",
     "Network",
     "Problem",
     "Schedule",
@@ -39,6 +40,7 @@ __all__ = [
     "fill_links",
     "load_channels",
     "load_results",
+    "measure",
     "merge_sweep",
     "plot_convergence",
     "plot_rate_cdf",

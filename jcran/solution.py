@@ -1,4 +1,4 @@
-"""What `solve`, `schedule` and `evaluate` return."""
+"""What `solve`, `schedule`, `evaluate` and `measure` return."""
 
 import dataclasses
 import enum
@@ -65,6 +65,7 @@ class Solution(Batch):
         objective: The value that was maximised, which is the `utility` of the rates, [...].
         marginal_weights: For utility `log` or `min`, the gain in `objective` for one more bit of
             each user's rate, [..., K].
+        bits: With a real quantizer, the bits for each real sample of each row of A, [..., L, N].
     """
 
     beamformers: Complex[Tensor, "*batch K M d"]
@@ -80,6 +81,7 @@ class Solution(Batch):
     gap: Float[Tensor, "*batch"] | None = None
     objective: Float[Tensor, "*batch"] | None = None
     marginal_weights: Float[Tensor, "*batch K"] | None = None
+    bits: Float[Tensor, "*batch L N"] | None = None
 
     if not TYPE_CHECKING:
 
@@ -130,6 +132,7 @@ class Evaluation(Batch):
         feasible: Whether every power limit and capacity holds, to rounding, [...].
         decoding_order: User indices, first decoded first, [..., K].
         decompression_order: BS indices, first decompressed first, [..., L].
+        bits: With a real quantizer, the bits for each real sample of each row of A, [..., L, N].
     """
 
     rates: Float[Tensor, "*batch K"]
@@ -138,6 +141,7 @@ class Evaluation(Batch):
     feasible: Bool[Tensor, "*batch"]
     decoding_order: Int[Tensor, "*batch K"]
     decompression_order: Int[Tensor, "*batch L"]
+    bits: Float[Tensor, "*batch L N"] | None = None
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -150,6 +154,30 @@ class Evaluation(Batch):
         feasible = np.asarray(self.feasible)
         sum_rates = np.where(feasible, np.sum(self.rates, -1), np.nan)
         return [*sizes, *_mean("sum rate", sum_rates), f"{feasible.sum()} feasible"]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False)
+class Measurement(Batch):
+    """What a design with real quantizers delivers on drawn samples.
+
+    Attributes:
+        rates: [..., K], in bits per complex sample.
+        entropies: Of what is sent for each real sample of each row of A, [..., L, N], in bits. It
+            comes from a histogram, and so is too low once the levels are not far fewer than the
+            samples.
+    """
+
+    rates: Float[np.ndarray, "*batch K"]
+    entropies: Float[np.ndarray, "*batch L N"]
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.rates.shape[:-1]
+
+    def _details(self) -> list[str]:
+        sizes = [f"L={self.entropies.shape[-2]}", f"K={self.rates.shape[-1]}"]
+        return [*sizes, *_mean("sum rate", np.asarray(self.rates.sum(-1)))]
 
 
 @jax.tree_util.register_dataclass

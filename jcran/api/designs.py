@@ -8,6 +8,7 @@ from jaxtyping import Complex
 from jcran.api import arguments, batch
 from jcran.api.batch import Drops
 from jcran.base.checks import Tensor
+from jcran.compute import derivatives
 from jcran.model import filling, scoring
 from jcran.model.whitened import Design
 from jcran.model.whitening import Orders
@@ -23,6 +24,9 @@ def evaluate(
     compression: str = "single_user",
     receiver: str = "sic",
     *,
+    quantizer: str = "ideal",
+    transform: str = "designed",
+    max_dimensions: int | None = None,
     decoding_order: Any = None,
     decompression_order: Any = None,
 ) -> Evaluation:
@@ -30,7 +34,8 @@ def evaluate(
 
     User k's rate is log2 |I + V_k^H H_k^H A^H J_k^-1 A H_k V_k|, where J_k is the covariance of
     all that is forwarded but for that user and any already cancelled. Link l's load is
-    log2 |I + A_l Cov(y_l) A_l^H|, under Wyner-Ziv given the BSs decompressed before it.
+    log2 |I + A_l Cov(y_l) A_l^H|, under Wyner-Ziv given the BSs decompressed before it. With a
+    real quantizer, each row a of A costs the fewest bits that reach its SQNR, a Cov(y_l) a^H.
 
     It works under `jax.jit`, `vmap`, `jvp` and `grad`, in the design and in the problem's arrays.
 
@@ -40,6 +45,10 @@ def evaluate(
         quantizers: A, [..., L, N, N]. For a quantization noise Q, pass `inv(cholesky(Q))`.
         compression: As in `solve`.
         receiver: As in `solve`.
+        quantizer: As in `solve`.
+        transform: As in `solve`. Without one, A must be lower triangular, and only the diagonal of
+            its Q is read: how the antennas' errors correlate follows from that.
+        max_dimensions: The most rows of each A that may be other than zero.
         decoding_order: User indices, [..., K]. Both orders default to those of `solve`.
         decompression_order: BS indices, [..., L].
 
@@ -53,7 +62,12 @@ def evaluate(
     (5.5, 11.0)
     """
     scheme, problem = arguments.scheme_and_problem(
-        problem, compression=compression, receiver=receiver
+        problem,
+        compression=compression,
+        receiver=receiver,
+        quantizer=quantizer,
+        transform=transform,
+        max_dimensions=max_dimensions,
     )
     arrays = arguments.orders(problem, decoding_order, decompression_order)
     arrays |= arguments.design(problem, beamformers=beamformers, quantizers=quantizers)
@@ -66,6 +80,9 @@ def fill_links(
     quantizers: Any = None,
     compression: str = "single_user",
     *,
+    quantizer: str = "ideal",
+    transform: str = "designed",
+    max_dimensions: int | None = None,
     decompression_order: Any = None,
 ) -> Complex[Tensor, "*batch L N N"]:
     """Scale each quantizer by the s_l at which log2 |I + s_l^2 A_l Cov(y_l) A_l^H| = capacity_l.
@@ -75,7 +92,11 @@ def fill_links(
     A link is left short of full once its quantization noise is 160 dB (float32: 80 dB) below the
     thermal noise.
 
-    It works under `jax.jit`, `vmap`, `jvp` and `grad`, in the design and in the problem's arrays.
+    With a real quantizer or `max_dimensions`, A is also rotated until its outputs are uncorrelated.
+    Only the strongest are kept, and their bits are rounded if they must be whole.
+
+    It works under `jax.jit` and `vmap`. Without those options it also works under `jvp` and `grad`,
+    in the design and in the problem's arrays.
 
     Args:
         problem: One drop or a batch. Batch axes broadcast across all the arguments.
@@ -83,6 +104,9 @@ def fill_links(
         quantizers: A, [..., L, N, N], at any scale. None means Q_l = beta_l * noise_l, where the
             noise includes what any `channel_error` adds under these beamformers.
         compression: As in `solve`.
+        quantizer: As in `solve`.
+        transform: As in `solve`. Without one, all that counts of A is whether it is zero.
+        max_dimensions: As in `solve`.
         decompression_order: BS indices, [..., L]. The default is that of `solve` and `evaluate`.
 
     Returns:
@@ -95,12 +119,22 @@ def fill_links(
     """
     # No receiver has a part in the loads, and this one takes any clusters.
     scheme, problem = arguments.scheme_and_problem(
-        problem, compression=compression, receiver="mmse"
+        problem,
+        compression=compression,
+        receiver="mmse",
+        quantizer=quantizer,
+        transform=transform,
+        max_dimensions=max_dimensions,
     )
     given = {} if quantizers is None else {"quantizers": quantizers}
     arrays = arguments.orders(problem, None, decompression_order)
     arrays |= arguments.design(problem, beamformers=beamformers, **given)
-    return batch.run(_fill_drop, scheme, Drops(problem, arrays), None)
+    drops = Drops(problem, arrays)
+    if not scheme.quantization.constrained:
+        return batch.run(_fill_drop, scheme, drops, None)
+    filled = batch.run(_fill_drop, scheme, derivatives.held_constant(drops), None)
+    reason = "with a real quantizer or max_dimensions, fill_links has no derivative"
+    return derivatives.refusal(drops, reason)(filled)
 
 
 def _design_and_orders(arrays: dict[str, Any]) -> tuple[Design, Orders]:

@@ -40,6 +40,9 @@ def prepared(
     decompression_order: Any,
     rho: float,
     history: bool,
+    quantizer: str,
+    transform: str,
+    max_dimensions: int | None,
     time_shared: bool = False,
 ) -> tuple[Scheme, Drops, Settings]:
     """The arguments are those of `solve`, and are checked here.
@@ -55,6 +58,9 @@ def prepared(
         receiver=receiver,
         clustering=_COORDINATIONS[coordination],
         utility=Scheme.utility if time_shared else utility,
+        quantizer=quantizer,
+        transform=transform,
+        max_dimensions=max_dimensions,
     )
     settings = Settings(
         arguments.stopping(max_iterations, tolerance, history),

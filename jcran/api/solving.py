@@ -34,6 +34,9 @@ def solve(
     tolerance: float = TOLERANCE,
     *,
     utility: str = "sum",
+    quantizer: str = "ideal",
+    transform: str = "designed",
+    max_dimensions: int | None = None,
     effort: int = EFFORT,
     greedy_start: bool = True,
     start: Any = None,
@@ -48,8 +51,9 @@ def solve(
 
     with the rates and loads of `evaluate`. The result is a local optimum: see `effort`.
 
-    It works under `jax.jit` and `vmap`. For the joint methods, `Solution.objective` has a first
-    derivative in the problem's arrays. Any other derivative raises a ValueError.
+    It works under `jax.jit` and `vmap`. For the joint methods and the ideal quantizer,
+    `Solution.objective` has a first derivative in the problem's arrays.
+    Any other derivative raises a ValueError.
 
     Args:
         problem: One drop or a batch. Batch axes broadcast across all the arguments.
@@ -62,6 +66,11 @@ def solve(
         tolerance: Stop when iterations gain less than this share of the objective each.
         utility: `sum` is sum_k w_k R_k, `log` is sum_k w_k ln R_k, and `min` is min_k R_k / w_k,
             with the problem's weights w. Users of weight 0 are left out.
+        quantizer: `ideal`, `entropy_coded`, `lloyd_max`, `uniform` or `bfp`. All but the first can
+            be built. They need compression `single_user`, and give `Solution.bits`.
+        transform: A real quantizer acts on the outputs of a `designed` transform, or else
+            `per_antenna`, as `bfp` always does.
+        max_dimensions: The most rows of each A that are not zero. None is all N.
         effort: How long `sca`, `separate` and `baseline` search for a better optimum. 0 is
             one local ascent. More is deterministic, and never ends lower. Other methods ignore it.
         greedy_start: Where users far outnumber what the `mmse` receiver can serve, `sca` and
@@ -89,6 +98,9 @@ def solve(
         max_iterations,
         tolerance,
         utility=utility,
+        quantizer=quantizer,
+        transform=transform,
+        max_dimensions=max_dimensions,
         effort=effort,
         greedy_start=greedy_start,
         start=start,
@@ -141,8 +153,9 @@ def _with_derivatives(
     """Give the objective its derivative in the problem, and refuse every other."""
     fields = {name: value for name, value in vars(solution).items() if value is not None}
     sources: Any = drops, settings
-    if not scheme.joint:
-        reason = f"{needs_joint_design('a derivative of solve')}. {_INSTEAD}"
+    if not scheme.joint or scheme.quantization.quantizer.scalar:
+        reason = needs_joint_design("a derivative of solve")
+        reason += f", with quantizer {Scheme.quantizer}. {_INSTEAD}"
         guards = dict.fromkeys(fields, derivatives.refusal(sources, reason))
     else:
         reason = "Solution.{} has no derivative: only Solution.objective has. " + _INSTEAD

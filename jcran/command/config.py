@@ -11,7 +11,7 @@ from jcran.command.reports import REPORTS
 from jcran.network.parameters import CellFree, FileScenario, Network, Scenario
 from jcran.paper.experiment import Paper
 from jcran.schemes.scheme import SCHEME_KEYS, Scheme
-from jcran.simulation.plan import Plan, make_plan
+from jcran.simulation.plan import Plan
 from jcran.simulation.study import USUAL_RATE, Study
 
 STUDY_KEYS = [field.name for field in dataclasses.fields(Study)]
@@ -35,6 +35,8 @@ class Settings:
     name: str = ""
     report: str = setting("standard", choices=REPORTS)
     target_cell_rate_mbps: float = setting(50.0, above=0, usual=USUAL_RATE)
+    mantissa_bits: int = setting(9, most=16)
+    tolerated_loss_percent: float = setting(2.0, above=0, most=99)
     export: tuple[str, ...] | None = setting(None, choices=("csv", "mat"))
     paper: Paper | None = None
     distributed: Distributed = Distributed()
@@ -73,7 +75,7 @@ def make_plans(config: dict[str, Any], settings: Settings) -> dict[str, Plan]:
     }
     study = schema.build(Study, values)
     if (paper := settings.paper_experiment) is None:
-        return {"main": make_plan(study)}
+        return {"main": REPORTS[settings.report].plan(study, settings)}
     return paper.plans(study, _scenario(paper.scenario, "paper.scenario"))
 
 

@@ -1,8 +1,13 @@
 """The reports that a run can end with."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 from jcran.base.choices import Choice, Table
+from jcran.simulation import quantizer_cases
+from jcran.simulation.plan import Plan, make_plan
+from jcran.simulation.study import Study
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -12,10 +17,12 @@ class Report(Choice):
         writer: A function of the studies, their summaries, the directory and `keys`. It is only
             named here, since pandas, xarray and Matplotlib would hold up the start by a second.
         keys: The settings that only this report reads.
+        plan: From the study and all settings to what is run.
     """
 
     writer: str
     keys: tuple[str, ...] = ()
+    plan: Callable[[Study, Any], Plan] = lambda study, settings: make_plan(study)
 
 
 REPORTS = Table(
@@ -36,5 +43,12 @@ REPORTS = Table(
         summary="The standard figures, the fronthaul for a target, and a map of the links.",
         writer="jcran.report.standard:write_for_planner",
         keys=("target_cell_rate_mbps",),
+    ),
+    Report(
+        name="quantizers",
+        summary="The fronthaul that each scheme needs to come close to block floating point.",
+        writer="jcran.report.savings:write",
+        keys=("mantissa_bits", "tolerated_loss_percent"),
+        plan=lambda study, settings: quantizer_cases.plan(study, settings.mantissa_bits),
     ),
 )

@@ -50,6 +50,13 @@ def plus_identity(
     return matrix + scale[..., None, None] * identity_like(matrix)
 
 
+def plus_power(
+    load: Float[Array, "R M M K"], scale: Float[Array, "R K"]
+) -> Float[Array, "R M M K"]:
+    """With a term scale_rk ||V_k||^2 in each row."""
+    return load + scale[:, None, None] * jnp.eye(load.shape[1], dtype=load.dtype)[None, :, :, None]
+
+
 def diagonal(matrix: Complex[Array, "*batch n n"]) -> Float[Array, "*batch n"]:
     """The real part of the diagonal."""
     size = matrix.shape[-1]

@@ -12,7 +12,7 @@ from jaxtyping import Int
 from jcran.compute import linalg, roots
 from jcran.methods import ordering, reporting
 from jcran.methods.method import Given, Goal, Method, Settings
-from jcran.model import fronthaul, noise, scoring
+from jcran.model import fronthaul, noise, scoring, sending
 from jcran.model.whitened import Design, Whitened, membership
 from jcran.model.whitening import Orders, Scaling, whiten
 from jcran.problem import Problem
@@ -148,7 +148,10 @@ class BuiltIn(Method):
 
         def rebalanced(found: Outcome) -> Outcome:
             outcome = self.design(problem, settings._replace(effort=None), found.design, as_found)
-            return outcome._replace(iterations=found.iterations + outcome.iterations)
+            iterations = found.iterations + outcome.iterations
+            if sending.needs_rounding(problem):  # which may lose more than sharing has gained
+                outcome = select(outcome.objective >= found.objective, outcome, found)
+            return outcome._replace(iterations=iterations)
 
         from_equal = self.design(equal, settings, None, rebalanced)
         fresh = self.design(problem, settings, initial_design(equal), as_found)
@@ -168,7 +171,11 @@ def _isolate_clusters(problem: Whitened) -> tuple[Whitened, Array]:
     if error is not None:
         error = noise.error_after(whitener, linalg.unpack(jnp.where(inside, error, 0), (1, 2)))
     channel = linalg.contract("lpn,lnmk->lpmk", whitener, jnp.where(inside, problem.channel, 0))
-    return problem.replace(channel=channel, error=error), whitener
+    if (fixed := problem.fixed_bits) is not None and fixed.antennas is not None:
+        fixed = fixed._replace(
+            antennas=linalg.matmul(fixed.antennas, linalg.invert_lower(whitener))
+        )
+    return problem.replace(channel=channel, error=error, fixed_bits=fixed), whitener
 
 
 def orders_for(problem: Problem, given: Given, goal: Goal) -> Orders:

@@ -68,6 +68,7 @@ class Method(Choice):
             go on from a start, its history is that objective, and its optimum has a derivative.
         shares_budget: It can split `total_capacity` among the links.
         takes_relaxations: It works with a compression that is not achievable.
+        takes_quantization: It works with real quantizers and with `max_dimensions`.
         needs_gradient: It works only with a utility that is smooth.
         on_host: It cannot be traced, and is called on one drop at a time.
         extra_numbers: The complex numbers that it holds beyond the usual, given (L, K, N, M) and
@@ -79,6 +80,7 @@ class Method(Choice):
     joint: bool = False
     shares_budget: bool = False
     takes_relaxations: bool = True
+    takes_quantization: bool = False
     needs_gradient: bool = False
     on_host: bool = False
     extra_numbers: Callable[[tuple[int, ...], Compression], int] = lambda *sizes: 0

@@ -48,6 +48,7 @@ class OwnMethod(Method):
             function=function,
             solver_keys=(),
             shares_budget=True,
+            takes_quantization=True,
         )
 
     def _identity(self) -> tuple:
@@ -66,7 +67,7 @@ class OwnMethod(Method):
     def prepared(
         self, example: Callable[[], Problem], goal: Goal
     ) -> tuple[Method, tuple[Array, ...]]:
-        function = self.function
+        function, quantization = self.function, goal.compression.quantization
         if isinstance(function, str):
             function = functions.imported("method", function)
         function = functions.with_needed_arguments(
@@ -74,6 +75,9 @@ class OwnMethod(Method):
             receiver=goal.receiver.name,
             compression=goal.compression.name,
             utility=goal.utility.name,
+            quantizer=quantization.quantizer.name,
+            transform=quantization.transform.name,
+            max_dimensions=quantization.max_dimensions,
         )
         on_host = dataclasses.replace(
             self, function=function, on_host=True, fingerprint=functions.hash_of_code(function)

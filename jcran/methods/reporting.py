@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jcran.methods.method import Goal
-from jcran.model import scoring
+from jcran.model import scoring, sending
 from jcran.model.whitened import Design, Whitened
 from jcran.model.whitening import NATS_PER_BIT, Orders, Scaling
 from jcran.problem import Problem
@@ -27,22 +27,24 @@ class Final(NamedTuple):
     loads: Float[Array, " L"]
     prices: Float[Array, " L"]
     marginal_weights: Float[Array, " K"] | None = None
+    bits: Float[Array, "L N"] | None = None
 
 
 def quantized(problem: Problem, whitened: Whitened, scaling: Scaling, design: Design) -> Final:
     """Users who send nothing change no rate, load or price, so a working set may stand for all."""
+    design = sending.as_sent(whitened, design)
     if not working_set.is_used(whitened):
         return _of_all_users(whitened, scaling, design)
-    sending = (design.beamformers != 0).any((1, 2))
+    sends = (design.beamformers != 0).any((1, 2))
 
     def of_working_set() -> Final:
-        users = working_set.most_active(whitened, sending)
+        users = working_set.most_active(whitened, sends)
         few = working_set.restricted(whitened, users)
         scored = scoring.score(few, design._replace(beamformers=design.beamformers[users]))
         rates = jnp.zeros_like(whitened.weights).at[users].set(scored.rates)
-        return Final(design, rates, scored.loads, _prices(few, scored))
+        return Final(design, rates, scored.loads, _prices(few, scored), bits=scored.bits)
 
-    fits = (sending.sum() <= working_set.size(whitened)) & ~scaling.dead.any()
+    fits = (sends.sum() <= working_set.size(whitened)) & ~scaling.dead.any()
     return lax.cond(fits, of_working_set, lambda: _of_all_users(whitened, scaling, design))
 
 
@@ -53,10 +55,10 @@ def _of_all_users(whitened: Whitened, scaling: Scaling, design: Design) -> Final
     design = design._replace(
         quantizers=jnp.where(scaling.dead[:, None, None], 0, design.quantizers)
     )
-    rates, loads = lax.cond(
-        scaling.dead.any(), lambda: scoring.score(whitened, design)[:2], lambda: live[:2]
+    rates, loads, bits = lax.cond(
+        scaling.dead.any(), lambda: scoring.score(whitened, design)[:3], lambda: live[:3]
     )
-    return Final(design, rates, loads, _prices(whitened, live))
+    return Final(design, rates, loads, _prices(whitened, live), bits=bits)
 
 
 def _prices(problem: Whitened, scored: scoring.Score) -> Float[Array, " L"]:
@@ -77,7 +79,7 @@ def of_outcome(
         & scoring.within_links(problem, whitened.compression, scaling, final.loads)
     )
     status = jnp.where(outcome.converged, Status.CONVERGED.value, Status.OUT_OF_ITERATIONS.value)
-    beamformers, quantizers = scaling.to_physical(final.design)
+    beamformers, quantizers = sending.for_caller(whitened, scaling, final.design)
     assert quantizers is not None
     rates = jnp.where(feasible, scaling.by_user(final.rates), jnp.nan)
     utility, history, marginal = whitened.utility, outcome.history, final.marginal_weights
@@ -103,6 +105,7 @@ def of_outcome(
         gap=None if outcome.gap_nats is None else outcome.gap_nats * in_bits,
         objective=objective,
         marginal_weights=None if marginal is None else scaling.by_user(marginal),
+        bits=None if final.bits is None else scaling.by_station(final.bits),
     )
 
 
@@ -132,4 +135,5 @@ def of_design(problem: Problem, design: Design, orders: Orders, goal: Goal) -> S
         status=jnp.where(feasible, Status.CONVERGED.value, Status.FAILED.value).astype(jnp.int32),
         objective=utility.of_rates(weights, rates),
         marginal_weights=marginal,
+        bits=evaluation.bits,
     )

@@ -4,6 +4,7 @@ from jcran.base.choices import BLUE
 from jcran.methods.built_in import BuiltIn
 from jcran.methods.method import SEARCH_KEYS, Settings
 from jcran.model.whitened import Design, Whitened
+from jcran.solvers import whole_bits
 from jcran.solvers.search.greedy import first_beamformers
 from jcran.solvers.search.levels import Finish, search
 from jcran.solvers.start import unscaled_design
@@ -12,7 +13,11 @@ from jcran.solvers.stopping import Outcome
 
 def _design(problem: Whitened, settings: Settings, start: Design | None, finish: Finish) -> Outcome:
     start = start or unscaled_design(problem, first_beamformers(problem, settings.greedy_start))
-    return search(problem, start, settings.stopping, settings.effort, finish)
+
+    def in_whole_bits(relaxed: Outcome) -> Outcome:
+        return finish(whole_bits.refine(problem, relaxed, settings.stopping))
+
+    return search(problem, start, settings.stopping, settings.effort, in_whole_bits)
 
 
 METHOD = BuiltIn(
@@ -24,4 +29,5 @@ METHOD = BuiltIn(
     solver_keys=(*SEARCH_KEYS, "greedy_start"),
     joint=True,
     shares_budget=True,
+    takes_quantization=True,
 )

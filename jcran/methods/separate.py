@@ -63,4 +63,5 @@ METHOD = BuiltIn(
     look=(ORANGE, "^"),
     design=_design,
     solver_keys=(*SEARCH_KEYS, "greedy_start"),
+    takes_quantization=True,
 )

@@ -157,7 +157,7 @@ def _empty(goal: Goal, problem: Problem, limits: Limits) -> _State:
     def blank(dtype: Any, *shape: int) -> Array:
         return jnp.zeros((size, *shape), dtype)
 
-    real, zero = weights.dtype, jnp.int32(0)
+    real, zero, quantization = weights.dtype, jnp.int32(0), goal.compression.quantization
     beamformers, quantizers = (blank(problem.channel.dtype, *s) for s in problem.design_shapes)
     pool = Solution(
         beamformers,
@@ -171,6 +171,7 @@ def _empty(goal: Goal, problem: Problem, limits: Limits) -> _State:
         status=blank(jnp.int32),
         objective=blank(real),
         marginal_weights=blank(real, users),
+        bits=blank(real, *quantizers.shape[1:3]) if quantization.quantizer.scalar else None,
     )
     gains, value = jnp.full(_ROUNDS_A_GAP, jnp.inf, real), jnp.zeros((), real)
     return _State(

@@ -1,7 +1,7 @@
 """Scaling given quantizers until their links are full, differentiably.
 
-The solvers' own tightening also rotates each quantizer and revives its dropped dimensions. Here a
-quantizer is only multiplied by a number.
+The solvers' own tightening also rotates each quantizer and revives its dropped dimensions. Here the
+paper's quantizer is only multiplied by a number. Any other needs that tightening.
 """
 
 from collections.abc import Callable
@@ -13,13 +13,13 @@ from jaxtyping import Complex, Float
 
 from jcran.compute import linalg, roots
 from jcran.compute.linalg import adjoint, matmul
-from jcran.model import fronthaul
+from jcran.model import allocation, fronthaul, sending
 from jcran.model.compressions.compression import Compression
-from jcran.model.noise import in_white_noise
+from jcran.model.noise import in_white_noise, noise_under
 from jcran.model.receivers import mmse
 from jcran.model.scoring import whiten_for_any_power
 from jcran.model.whitened import Design
-from jcran.model.whitening import NATS_PER_BIT, Orders
+from jcran.model.whitening import NATS_PER_BIT, Orders, whiten
 from jcran.problem import Problem
 
 
@@ -28,15 +28,13 @@ def fill_links(
     problem: Problem, design: Design, orders: Orders, compression: Compression
 ) -> Complex[Array, "L N N"]:
     """In the caller's units and order. A design without quantizers gets Q = beta * noise."""
+    if compression.quantization.constrained:
+        return _rounded(problem, design, orders, compression)
     whitened, scaling = whiten_for_any_power(problem, orders, mmse.RECEIVER, compression)
     given = design.quantizers
     if given is None:
         given = linalg.invert_lower(scaling.by_station(scaling.noise_root))
     beamformers, quantizers = scaling.to_whitened(design._replace(quantizers=given))
-    # An infinite capacity would make the derivative of a shared budget's split NaN.
-    capacity = jnp.minimum(problem.capacity, 1e6)
-    if problem.total_capacity is not None:
-        capacity = fronthaul.equal_split(capacity, jnp.minimum(problem.total_capacity, 1e12))
 
     def one_link(own: Array, link: tuple[Array, Array]) -> tuple[Array, Callable]:
         scale = _scale(link[0], own, link[1])
@@ -50,9 +48,42 @@ def fill_links(
     elif noise.whitener is not None:
         given = matmul(scaling.by_station(noise.whitener), given)
     root = fronthaul.link_root(whitened, signal)
-    targets_nats = capacity[scaling.decompression_order] * NATS_PER_BIT
+    targets_nats = _equal_shares(problem)[scaling.decompression_order] * NATS_PER_BIT
     scales = compression.decompress(root, one_link, (quantizers, targets_nats))
     return scaling.by_station(scales)[:, None, None] * given
+
+
+def _rounded(
+    problem: Problem, design: Design, orders: Orders, compression: Compression
+) -> Complex[Array, "L N N"]:
+    """By the solvers' tightening. The powers in use say which antennas are strongest."""
+    default = whiten(problem, orders, mmse.RECEIVER, compression)[1].decompression_order
+    in_use = problem.with_arrays(power=linalg.squared(design.beamformers).sum((1, 2)))
+    if problem.total_capacity is not None:
+        in_use = in_use.with_arrays(capacity=_equal_shares(problem), total_capacity=None)
+    whitened, scaling = whiten(in_use, Orders(decompression=default), mmse.RECEIVER, compression)
+    eye, given = linalg.identity_like(scaling.noise_root), design.quantizers
+    beamformers, rows = scaling.to_whitened(
+        Design(design.beamformers, eye if given is None else given)
+    )
+    assert rows is not None
+    unsent = scaling.dead | ~rows.any((1, 2))
+    if given is None:
+        rows = noise_under(whitened, beamformers).from_white(eye)
+    rows = fronthaul.of_full_rank(rows)
+    filled = fronthaul.tighten(whitened, Design(beamformers, rows), whitened.capacities_nats.links)
+    rows = sending.as_sent(whitened, filled[0]).quantizers
+    assert rows is not None
+    sent = Design(beamformers, jnp.where(unsent[:, None, None], 0, rows))
+    return jnp.asarray(sending.for_caller(whitened, scaling, sent).quantizers)
+
+
+def _equal_shares(problem: Problem) -> Float[Array, " L"]:
+    """An infinite capacity would make the derivative of a shared budget's split NaN."""
+    capacity = jnp.minimum(problem.capacity, 1e6)
+    if problem.total_capacity is None:
+        return capacity
+    return fronthaul.equal_split(capacity, jnp.minimum(problem.total_capacity, 1e12))
 
 
 def condition_on(seen: Complex[Array, "N n"], root: Complex[Array, "n n"]) -> Complex[Array, "n n"]:
@@ -91,7 +122,7 @@ def _scale(
     def solve(*_: object) -> Array:
         power = linalg.squared(matmul(roots.orthogonalising_rotation(seen), seen)).sum(-1)
         top = power.max(-1)
-        return jnp.log(fronthaul.level_for_load(power / top[..., None], target_nats) / top) / 2
+        return jnp.log(allocation.level_for_load(power / top[..., None], target_nats) / top) / 2
 
     log_scale = lax.custom_root(
         lambda log_scale: load(log_scale) - target_nats,

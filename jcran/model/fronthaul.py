@@ -4,15 +4,16 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
-from jaxtyping import Complex, Float
+from jax import Array
+from jaxtyping import Bool, Complex, Float
 
 from jcran.compute import linalg, roots
 from jcran.compute.linalg import matmul
+from jcran.model import allocation
 from jcran.model.compressions.compression import Root, least_load
-from jcran.model.forwarding import Forwarded, forward
+from jcran.model.forwarding import Forwarded, forward, output_powers
 from jcran.model.noise import in_white_noise
-from jcran.model.whitened import Design, Whitened
+from jcran.model.whitened import Design, Whitened, received
 
 
 def link_root(problem: Whitened, signal: Complex[Array, "L N K d"]) -> Root:
@@ -27,6 +28,9 @@ def loads_from_root(forwarded: Forwarded, root: Array) -> Float[Array, " L"]:
 
 
 def loads(problem: Whitened, forwarded: Forwarded) -> Float[Array, " L"]:
+    """With whole bits relaxed."""
+    if forwarded.outputs is not None:
+        return problem.compression.quantization.relaxed_load_nats(forwarded.outputs.sqnr).sum(-1)
     return loads_from_root(forwarded, link_root(problem, forwarded.signal))
 
 
@@ -60,8 +64,20 @@ def equal_split(capacity: Float[Array, " L"], total: Float[Array, ""]) -> Float[
     return jnp.minimum(capacity, ((total - jnp.cumsum(ascending) + ascending) / others).max())
 
 
+def of_full_rank(quantizers: Complex[Array, "L N N"]) -> Complex[Array, "L N N"]:
+    """With nearly the same Q, as `tighten` needs them. A zero one becomes the identity."""
+    size = jnp.abs(quantizers).max((1, 2), keepdims=True)
+    floor = jnp.where(size > 0, linalg.by_precision(size, 1e-13, 1e-7) * size, 1)
+    columns = [linalg.adjoint(quantizers), floor * linalg.identity_like(quantizers)]
+    return linalg.adjoint(roots.triangular_root(jnp.concatenate(columns, -1)))
+
+
 def tighten(
-    problem: Whitened, design: Design, targets_nats: Float[Array, " L"], at_once: bool = False
+    problem: Whitened,
+    design: Design,
+    targets_nats: Float[Array, " L"],
+    at_once: bool = False,
+    traces: bool = True,
 ) -> tuple[Design, Complex[Array, "L N N"]]:
     """Scale each quantizer until its link carries exactly its target.
 
@@ -70,6 +86,9 @@ def tighten(
 
     With `at_once`, each link takes the earlier ones as they were, so the loads are only near their
     targets. That needs `Compression.passed_at_once`.
+
+    Under fixed bits each output is scaled to its own SQNR. An output that may not be sent keeps a
+    trace of signal, so that the others can turn towards it, unless `traces` is off.
     """
 
     def one_link(own: Array, link: tuple[Array, Array]) -> tuple[Array, Callable]:
@@ -77,7 +96,7 @@ def tighten(
         seen = linalg.stored(matmul(link[0], own))
 
         def condition(root: Array) -> Array:
-            tight = _tightened(seen, link[1])
+            tight = _tightened(problem, seen, link[1], traces)
             spread = jnp.sqrt(1 + tight.sqnr)
             shrink = tight.sqnr / (tight.power * spread * (1 + spread))
             shared = linalg.contract("ia,pa->ip", root, tight.seen.conj())
@@ -87,13 +106,18 @@ def tighten(
 
     assert design.quantizers is not None
     signal, noise = in_white_noise(problem, design.beamformers)
+    if (fixed := problem.fixed_bits) is not None and fixed.antennas is not None:
+        heard = received(problem, design.beamformers)
+        scale = jnp.sqrt(fixed.sqnr / output_powers(fixed.antennas, heard, noise))
+        quantizers = scale[..., None] * fixed.antennas
+        return design._replace(quantizers=quantizers), linalg.identity_like(quantizers)
     compression, white = problem.compression, noise.to_white(design.quantizers)
     if at_once:
         assert compression.passed_at_once is not None
         seen = compression.passed_at_once(white, signal, problem.members)
     else:
         seen = compression.decompress(link_root(problem, signal), one_link, (white, targets_nats))
-    tight = _tightened(seen, targets_nats)
+    tight = _tightened(problem, seen, targets_nats, traces)
     scale = jnp.sqrt(tight.sqnr / tight.power)[..., None]
     quantizers = scale * matmul(tight.rotation, design.quantizers)
     return design._replace(quantizers=quantizers), scale[:, :1] * tight.rotation
@@ -109,7 +133,12 @@ class _Tightened(NamedTuple):
     sqnr: Float[Array, "*links N"]
 
 
-def _tightened(seen: Complex[Array, "*links N n"], target: Float[Array, "*links"]) -> _Tightened:
+def _tightened(
+    problem: Whitened,
+    seen: Complex[Array, "*links N n"],
+    target: Float[Array, "*links"],
+    traces: bool,
+) -> _Tightened:
     rotation = roots.orthogonalising_rotation(seen)
     seen = linalg.stored(matmul(rotation, seen))
     power = linalg.squared(seen).sum(-1) + jnp.finfo(seen.dtype).tiny
@@ -117,25 +146,22 @@ def _tightened(seen: Complex[Array, "*links N n"], target: Float[Array, "*links"
     # A dropped dimension keeps a trace of signal, which lets it come back and bounds Q's condition.
     faint, span = linalg.by_precision(seen, 1e-9, 1e-4), linalg.by_precision(seen, 1e-12, 1e-10)
     shares = jnp.maximum(power / top, jnp.maximum(faint / jnp.maximum(top, 1), span))
-    return _Tightened(rotation, seen, power, level_for_load(shares, target)[..., None] * shares)
+    quantization, size = problem.compression.quantization, shares.shape[-1]
+    if problem.fixed_bits is not None:
+        sqnr = jnp.maximum(problem.fixed_bits.sqnr, faint * traces)
+        return _Tightened(rotation, seen, power, sqnr)
+    sent = quantization.dimensions(size)
+    sqnr = allocation.in_proportion(quantization, shares[..., :sent], target)
+    if sent < size:
+        trace = traces * jnp.minimum(faint * jnp.minimum(sqnr[..., :1], 1), sqnr[..., -1:])
+        sqnr = jnp.concatenate([sqnr, trace.repeat(size - sent, -1)], -1)
+    return _Tightened(rotation, seen, power, sqnr)
 
 
-def level_for_load(
-    shares: Float[Array, "*batch N"], target: Float[Array, "*batch"]
-) -> Float[Array, "*batch"]:
-    """The t with sum(log(1 + t * shares)) = target, for shares of at most 1."""
-    size = shares.shape[-1]
-    if size <= 2:
-        first, second, rise = shares[..., 0], shares[..., -1] * (size - 1), jnp.expm1(target)
-        total = first + second
-        return 2 * rise / (total + jnp.sqrt(total**2 + 4 * first * second * rise))
-    logs, total = jnp.log(shares), shares.sum(-1)
-
-    def newton(_: Array, level: Array) -> Array:
-        exponent = level[..., None] + logs
-        load = jnp.logaddexp(exponent, 0)
-        return level - (load.sum(-1) - target) / jnp.exp(exponent - load).sum(-1)
-
-    # The load is convex in log t and both starts lie above the root, so Newton never overshoots.
-    above = target + jnp.log(-jnp.expm1(-target) / total), (target - logs.sum(-1)) / size
-    return jnp.exp(lax.fori_loop(0, 10, newton, jnp.minimum(*above)))
+def unsent_outputs(problem: Whitened) -> Bool[Array, "#L N"] | None:
+    """Those that tightening leaves with a trace at most, whatever they are worth."""
+    if problem.fixed_bits is not None:
+        return problem.fixed_bits.sqnr == 0
+    antennas = problem.channel.shape[1]
+    sent = problem.compression.quantization.dimensions(antennas)
+    return None if sent == antennas else jnp.arange(antennas)[None] >= sent

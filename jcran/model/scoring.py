@@ -9,7 +9,7 @@ from jaxtyping import Bool, Complex, Float
 
 from jcran.base.checks import MATRIX_ROUNDING
 from jcran.compute import linalg
-from jcran.model import fronthaul
+from jcran.model import fronthaul, sending
 from jcran.model.compressions.compression import Compression
 from jcran.model.forwarding import Forwarded, forward
 from jcran.model.receivers.receiver import Receiver, Reception
@@ -27,6 +27,7 @@ class Score(NamedTuple):
 
     rates: Float[Array, " K"]
     loads: Float[Array, " L"]
+    bits: Float[Array, "L N"] | None
     forwarded: Forwarded
     reception: Reception
 
@@ -34,7 +35,12 @@ class Score(NamedTuple):
 def score(problem: Whitened, design: Design) -> Score:
     forwarded = forward(problem, design, tightened=False)
     reception, rates = rates_of(problem, forwarded)
-    return Score(rates, _in_bits(fronthaul.loads(problem, forwarded)), forwarded, reception)
+    if forwarded.outputs is None:
+        loads, bits = _in_bits(fronthaul.loads(problem, forwarded)), None
+    else:
+        bits = problem.compression.quantization.bits(forwarded.outputs.sqnr)
+        loads = 2 * bits.sum(-1)
+    return Score(rates, loads, bits, forwarded, reception)
 
 
 def rates_of(problem: Whitened, forwarded: Forwarded) -> tuple[Reception, Float[Array, " K"]]:
@@ -81,19 +87,24 @@ def evaluation_of(
     problem: Problem, design: Design, whitened: Whitened, scaling: Scaling
 ) -> tuple[Evaluation, Score]:
     """`design` is in the caller's units, and the last two come from `whiten_for_any_power`."""
-    scored = score(whitened, scaling.to_whitened(design))
+    quantization = whitened.compression.quantization
+    as_read = sending.on_antennas(design) if quantization.per_antenna else design
+    scored = score(whitened, scaling.to_whitened(as_read))
     power = linalg.squared(design.beamformers).sum((1, 2))
-    within_power = (power <= problem.power * (1 + linalg.by_precision(power, 1e-6, 1e-4))).all()
+    allowed = (power <= problem.power * (1 + linalg.by_precision(power, 1e-6, 1e-4))).all()
     rates = jnp.where(is_valid(problem, whitened), scaling.by_user(scored.rates), jnp.nan)
+    if quantization.constrained:
+        allowed &= quantization.allows(jnp.asarray(design.quantizers))
     return Evaluation(
         rates=rates,
         fronthaul=scaling.by_station(scored.loads),
         power=power,
-        feasible=within_power
+        feasible=allowed
         & within_links(problem, whitened.compression, scaling, scored.loads)
         & jnp.isfinite(rates).all(),
         decoding_order=scaling.decoding_order,
         decompression_order=scaling.decompression_order,
+        bits=None if scored.bits is None else scaling.by_station(scored.bits),
     ), scored
 
 

@@ -18,6 +18,16 @@ from jcran.model.utilities.utility import Utility
 _STATIC = {"static": True}
 
 
+class FixedBits(NamedTuple):
+    """Each output's SQNR, highest first unless there is no transform, and zero if it is not sent.
+
+    Without a transform, row n of `antennas` picks the signal of antenna n.
+    """
+
+    sqnr: Float[Array, "L N"]
+    antennas: Complex[Array, "L N N"] | None = None
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Whitened:
@@ -27,7 +37,8 @@ class Whitened:
     `members` lists each user's BSs in ascending order, padded with L. A design without quantizers
     has no use for `capacities_nats` and `compression`. With `square_root`, the usual choice in
     float32, no covariance is formed: that is slower, but keeps its accuracy at high SNR.
-    `error` is the covariance of the channel's estimation error, packed.
+    `error` is the covariance of the channel's estimation error, packed. With `fixed_bits`, the
+    bits are no longer part of the design.
     """
 
     channel: Complex[Array, "L N M K"]
@@ -40,6 +51,7 @@ class Whitened:
     square_root: bool = dataclasses.field(metadata=_STATIC)
     utility: Utility = dataclasses.field(default=weighted_sum.UTILITY, metadata=_STATIC)
     error: Float[Array, "L N N K"] | None = None
+    fixed_bits: FixedBits | None = None
 
     def replace(self, **changes: Any) -> "Whitened":
         return dataclasses.replace(self, **changes)

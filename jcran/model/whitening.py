@@ -8,12 +8,13 @@ from jax import Array
 from jaxtyping import Bool, Complex, Float, Int
 
 from jcran.compute import linalg, roots
-from jcran.model import noise
+from jcran.model import allocation, noise
 from jcran.model.compressions.compression import Capacities, Compression, least_load
+from jcran.model.quantizers.quantization import Quantization
 from jcran.model.receivers.receiver import Receiver
 from jcran.model.utilities import weighted_sum
 from jcran.model.utilities.utility import Utility
-from jcran.model.whitened import Design, Whitened, membership
+from jcran.model.whitened import Design, FixedBits, Whitened, membership
 from jcran.problem import Problem
 
 NATS_PER_BIT = math.log(2)
@@ -87,7 +88,14 @@ def whiten(
         decompression = compression.default_order(entropy, capacity)
     decoding, decompression = decoding.astype(jnp.int32), decompression.astype(jnp.int32)
 
-    ceiling = received_nats - antennas * math.log(linalg.by_precision(channel, 1e-8, 1e-4))
+    quantization = compression.quantization
+    if (outputs := quantization.dimensions(antennas)) < antennas:
+        received_nats = jnp.minimum(received_nats, outputs * _strongest_nats(channel, error))
+    ceiling = received_nats - outputs * math.log(linalg.by_precision(channel, 1e-8, 1e-4))
+    if quantization.quantizer.whole_bits:
+        capacity = jnp.where(
+            allocation.carries_nothing(quantization, antennas, capacity), 0, capacity
+        )
     total = (
         None
         if problem.total_capacity is None
@@ -115,6 +123,11 @@ def whiten(
         utility,
         None if error is None else error[decompression].take(decoding, -1, mode="clip"),
     )
+    if quantization.per_antenna:
+        # Whole bits have a highest SQNR of their own, and so need no ceiling.
+        limits = capacity[decompression] if quantization.quantizer.whole_bits else capacities.links
+        fixed = _on_antennas(quantization, whitened.channel, noise_root[decompression], limits)
+        whitened = whitened.replace(fixed_bits=fixed)
     if utility.fair:
         whitened = _without_unheard_users(whitened, dead)
     return whitened, Scaling(
@@ -140,6 +153,28 @@ def _received_nats(
     by_station = linalg.stored(most.whiten(channel).reshape(*channel.shape[:2], -1))
     nats = linalg.log_det(roots.covariance_root(by_station))
     return nats if most.root is None else nats + linalg.log_det(most.root)
+
+
+def _strongest_nats(
+    channel: Complex[Array, "L N M K"], error: Float[Array, "L N N K"] | None
+) -> Float[Array, " L"]:
+    """No beamformers give any one direction a larger logarithm of its variance."""
+    power = linalg.squared(channel).sum((1, 2, 3))
+    return jnp.log1p(power if error is None else power + jnp.einsum("lnnk->l", error))
+
+
+def _on_antennas(
+    quantization: Quantization,
+    channel: Complex[Array, "L N M K"],
+    noise_root: Complex[Array, "L N N"],
+    capacity_nats: Float[Array, " L"],
+) -> FixedBits:
+    """If not all antennas may be sent, those of the highest SNR are."""
+    outputs = quantization.dimensions(channel.shape[1])
+    heard = linalg.squared(linalg.contract("lpn,lnmk->lpmk", noise_root, channel)).sum((2, 3))
+    sent = allocation.strongest(heard / linalg.squared(noise_root).sum(2), outputs)
+    sqnr = allocation.equally(quantization, outputs, capacity_nats)
+    return FixedBits(jnp.where(sent, sqnr[:, None], 0), noise_root)
 
 
 def _without_unheard_users(problem: Whitened, dead: Bool[Array, " L"]) -> Whitened:

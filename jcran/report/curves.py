@@ -113,7 +113,7 @@ def rate_by_fronthaul(
     for scheme, look in style.line_styles(results, schemes).items():
         rows, own = summary[summary.scheme == scheme], style.rows_of(results, scheme)
         label = f"Cut-set bound{own['split'].bound_label}{own['csi'].bound_label}"
-        if 2 * len(rows) < summary.fronthaul_mbps.nunique():  # too few points to join
+        if 2 * len(rows) < summary.scheme.value_counts().max():  # too few points to join
             face = look["color"] if look["linestyle"] == "-" else "white"
             look = look | {"linestyle": "none", "markersize": 5, "markerfacecolor": face}
         draw_curve(axes, rows.fronthaul_mbps * scale, rows, look, measure.name)
@@ -148,7 +148,8 @@ def rate_by_cluster_size(
     families: dict[tuple, list[str]] = {}
     for scheme in sorted((each for each in schemes if each in rows.index), key=sizes.__getitem__):
         choices = tuple(row.name for row in style.rows_of(results, scheme).values())
-        families.setdefault(choices, []).append(scheme)
+        cap = results.max_dimensions.sel(scheme=scheme).item()
+        families.setdefault((*choices, cap), []).append(scheme)
     styles = style.line_styles(results, [family[0] for family in families.values()], by_size=False)
     for family in families.values():
         draw_curve(axes, sizes[family], rows.loc[family], styles[family[0]], measure.name)

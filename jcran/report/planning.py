@@ -5,6 +5,7 @@ import pandas as pd
 import xarray as xr
 
 from jcran.report import style
+from jcran.report.measures import ByDrop
 from jcran.report.statistics import Interval, jackknife, least_fronthaul
 from jcran.report.stored import capacities_run, read_case
 from jcran.solution import Status
@@ -14,16 +15,12 @@ def fronthaul_for_target(results: xr.Dataset, target_mbps: float) -> pd.DataFram
     """The least total fronthaul at which the mean cell rate reaches the target, or else inf."""
     rows = []
     for scheme in results.scheme.values.tolist():
-        capacities = np.array(
-            [mbps for mbps in capacities_run(results, scheme) if np.isfinite(mbps)]
+        needed, failed = needed_fronthaul(
+            results, scheme, np.full(results.sizes["drop"], target_mbps)
         )
-        rates = np.array([read_case(results, scheme, mbps).cell_rate_mbps for mbps in capacities])
-        rates = rates.reshape(len(capacities), results.sizes["drop"])
-        solved = ~np.isnan(rates).any(0)
-        totals = capacities * results.sizes["station"]
-        needed = _needed(totals, rates[:, solved], results.realisation.values[solved], target_mbps)
+        totals = (each * results.sizes["station"] for each in needed)
         buildable = not style.rows_of(results, scheme)["split"].per_drop
-        rows.append((scheme, target_mbps, *needed, buildable, int((~solved).sum())))
+        rows.append((scheme, target_mbps, *totals, buildable, failed))
     columns = [
         "scheme",
         "target_cell_rate_mbps",
@@ -36,14 +33,21 @@ def fronthaul_for_target(results: xr.Dataset, target_mbps: float) -> pd.DataFram
     return pd.DataFrame(rows, columns=columns)
 
 
-def _needed(
-    totals: np.ndarray, rates: np.ndarray, realisation: np.ndarray, target_mbps: float
-) -> Interval:
-    if len(realisation) == 0:
-        return Interval(np.nan, np.nan, np.nan)
+def needed_fronthaul(
+    results: xr.Dataset, scheme: str, targets_mbps: ByDrop
+) -> tuple[Interval, int]:
+    """The least mean capacity for the mean of the targets, and the drops left out as failed."""
+    capacities = np.array([mbps for mbps in capacities_run(results, scheme) if np.isfinite(mbps)])
+    rates = np.array([read_case(results, scheme, mbps).cell_rate_mbps for mbps in capacities])
+    rates = rates.reshape(len(capacities), len(targets_mbps))
+    solved = ~np.isnan(rates).any(0) & ~np.isnan(targets_mbps)
+    if not solved.any():
+        return Interval(np.nan, np.nan, np.nan), len(solved)
+    rates, targets_mbps = rates[:, solved], targets_mbps[solved]
     return jackknife(
-        lambda kept: least_fronthaul(totals, rates[:, kept].mean(1), target_mbps), realisation
-    )
+        lambda kept: least_fronthaul(capacities, rates[:, kept].mean(1), targets_mbps[kept].mean()),
+        results.realisation.values[solved],
+    ), int((~solved).sum())
 
 
 def link_table(results: xr.Dataset) -> pd.DataFrame:

@@ -11,11 +11,13 @@ from jcran.model.utilities import UTILITIES
 from jcran.model.utilities.utility import Utility
 from jcran.schemes.scheme import SCHEME_KEYS, Scheme
 from jcran.simulation.chunk import NOT_RUN
+from jcran.simulation.results import NO_LIMIT
 from jcran.simulation.schedulers import SCHEDULERS
 from jcran.solution import Status
 
 # The scheme keys that a file of format 1 may lack, with the value that it then means.
-OPTIONAL_KEYS = {"utility": Scheme.utility, "csi": Scheme.csi}
+OPTIONAL_KEYS = {key: getattr(Scheme, key) for key in ("utility", "csi", "quantizer", "transform")}
+OPTIONAL_KEYS["max_dimensions"] = NO_LIMIT
 
 
 class Case(NamedTuple):

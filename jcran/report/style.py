@@ -32,7 +32,16 @@ SETTINGS: Any = {
 }
 
 # In the order of a legend's words. The last of them to have a look gives the colour and marker.
-_FIELDS = ("method", "compression", "clustering", "split", "csi", "receiver", "utility")
+_FIELDS: tuple[str, ...] = (
+    "method",
+    "compression",
+    "clustering",
+    "split",
+    "csi",
+    "quantizer",
+    "transform",
+)
+_FIELDS += ("receiver", "utility")
 
 
 def rows_of(results: xr.Dataset, scheme: str) -> dict[str, Any]:
@@ -48,22 +57,25 @@ def rows_of(results: xr.Dataset, scheme: str) -> dict[str, Any]:
 def line_styles(
     results: xr.Dataset, schemes: Sequence[str], by_size: bool = True
 ) -> dict[str, dict[str, Any]]:
-    """Dashes mark the linear receiver, or among clusters the smaller ones.
+    """Dashes mark the linear receiver or no transform, or among clusters the smaller ones.
 
     Labels name only what differs within the figure. If utilities do, each has its own marker.
     """
     rows = {scheme: rows_of(results, scheme) for scheme in schemes}
     sizes = {scheme: results.cluster_size.sel(scheme=scheme).item() for scheme in schemes}
+    caps = {scheme: results.max_dimensions.sel(scheme=scheme).item() for scheme in schemes}
     varying = [key for key in _FIELDS if len({own[key].name for own in rows.values()}) > 1]
     styles: dict[str, dict[str, Any]] = {}
     for scheme, own in rows.items():
         colour, marker = [row.look for row in own.values() if row.look][-1]
         named = varying if varying and own["method"].cooperative else ["method", "receiver"]
         words = [own[key].label for key in named if key != "utility"]
+        if caps[scheme] and len(set(caps.values())) > 1:
+            words.append(f"at most {caps[scheme]} dimension" + "s" * (caps[scheme] > 1))
         if "utility" in varying:
             words.append(f"max. {own['utility'].label}")
             marker = MARKERS[list(UTILITIES).index(own["utility"].name)]
-        dashed = own["receiver"].dashed
+        dashed = own["receiver"].dashed or own["transform"].per_antenna
         if own["clustering"].sized:
             dashed = by_size and sizes[scheme] < max(sizes.values())
             words += [f"size {sizes[scheme]}"] * by_size
@@ -73,7 +85,7 @@ def line_styles(
         if set(varying) == {"csi", "utility"}:  # a colour for the one, and a line for the other
             looks = [(colour, line) for line in lines] + looks
         colour, line = next((look for look in looks if look not in taken), looks[0])
-        label = ", ".join(words)
+        label = ", ".join(filter(None, words))
         if named[0] != "method" or own["method"].name in METHODS:
             label = label[0].upper() + label[1:]
         styles[scheme] = {

@@ -165,7 +165,7 @@ def _names(dataset: xr.Dataset, fields: list[str]) -> list[str]:
     names = []
     for index in range(dataset.sizes["scheme"]):
         values = {name: str(dataset[name].values[index]) for name in fields}
-        words = [value for name, value in values.items() if value != OPTIONAL_KEYS.get(name)]
+        words = [value for name, value in values.items() if value != str(OPTIONAL_KEYS.get(name))]
         names.append("/".join(words) or "all")
     return names
 

@@ -16,7 +16,10 @@ from jcran.methods import METHODS, time_sharing
 from jcran.methods.ignoring_error import IgnoringError
 from jcran.methods.method import Given, Goal, Method, Settings
 from jcran.model.compressions import COMPRESSIONS
-from jcran.model.compressions.compression import Compression
+from jcran.model.compressions.compression import Compression, quantized_by
+from jcran.model.quantizers import QUANTIZERS
+from jcran.model.quantizers.quantization import Quantization
+from jcran.model.quantizers.transforms import TRANSFORMS
 from jcran.model.receivers import RECEIVERS
 from jcran.model.receivers.receiver import Receiver
 from jcran.model.scoring import needs_disjoint_clusters
@@ -32,8 +35,19 @@ from jcran.solution import Schedule, Solution
 
 TABLES: dict[str, Table] = {
     table.key: table
-    for table in (METHODS, COMPRESSIONS, RECEIVERS, CLUSTERINGS, SPLITS, UTILITIES, KNOWLEDGE)
+    for table in (
+        METHODS,
+        COMPRESSIONS,
+        RECEIVERS,
+        CLUSTERINGS,
+        SPLITS,
+        UTILITIES,
+        KNOWLEDGE,
+        QUANTIZERS,
+        TRANSFORMS,
+    )
 }
+QUANTIZATION_KEYS = ("quantizer", "transform", "max_dimensions")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,6 +64,9 @@ class Scheme:
         split: How the fronthaul is shared among the links.
         utility: What is maximised: `sum`, `log` or `min`.
         csi: What is known of the channels, where the scenario has pilots.
+        quantizer: The paper's `ideal` one, or one that can be built.
+        transform: What a real quantizer acts on.
+        max_dimensions: The most that a BS forwards. None is all of its antennas.
     """
 
     method: str | Callable | Method = setting("sca", check=methods.checked)  # noqa: RUF009
@@ -60,6 +77,9 @@ class Scheme:
     split: str = setting("given", choices=SPLITS)
     utility: str = setting("sum", choices=UTILITIES)
     csi: str = setting("estimated", choices=KNOWLEDGE)
+    quantizer: str = setting("ideal", choices=QUANTIZERS)
+    transform: str = setting("designed", choices=TRANSFORMS)
+    max_dimensions: int | None = None
 
     @property
     def method_row(self) -> Method:
@@ -68,7 +88,12 @@ class Scheme:
 
     @property
     def compression_row(self) -> Compression:
-        return COMPRESSIONS[self.compression]
+        return quantized_by(COMPRESSIONS[self.compression], self.quantization)
+
+    @property
+    def quantization(self) -> Quantization:
+        rows = QUANTIZERS[self.quantizer], TRANSFORMS[self.transform]
+        return Quantization(*rows, self.max_dimensions)
 
     @property
     def receiver_row(self) -> Receiver:
@@ -107,8 +132,9 @@ class Scheme:
         parts = [method.name, *[self.compression] * method.cooperative, self.receiver]
         if self.clustering_row.clusters is not None:
             parts.append(self.clustering + f"_{self.cluster_size}" * self.clustering_row.sized)
-        others = {key: getattr(self, key) for key in ("split", "utility", "csi")}
-        return "/".join(parts + [v for key, v in others.items() if v != getattr(Scheme, key)])
+        for key in ("split", "utility", "csi", "quantizer", "transform"):
+            parts += [value := getattr(self, key)] * (value != getattr(Scheme, key))
+        return "/".join(parts + [f"dimensions_{self.max_dimensions}"] * bool(self.max_dimensions))
 
     def as_stored(self) -> dict[str, Any]:
         """The fields, with only a name for a function."""
@@ -117,12 +143,15 @@ class Scheme:
     def unused_keys(self) -> dict[str, str]:
         """The fields that have no effect beside the others, each with the reason."""
         if not self.method_row.cooperative:
-            keys = ["compression", "clustering", "cluster_size"]
+            keys = ["compression", "clustering", "cluster_size", *QUANTIZATION_KEYS]
             keys += ["split"] * self.split_row.optimised
             return dict.fromkeys(keys, f"method is {self.method_row.name}")
+        unused, quantizer = {}, self.quantization.quantizer
         if not self.clustering_row.sized:
-            return {"cluster_size": f"clustering is {self.clustering}"}
-        return {}
+            unused["cluster_size"] = f"clustering is {self.clustering}"
+        if not (quantizer.scalar and quantizer.takes_transform):
+            unused["transform"] = f"quantizer is {self.quantizer}"
+        return unused
 
     def normalised(self) -> "Scheme":
         """Reset the fields that have no effect, so that equal schemes compare equal."""
@@ -169,6 +198,7 @@ class Scheme:
         """Refuse choices that do not go together, or that have no meaning for such a problem."""
         method, compression = self.method_row, self.compression_row
         local = self.clustering_row.local
+        self._check_quantization(shared_budget)
         achievable = f"use compression {COMPRESSIONS.names(lambda row: row.achievable)}"
         if not compression.achievable and not method.takes_relaxations:
             raise ValueError(f"method {method.name} fills each link on its own: {achievable}")
@@ -201,6 +231,32 @@ class Scheme:
             raise ValueError(
                 f"a shared budget needs method {METHODS.names(lambda row: row.shares_budget)}, "
                 "or your own, and coordination network"
+            )
+
+    def _check_quantization(self, shared_budget: bool) -> None:
+        quantization, compression = self.quantization, self.compression_row
+        if quantization.per_antenna and not quantization.quantizer.scalar:
+            real = QUANTIZERS.names(lambda row: row.scalar)
+            raise ValueError(f"transform {self.transform} needs quantizer {real}")
+        if not quantization.constrained:
+            return
+        asked = f"quantizer {self.quantizer}" if quantization.quantizer.scalar else "max_dimensions"
+        if not self.method_row.takes_quantization:
+            able = METHODS.names(lambda row: row.takes_quantization)
+            raise ValueError(
+                f"{asked} needs method {able}, or your own, not {self.method_row.name}"
+            )
+        if quantization.quantizer.scalar and compression.side_information:
+            raise ValueError(
+                f"compression {compression.name} needs long blocks for its side information, and "
+                f"{asked} takes one sample at a time: use compression {Scheme.compression}, or "
+                f"quantizer {Scheme.quantizer}"
+            )
+        if not compression.achievable:
+            raise ValueError(f"compression {compression.name} does not take {asked}")
+        if shared_budget and quantization.per_antenna:
+            raise ValueError(
+                f"{asked} on each antenna cannot share a budget: give each link its own capacity"
             )
 
     def prepared(self, example: Callable[[], Problem]) -> tuple["Scheme", tuple[Array, ...]]:

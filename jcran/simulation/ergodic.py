@@ -6,7 +6,7 @@ Rows = dict[str, np.ndarray]
 
 _LEAST_SAMPLES_AT_ONCE = 64
 _WORST = ("status", "overload_mbps", "gap")
-_OF_SLOTS = "share scheduled beamformers quantizers decoding_order decompression_order"
+_OF_SLOTS = "share scheduled beamformers quantizers bits decoding_order decompression_order"
 
 
 def groups(drops: int, draws: int) -> list[range]:

@@ -47,7 +47,7 @@ def _design_numbers(plan: Plan) -> int:
     """The real numbers in the designs of all slots."""
     stations, users, antennas, user_antennas = plan.source.shape
     of_users = 2 * users * (user_antennas * plan.study.streams + 1)
-    return plan.slots.count * (of_users + stations * (2 * antennas**2 + 1))
+    return plan.slots.count * (of_users + stations * (2 * antennas**2 + antennas + 1))
 
 
 def task_bytes(plan: Plan) -> float:
@@ -82,6 +82,8 @@ def _solver_numbers(plan: Plan, scheme: Scheme) -> float:
     if fair:  # each user's rate is a row of the convex step, with terms for every user and BS
         of_users = users * user_antennas * (3 * user_antennas + 4 * study.streams)
         ascent += (users + stations) * (of_users + 4 * stations * antennas**2)
+        if scheme.quantization.quantizer.scalar:  # the pairs of outputs in `scalar_loads`
+            ascent += 2 * stations * users * (antennas * user_antennas) ** 2
     pool = 0 if plan.slots.sharing is None else 2 * _design_numbers(plan) + 2 * plan.slots.count**2
 
     search = 0

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 FORMAT_VERSION = 1
+NO_LIMIT = 0  # as a stored `max_dimensions`, since NetCDF has no None
 FILE_NAME = "results.nc"
 JOB_FILE = "job.json"  # beside the results of a multirun's job: its overrides, and any error
 SWEEP_FILE = "sweep.json"  # at the top of a multirun: how many jobs it is to have
@@ -35,6 +36,7 @@ _OTHER_AXES = {
     "scheduled": ("slot", "sender"),
     "beamformers": ("slot", "sender", "user_antenna", "stream", "part"),
     "quantizers": ("slot", "station", "output", "bs_antenna", "part"),
+    "bits": ("slot", "station", "output"),
     "decoding_order": ("slot", "sender"),
     "decompression_order": ("slot", "station"),
 }
@@ -115,7 +117,7 @@ def _header(solver: ChunkSolver) -> "xr.Dataset":
     if study.solver.history:
         coords["iteration"] = np.arange(study.solver.max_iterations + 1)
     for key in SCHEME_KEYS:
-        coords[key] = "scheme", [scheme.as_stored()[key] for scheme in plan.cases]
+        coords[key] = "scheme", [scheme.as_stored()[key] or NO_LIMIT for scheme in plan.cases]
     variables: dict[str, Any] = {
         "capacity_mbps": (("scheme", "fronthaul_mbps", "station"), capacities)
     }

@@ -162,6 +162,7 @@ def _row(
             "decoding_order": slots.decoding_order,
             "decompression_order": slots.decompression_order,
         }
+        row |= {} if slots.bits is None else {"bits": slots.bits}
     return row
 
 

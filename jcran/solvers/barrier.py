@@ -89,14 +89,7 @@ def signal_loads(links: Links) -> Float[Array, "L M M K"]:
     """G_lk, packed."""
     seen = links.signal_root
     loads = linalg.pack(linalg.contract("lpak,lpbk->labk", seen.conj(), seen))
-    return loads if links.error_load is None else plus_power(loads, links.error_load)
-
-
-def plus_power(
-    load: Float[Array, "R M M K"], scale: Float[Array, "R K"]
-) -> Float[Array, "R M M K"]:
-    """With a term scale_rk ||V_k||^2 in each row."""
-    return load + scale[:, None, None] * jnp.eye(load.shape[1], dtype=load.dtype)[None, :, :, None]
+    return loads if links.error_load is None else linalg.plus_power(loads, links.error_load)
 
 
 def at_prices(
@@ -112,7 +105,11 @@ def at_prices(
     if step.links.error_load is not None:
         load = linalg.plus_identity(load, prices @ step.links.error_load)
     users = best_beamformers(step.curvature + load, step.target, barrier)
-    return users.point, best_quantizers(step.links, prices, step.proximal).point
+    return users.point, quantizers_at_prices(step.links, step.proximal)
+
+
+def quantizers_at_prices(links: Links, proximal: Proximal | None = None) -> Complex[Array, "L N N"]:
+    return best_quantizers(links, _positive_prices(links), proximal).point
 
 
 def solve(

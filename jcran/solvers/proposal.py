@@ -83,10 +83,15 @@ def propose(
         assert change is not None
         if accelerated:
             change = jnp.where(on_streak, matmul(change, step_in_gain(links, change)), change)
-        stepped = Design(beamformers, matmul(change, design.quantizers))
+        turned = matmul(change, design.quantizers) if has_transform(problem) else design.quantizers
+        stepped = Design(beamformers, turned)
     if not accelerated:
         return Proposal(stepped, stepped, warm_start)
     return Proposal(extrapolate(last.stepped, stepped, progress), stepped, warm_start)
+
+
+def has_transform(problem: Whitened) -> bool:
+    return not problem.compression.quantization.per_antenna
 
 
 def _accuracy(problem: Whitened, progress: Progress, accelerated: bool) -> _Accuracy:
@@ -125,5 +130,7 @@ def step_in_gain(
     noise_share = linalg.diagonal(links.own_load)
     inverse_sqnr = noise_share / (jnp.abs(1 - noise_share) + 1e3 * jnp.finfo(noise.dtype).eps)
     move = (eye - noise) * inverse_sqnr[:, None, :]
+    if links.unsent is not None:
+        move = jnp.where(links.unsent[..., None], 0, move)
     reach = jnp.abs(linalg.diagonal(move)).max(-1)[:, None, None]
     return eye + move * (1 / jnp.maximum(reach, 1))

@@ -207,7 +207,9 @@ def _pass(rules: Rules, data: Data, state: State, usual: bool) -> tuple[State, S
             exact = _made_exact(problem, judged._replace(history=state.history))
             judged = judged._replace(history=exact.history)
     judged = select(state.refused, returned, judged)
-    newton = not usual and (not _prices_suffice(rules, problem) or state.stalled)
+    # Fixed bits leave no load to hold within its limit, and so no multiplier to solve for.
+    limited = not usual and problem.fixed_bits is None
+    newton = limited and (not _prices_suffice(rules, problem) or state.stalled)
 
     def go_on() -> Proposal:
         progress = judged.progress

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Complex
 
-from jcran.compute import linalg, roots
+from jcran.compute import linalg
 from jcran.model import fronthaul
 from jcran.model.compressions.compression import least_load
 from jcran.model.forwarding import forward
@@ -81,15 +81,9 @@ def repaired(problem: Whitened, design: Design) -> Design:
     """A given design, scaled down to its limits, with quantizers that the methods can move."""
     assert design.quantizers is not None
     power = linalg.squared(design.beamformers).sum((1, 2), keepdims=True)
-    size = jnp.abs(design.quantizers).max((1, 2), keepdims=True)
-    floor = jnp.where(size > 0, linalg.by_precision(size, 1e-13, 1e-7) * size, 1)
-    full_rank = roots.triangular_root(
-        jnp.concatenate(
-            [linalg.adjoint(design.quantizers), floor * linalg.identity_like(design.quantizers)], -1
-        )
-    )
     design = Design(
-        design.beamformers * lax.rsqrt(jnp.maximum(power, 1)), linalg.adjoint(full_rank)
+        design.beamformers * lax.rsqrt(jnp.maximum(power, 1)),
+        fronthaul.of_full_rank(design.quantizers),
     )
     loads = fronthaul.loads(problem, forward(problem, design, tightened=False))
     targets = problem.compression.fit_loads(

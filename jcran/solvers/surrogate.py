@@ -12,7 +12,7 @@ from jaxtyping import Bool, Complex, Float
 
 from jcran.compute import linalg
 from jcran.compute.linalg import adjoint, contract, matmul
-from jcran.model import fronthaul, noise
+from jcran.model import fronthaul, noise, scalar_loads
 from jcran.model.forwarding import Forwarded
 from jcran.model.receivers.receiver import Reception
 from jcran.model.whitened import Whitened
@@ -26,7 +26,7 @@ class Links(NamedTuple):
 
     `noise_cost` is D, and `signal_root` is a T with T_lk^H T_lk + error_load_lk I = G_lk.
     `own_load` is S_ll, and `noise_load` is all of S, or None where S_ll is all there is. `prices`
-    solves stationarity along the scale of each Q_l.
+    solves stationarity along the scale of each Q_l. `unsent` marks the outputs that may not grow.
     """
 
     noise_cost: Complex[Array, "L N N"]
@@ -37,6 +37,7 @@ class Links(NamedTuple):
     prices: Float[Array, " L"]
     loads_nats: Float[Array, " L"]
     error_load: Float[Array, "L K"] | None = None
+    unsent: Bool[Array, "#L N"] | None = None
 
 
 class Surrogate(NamedTuple):
@@ -104,12 +105,16 @@ def build_links(problem: Whitened, forwarded: Forwarded, reception: Reception) -
     weighted = filters * problem.weights[None, None, :, None]
     cost = contract("lpkd,lqkd->lpq", weighted, filters.conj())
     cost = matmul(adjoint(forwarded.whitener), matmul(cost, forwarded.whitener))
-    root = fronthaul.link_root(problem, forwarded.signal)
-    tangent = problem.compression.tangent(
-        linalg.invert_lower(root), forwarded.whitener, forwarded.gain, problem.channel, cost
-    )
+    if forwarded.outputs is None:
+        root = fronthaul.link_root(problem, forwarded.signal)
+        tangent = problem.compression.tangent(
+            linalg.invert_lower(root), forwarded.whitener, forwarded.gain, problem.channel, cost
+        )
+        loads = fronthaul.loads_from_root(forwarded, root)
+    else:
+        tangent, cost = scalar_loads.tangent(problem, forwarded.outputs, cost)
+        loads = fronthaul.loads(problem, forwarded)
     thermal = linalg.squared(tangent.on_thermal).reshape(stations, -1).sum(-1)
-    loads = fronthaul.loads_from_root(forwarded, root)
     offset = loads + thermal - antennas
     return Links(
         cost,
@@ -120,4 +125,5 @@ def build_links(problem: Whitened, forwarded: Forwarded, reception: Reception) -
         tangent.prices,
         loads,
         None if problem.error is None else noise.error_in_loads(problem.error, tangent.on_thermal),
+        fronthaul.unsent_outputs(problem),
     )

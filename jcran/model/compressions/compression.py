@@ -1,7 +1,8 @@
 """What a compression scheme provides. BSs are in decompression order, and loads in nats."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ from jaxtyping import Bool, Complex, Float, Int
 
 from jcran.base.choices import Choice
 from jcran.compute import linalg
+from jcran.model.quantizers.quantization import Quantization
 
 # The square root of the covariance of all BSs' signals: of each alone, or of all together.
 Root = Complex[Array, "L N N"] | Complex[Array, "LN LN"]
@@ -65,6 +67,7 @@ class Compression(Choice):
         limited_sums: The sums of loads, along the first axis, that may not exceed the same sums of
             the capacities.
         fit_loads: The nearest loads within the limits. If its flag is set, they use all capacity.
+        quantization: The paper's in every row of the table. See `quantized_by`.
     """
 
     root: Callable[[Complex[Array, "L N K d"], Int[Array, "K c"] | None, bool], Root]
@@ -77,6 +80,15 @@ class Compression(Choice):
     achievable: bool
     limited_sums: Callable[[Any], Any]
     fit_loads: Callable[[Float[Array, " L"], Capacities, bool], Float[Array, " L"]]
+    quantization: Quantization = Quantization()  # noqa: RUF009  (frozen)
+
+
+@cache
+def quantized_by(compression: Compression, quantization: Quantization) -> Compression:
+    """Always the same object for the same pair, since kernels are compiled for it."""
+    if not quantization.constrained:
+        return compression
+    return replace(compression, quantization=quantization)
 
 
 def least_load(like: Array) -> float:

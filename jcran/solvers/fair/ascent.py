@@ -18,7 +18,7 @@ from jcran.solvers import barrier, candidates, surrogate
 from jcran.solvers.candidates import Scored
 from jcran.solvers.fair import convex_step
 from jcran.solvers.loop import iterate, select
-from jcran.solvers.proposal import Progress, Proposal, extrapolate, step_in_gain
+from jcran.solvers.proposal import Progress, Proposal, extrapolate, has_transform, step_in_gain
 from jcran.solvers.sca import FIRST_GAIN, Data
 from jcran.solvers.stopping import SKIPPED, Outcome, Stopping, not_started, recent_gain, record
 
@@ -48,7 +48,8 @@ def solve(
     """Ascend from a start in which every user with a weight has a rate."""
     weights, one = problem.weights, jnp.ones((), problem.weights.dtype)
     start = start._replace(beamformers=jnp.where(weights[:, None, None] > 0, start.beamformers, 0))
-    limits = 0 if start.quantizers is None else len(fronthaul.limits(problem)[1])
+    limited = start.quantizers is not None and problem.fixed_bits is None
+    limits = len(fronthaul.limits(problem)[1]) if limited else 0
     cold = barrier.PathPoint(jnp.full(limits + len(weights), jnp.nan, one.dtype), one)
     state = _State(
         not_started(problem, start, stopping)._replace(iterations=jnp.int32(-1)),
@@ -140,11 +141,16 @@ def _convex_step(
     decrement = linalg.by_precision(size, 1e-15, 1e-8) + error ** (2 - problem.utility.smooth)
     rates = convex_step.rate_bounds(problem, ahead, state.damping)
     accuracy = final, decrement * size, _MOST_NEWTON_STEPS
+    fixed = problem.fixed_bits is not None
     beamformers, change, path, _ = convex_step.solve(
-        problem, ahead, links, rates, path, accuracy, rho
+        problem, ahead, None if fixed else links, rates, path, accuracy, rho
     )
-    if links is None or change is None or quantizers is None:
-        return Design(beamformers, None), Design(beamformers, None), path
-    answer = Design(beamformers, linalg.matmul(change, quantizers))
+    answer = Design(beamformers, quantizers)
+    if links is None or quantizers is None or not has_transform(problem):
+        return answer, answer, path
+    if change is None:  # Only the point ahead turns the outputs, since that upsets the balance.
+        change = barrier.quantizers_at_prices(links)
+    else:
+        answer = Design(beamformers, linalg.matmul(change, quantizers))
     further = linalg.matmul(linalg.matmul(change, step_in_gain(links, change)), quantizers)
     return answer, answer._replace(quantizers=further), path

@@ -13,7 +13,7 @@ from jaxtyping import Complex, Float
 
 from jcran.compute import linalg
 from jcran.compute.linalg import adjoint, contract, matmul
-from jcran.model import fronthaul, noise
+from jcran.model import fronthaul, noise, scalar_loads
 from jcran.model.whitened import Whitened
 from jcran.solvers import barrier, surrogate
 from jcran.solvers.candidates import Scored
@@ -26,7 +26,8 @@ class RateBounds(NamedTuple):
 
         sum_k Tr(V_k^H G_jk V_k) - 2 Re Tr(B_jk^H V_k) + sum_m Tr(S_jm Q_m) + offset_j
 
-    `signal_load` is G, packed, `signal_gain` is B, and `noise_load` is S.
+    `signal_load` is G, packed, `signal_gain` is B, and `noise_load` is S. Under fixed bits Q
+    follows the signal, and so is part of G.
     """
 
     signal_load: Float[Array, "K M M K"]
@@ -51,7 +52,6 @@ def rate_bounds(problem: Whitened, scored: Scored, damping: Float[Array, ""]) ->
     if forwarded.whitener is not None:
         on_noise = contract("lpn,lpkd->lnkd", forwarded.whitener.conj(), filters)
         noise_load = contract("lpkd,lqkd->klpq", on_noise, on_noise.conj())
-        offset -= linalg.trace(noise_load).sum(1)
     if forwarded.gain is not None:
         filters = contract("lpn,lpkd->lnkd", forwarded.gain.conj(), filters)
     own, inverse = own_gain(problem, filters), reception.inverse_root
@@ -67,7 +67,13 @@ def rate_bounds(problem: Whitened, scored: Scored, damping: Float[Array, ""]) ->
     gain = as_real(gain + same.transpose(0, 3, 1, 2) * matmul(own, inverse)[:, None])
     load = linalg.pack(load)
     if problem.error is not None:
-        load = barrier.plus_power(load, noise.error_in_rates(problem.error, filters))
+        load = linalg.plus_power(load, noise.error_in_rates(problem.error, filters))
+    if noise_load is not None and problem.fixed_bits is not None:
+        assert forwarded.outputs is not None
+        load += scalar_loads.cost_of_beams(problem, forwarded.outputs, noise_load)
+        noise_load = None
+    if noise_load is not None:
+        offset -= linalg.trace(noise_load).sum(1)
     covariance = linalg.pack(linalg.gram(beamformers)).transpose(1, 2, 0)
     offset -= load.reshape(len(load), -1) @ covariance.ravel()
     offset += 2 * gain.reshape(len(gain), -1) @ as_real(beamformers).ravel()
@@ -140,7 +146,10 @@ def solve(
             curvature + floor / total * jnp.outer(floors, floors),
         )
 
-    like, start = (beamformers, quantizers), start._replace(multipliers=multipliers)
+    like, start = (
+        (beamformers, None if links is None else quantizers),
+        start._replace(multipliers=multipliers),
+    )
     return barrier.follow_path(dual_at, like, pinned, start, *accuracy, scored.objective * of_users)
 
 

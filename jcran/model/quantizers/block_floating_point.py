@@ -1,0 +1,88 @@
+"""O-RAN block floating point: twelve complex samples of one antenna share an exponent.
+
+Its input is 16-bit integers. The decoder puts each sample in the middle of its step.
+"""
+
+from functools import cache
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jcran.base.choices import BLACK
+from jcran.model.quantizers import gaussian
+from jcran.model.quantizers.quantizer import (
+    WHOLE_BITS,
+    OperatingPoints,
+    Quantized,
+    Quantizer,
+    Staircase,
+    entropy_bits,
+)
+
+_BLOCK_SAMPLES, _EXPONENT_BITS = 24, 8
+_FULL_SCALE = 2 ** (WHOLE_BITS[-1] - 1)
+_RMS = _FULL_SCALE / 10  # of a real sample, as a gain control holds it: 20 dB below full scale
+_RARE = 1e-4  # an exponent of less chance is left out of the errors' correlation
+
+
+def bits_at(width: int) -> float:
+    """For each real sample, with its share of the exponent."""
+    return width + _EXPONENT_BITS / _BLOCK_SAMPLES
+
+
+def compress(
+    blocks: Int[np.ndarray, "B 24"], width: int
+) -> tuple[Int[np.ndarray, " B"], Int[np.ndarray, "B 24"]]:
+    """The least exponent at which each block's mantissas fit `width` bits, and those mantissas."""
+    magnitude_bits = np.frexp(np.maximum(blocks, ~blocks).max(1).astype(float))[1]
+    exponents = np.maximum(magnitude_bits + 1 - width, 0)
+    return exponents, blocks >> exponents[:, None]
+
+
+def _decoded(mantissas: Int[np.ndarray, "*shape"], exponents: np.ndarray | int) -> np.ndarray:
+    return ((mantissas + 0.5) * 2.0**exponents - 0.5) / _RMS
+
+
+def _point(width: int) -> tuple[float, list[Staircase]]:
+    """A block has exponent e if all of its samples fit the range of e, but not that of e - 1."""
+    integers = np.arange(-_FULL_SCALE, _FULL_SCALE)
+    cells = gaussian.cells_from((integers - 0.5) / _RMS)
+    correlation, power, staircases = 0.0, 0.0, []
+    fitted: np.ndarray | float = 0.0
+    for exponent in range(WHOLE_BITS[-1] - width + 1):
+        fits = np.maximum(integers, ~integers) < 2 ** (width - 1 + exponent)
+        all_fit = fits * cells.probability[fits].sum() ** (_BLOCK_SAMPLES - 1)
+        chance, fitted = all_fit - fitted, all_fit
+        decoded = _decoded(integers >> exponent, exponent)
+        correlation += (chance * cells.moment * decoded).sum()
+        power += (chance * cells.probability * decoded**2).sum()
+        if (of_block := (chance * cells.probability).sum()) > _RARE:
+            thresholds = np.arange(0, _FULL_SCALE, 2**exponent) / _RMS
+            staircases.append(Staircase(of_block, thresholds, thresholds + 2**exponent / 2 / _RMS))
+    return gaussian.sqnr_of(correlation, power), staircases
+
+
+@cache
+def _points() -> OperatingPoints:
+    sqnr, staircases = zip(*map(_point, WHOLE_BITS), strict=True)
+    return OperatingPoints(np.array([*map(bits_at, WHOLE_BITS)]), np.array(sqnr), list(staircases))
+
+
+def _quantize(samples: Float[np.ndarray, " n"], bits: float) -> Quantized:
+    integers = np.clip(np.rint(_RMS * samples), -_FULL_SCALE, _FULL_SCALE - 1).astype(np.int32)
+    exponents, mantissas = compress(integers.reshape(-1, _BLOCK_SAMPLES), int(bits))
+    entropy = entropy_bits(mantissas) + entropy_bits(exponents) / _BLOCK_SAMPLES
+    return Quantized(_decoded(mantissas, exponents[:, None]).ravel(), entropy)
+
+
+QUANTIZER = Quantizer(
+    name="bfp",
+    summary="O-RAN block floating point on each antenna, at the widest mantissa that fits.",
+    label="block floating point",
+    look=(BLACK, "x"),
+    points=_points,
+    quantize=_quantize,
+    block_samples=_BLOCK_SAMPLES,
+    whole_bits=True,
+    takes_transform=False,
+)

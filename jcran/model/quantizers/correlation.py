@@ -1,0 +1,82 @@
+"""How alike the errors of scalar quantizers are, where their inputs are correlated.
+
+Expand a quantizer in Hermite polynomials, with coefficients c_n. For Gaussian inputs of correlation
+rho, two errors then have the covariance sum_{n > 1} c_n^2 rho^n (Mehler's formula). Here each term
+is shared between the two nearest orders 2^k + 1, whose powers come by squaring.
+"""
+
+from functools import cache
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Complex, Float
+
+from jcran.compute import linalg
+from jcran.model.quantizers import gaussian
+from jcran.model.quantizers.quantizer import Quantizer, Staircase
+
+_ORDERS = 2.0 ** np.arange(1, 21) + 1
+_EXPANDED = 8  # of those orders; beyond, the terms fall as those of a single step do
+_MOST_EXPANDED_STEPS = 2048  # More leave an error 65 dB down, nearly all of it of high order.
+
+
+def error_root(
+    quantizer: Quantizer, covariance: Complex[Array, "L N N"], sqnr: Float[Array, "L N"]
+) -> Complex[Array, "L N N"]:
+    """The Cholesky factor of the errors' correlation, given the covariance of the outputs."""
+    assert quantizer.points is not None
+    sent = sqnr > 0
+    sqnr = jnp.where(sent, sqnr, 1)
+    scale = jnp.where(sent, lax.rsqrt(sqnr), 0)
+    rho = scale[:, :, None] * covariance * scale[:, None]
+    parts = jnp.clip(jnp.stack([rho.real, rho.imag]), -1, 1)
+
+    known = jnp.asarray(np.log(quantizer.points().sqnr), sqnr.dtype)
+    place = jnp.interp(jnp.log(sqnr), known, jnp.arange(len(known), dtype=sqnr.dtype))
+    below = jnp.minimum(place.astype(jnp.int32), len(known) - 2)
+    table = jnp.asarray(np.sqrt(_shares(quantizer)), sqnr.dtype)
+    low, high = (table.at[below + step].get(mode="clip") for step in (0, 1))
+    amplitudes = low + (place - below.astype(place.dtype))[..., None] * (high - low)
+
+    power, total = parts, jnp.zeros_like(parts)
+    for amplitude in jnp.unstack(amplitudes, axis=-1):
+        power = power * power
+        total += (amplitude[:, :, None] * amplitude[:, None])[None] * power
+    eye = linalg.identity_like(covariance)
+    # Rounding must not make the errors of identical inputs more than fully correlated.
+    return linalg.cholesky(eye + (1 - eye) * 0.999 * lax.complex(*(total * parts)))
+
+
+@cache
+def _shares(quantizer: Quantizer) -> Float[np.ndarray, "P O"]:
+    """The share of the error's power at each order, for each of the quantizer's points."""
+    assert quantizer.points is not None
+    return np.array([_shares_of(mixture) for mixture in quantizer.points().staircases])
+
+
+def _shares_of(mixture: list[Staircase]) -> Float[np.ndarray, " O"]:
+    orders = np.arange(3, _ORDERS[_EXPANDED - 1] + 1, 2)
+    terms, error, steepness = np.zeros(len(orders)), 0.0, 0.0
+    for chance, thresholds, levels in mixture:
+        cells, density = gaussian.cells_from(thresholds), gaussian.density(thresholds)
+        error += chance * (2 * cells.probability @ levels**2 - (2 * cells.moment @ levels) ** 2)
+        # The steps at -t mirror those at t, and one at zero is a single step of twice the height.
+        heights, at_zero = np.diff(levels, prepend=0), thresholds == 0
+        steepness += chance * 2 * (density * (1 + at_zero)) @ heights**2 / np.pi
+        if len(thresholds) <= _MOST_EXPANDED_STEPS:
+            terms += chance * (2 * _hermite(thresholds, orders) @ (density * heights)) ** 2 / orders
+    terms /= error
+    nearness = 1 - np.abs(np.log2(orders - 1)[None] - np.log2(_ORDERS - 1)[:, None])
+    shares = np.maximum(nearness, 0) @ terms
+    beyond = np.minimum(steepness / error / np.sqrt(_ORDERS[_EXPANDED - 1 :]), 1 - terms.sum())
+    shares[_EXPANDED:] = -np.diff(beyond)
+    return np.where(shares > 1e-12, shares, 0)
+
+
+def _hermite(x: Float[np.ndarray, " t"], orders: np.ndarray) -> Float[np.ndarray, "n t"]:
+    """The orthonormal polynomial of one order less than each."""
+    from numpy.polynomial.hermite_e import hermevander
+    from scipy.special import gammaln
+
+    return (hermevander(x, int(orders[-1]) - 1)[:, 2::2] * np.exp(-gammaln(orders) / 2)).T

@@ -1,0 +1,95 @@
+"""Which quantizer the BSs use and on what, and so what an output of a given SQNR costs.
+
+An output is a row a of A, and its SQNR is a Cov(y) a^H. A scalar quantizer of relative distortion D
+has an SQNR of (1 - D) / D.
+"""
+
+import math
+from functools import cache
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Complex, Float, Int
+
+from jcran.compute import linalg
+from jcran.model.quantizers.quantizer import IDEAL, Quantizer
+from jcran.model.quantizers.transforms import DESIGNED, Transform
+
+NATS_PER_REAL_BIT = 2 * math.log(2)  # of a complex sample, for one bit on each of its parts
+_LEAST_LOG_SQNR, _GRID_STEP, _GRID_POINTS = -30.0, 1 / 128, 64 * 128
+
+
+class Quantization(NamedTuple):
+    quantizer: Quantizer = IDEAL
+    transform: Transform = DESIGNED
+    max_dimensions: int | None = None
+
+    @property
+    def per_antenna(self) -> bool:
+        """Whether there is no transform, and all antennas get the same bits."""
+        return self.transform.per_antenna or not self.quantizer.takes_transform
+
+    @property
+    def constrained(self) -> bool:
+        """Whether some A within the paper's fronthaul limits cannot be sent."""
+        return self != Quantization()
+
+    def dimensions(self, antennas: int) -> int:
+        return min(antennas, self.max_dimensions or antennas)
+
+    def allows(self, quantizers: Complex[Array, "L N N"]) -> Bool[Array, ""]:
+        """Without a transform, row n is for antenna n, and holds only those sent before it."""
+        used = quantizers != 0
+        allowed = used.any(-1).sum(-1).max() <= self.dimensions(quantizers.shape[-1])
+        if not self.per_antenna:
+            return allowed
+        sent = jnp.diagonal(used, axis1=1, axis2=2)
+        return allowed & (used <= jnp.tril(sent[:, :, None] & sent[:, None])).all()
+
+    def relaxed_load_nats(self, sqnr: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        """Each output's load. Whole bits are relaxed to a smooth curve through their points."""
+        if not self.quantizer.scalar:
+            return jnp.log1p(sqnr)
+        table = jnp.asarray(_excess_nats(self.quantizer), sqnr.dtype)
+        place = jnp.log(jnp.maximum(sqnr, math.exp(_LEAST_LOG_SQNR))) - _LEAST_LOG_SQNR
+        place = jnp.minimum(place / _GRID_STEP, _GRID_POINTS - 2)
+        index = place.astype(jnp.int32)
+        low, high = (table.at[index + step].get(mode="clip") for step in (0, 1))
+        excess = low + (place - index.astype(place.dtype)) * (high - low)
+        return jnp.log1p(sqnr) + excess * sqnr / (1 + sqnr)
+
+    def bits(self, sqnr: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        """The fewest for each real sample that reach the SQNR, or inf if none do."""
+        if not self.quantizer.whole_bits:
+            return self.relaxed_load_nats(sqnr) / NATS_PER_REAL_BIT
+        bits, reached = self.ladder(sqnr.dtype)
+        rung = rungs_below(reached * (1 + linalg.by_precision(sqnr, 1e-5, 2e-3)), sqnr)
+        return jnp.where(jnp.isnan(sqnr), sqnr, jnp.append(bits, jnp.inf)[rung])
+
+    def ladder(self, dtype: jnp.dtype) -> tuple[Float[Array, " P"], Float[Array, " P"]]:
+        """The bits and the SQNR at each point of a quantizer's table, from zero up."""
+        assert self.quantizer.points is not None
+        points = self.quantizer.points()
+        bits, sqnr = (jnp.asarray(np.append(0, each), dtype) for each in points[:2])
+        return bits, sqnr
+
+
+def rungs_below(ladder: Float[Array, " P"], values: Float[Array, "*shape"]) -> Int[Array, "*shape"]:
+    return jnp.searchsorted(ladder, values, method="compare_all")
+
+
+@cache
+def _excess_nats(quantizer: Quantizer) -> Float[np.ndarray, " G"]:
+    """What it needs beyond the ideal quantizer, over 1 - D, on an even grid of log SQNR.
+
+    That ratio is smooth, and levels out at both ends of the table.
+    """
+    from scipy.interpolate import PchipInterpolator
+
+    assert quantizer.points is not None
+    bits, sqnr, _ = quantizer.points()
+    excess = (NATS_PER_REAL_BIT * bits - np.log1p(sqnr)) * (1 + sqnr) / sqnr
+    grid = _LEAST_LOG_SQNR + _GRID_STEP * np.arange(_GRID_POINTS)
+    return PchipInterpolator(np.log(sqnr), excess)(np.clip(grid, *np.log(sqnr[[0, -1]])))

@@ -1,0 +1,78 @@
+"""What a quantizer provides. A scalar one acts on the real and the imaginary part of an output."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jcran.base.choices import Choice
+
+WHOLE_BITS = range(1, 17)  # for each real sample; a radio's converters give no more
+
+
+class Staircase(NamedTuple):
+    """An odd function of N(0, 1): from each threshold up, it has that level, and below all, zero.
+
+    `chance` is how often a quantizer that adapts is this one.
+    """
+
+    chance: float
+    thresholds: Float[np.ndarray, " n"]
+    levels: Float[np.ndarray, " n"]
+
+
+class OperatingPoints(NamedTuple):
+    """In ascending order, for a real Gaussian input. The relative distortion D is 1 / (1 + sqnr).
+
+    `bits` is what is sent for each real sample.
+    """
+
+    bits: Float[np.ndarray, " P"]
+    sqnr: Float[np.ndarray, " P"]
+    staircases: list[list[Staircase]]
+
+
+class Quantized(NamedTuple):
+    """The decoded samples, and the measured entropy of what was sent, in bits for each."""
+
+    samples: Float[np.ndarray, " n"]
+    entropy_bits: float
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Quantizer(Choice):
+    """The ideal quantizer has neither `points` nor `quantize`.
+
+    Attributes:
+        points: Computes its table.
+        quantize: Given samples of unit variance and the bits for each. Their number is a multiple
+            of `block_samples`.
+        block_samples: The real samples that it takes at a time.
+        whole_bits: It exists only at its `points`, and not between them.
+        takes_transform: It can act on the outputs of a transform, and not only on antennas.
+    """
+
+    points: Callable[[], OperatingPoints] | None = None
+    quantize: Callable[[Float[np.ndarray, " n"], float], Quantized] | None = None
+    block_samples: int = 1
+    whole_bits: bool = False
+    takes_transform: bool = True
+
+    @property
+    def scalar(self) -> bool:
+        return self.points is not None
+
+
+def entropy_bits(symbols: Int[np.ndarray, "*shape"]) -> float:
+    """Of their histogram."""
+    shares = np.unique(symbols, return_counts=True)[1] / symbols.size
+    return float(shares @ np.log2(1 / shares))
+
+
+IDEAL = Quantizer(
+    name="ideal",
+    summary="The paper's vector quantizer, which needs infinitely long blocks.",
+    label="ideal",
+)

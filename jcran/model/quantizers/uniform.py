@@ -1,0 +1,34 @@
+"""Evenly spaced levels, with none at zero, at the spacing of least distortion."""
+
+from functools import cache, partial
+
+import numpy as np
+from jaxtyping import Float
+
+from jcran.base.choices import ORANGE
+from jcran.model.quantizers import gaussian
+from jcran.model.quantizers.quantizer import Quantizer
+
+
+@cache
+def levels(bits: int) -> Float[np.ndarray, " n"]:
+    from scipy.optimize import brentq
+
+    places = np.arange(2 ** (bits - 1)) + 0.5
+
+    def fall_in_distortion(step: float) -> float:
+        cells = gaussian.cells_from(gaussian.thresholds_of(step * places))
+        return (places * (cells.moment - cells.probability * step * places)).sum()
+
+    return places * brentq(fall_in_distortion, 1 / len(places), 8 / len(places))
+
+
+QUANTIZER = Quantizer(
+    name="uniform",
+    summary="Whole bits a sample, with evenly spaced levels.",
+    label="uniform",
+    look=(ORANGE, "^"),
+    points=cache(partial(gaussian.points_of, levels)),
+    quantize=partial(gaussian.to_nearest, levels),
+    whole_bits=True,
+)

@@ -1,0 +1,167 @@
+"""One design on drawn samples, really quantized. It shares no formula with the kernels."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Complex, Float, Int
+
+from jcran.model.quantizers.quantizer import Quantizer
+from jcran.model.receivers.receiver import Receiver
+from jcran.problem import Problem
+
+
+class SentDesign(NamedTuple):
+    """`rows` are the directions that are quantized, at any scale."""
+
+    beamformers: Complex[np.ndarray, "K M d"]
+    rows: Complex[np.ndarray, "L N N"]
+    bits: Float[np.ndarray, "L N"]
+    decoding_order: Int[np.ndarray, " K"]
+
+
+def measure(
+    problem: Problem,
+    design: SentDesign,
+    quantizer: Quantizer,
+    receiver: Receiver,
+    samples: int,
+    generator: np.random.Generator,
+) -> tuple[Float[np.ndarray, " K"], Float[np.ndarray, "L N"]]:
+    """The users' rates, and the entropy of each real sample of each output, in bits."""
+    samples += -samples % quantizer.block_samples
+    symbols = _complex_normal(generator, *design.beamformers.shape[::2], samples)
+    stations = [
+        _forward(problem, design, station, quantizer, symbols, generator)
+        for station in range(len(design.bits))
+    ]
+    forwarded, signal, noises, entropies = zip(*stations, strict=True)
+    owners = np.repeat(np.arange(len(stations)), [len(each) for each in forwarded])
+    decoding = _decoding(problem, receiver, design.decoding_order, owners)
+    rates = _rates(np.concatenate(forwarded), symbols, np.concatenate(signal), noises, decoding)
+    return rates, np.array(entropies)
+
+
+class _Forwarded(NamedTuple):
+    """One BS's outputs, what the users send into them, and the covariance of all else in them."""
+
+    samples: Complex[np.ndarray, "p n"]
+    signal: Complex[np.ndarray, "p K d"]
+    noise: Complex[np.ndarray, "p p"]
+    entropies: Float[np.ndarray, " N"]
+
+
+def _forward(
+    problem: Problem,
+    design: SentDesign,
+    station: int,
+    quantizer: Quantizer,
+    symbols: Complex[np.ndarray, "K d n"],
+    generator: np.random.Generator,
+) -> _Forwarded:
+    """Each output is scaled to unit gain. One that was always zero is left out."""
+    assert quantizer.quantize is not None
+    bits, entropies = design.bits[station], np.zeros(design.bits.shape[1])
+    rows = design.rows[station] / np.linalg.norm(design.rows[station], axis=1, keepdims=True).clip(
+        1e-300
+    )
+    signal = np.einsum("pn,knm,kmd->pkd", rows, problem.channel[station], design.beamformers)
+    noise, covariance = _noise(problem, station, rows, design.beamformers, symbols, generator)
+    deviations = np.sqrt(((np.abs(signal) ** 2).sum((1, 2)) + covariance.diagonal().real) / 2)
+    heard = np.tensordot(signal, symbols) + noise
+    forwarded = np.zeros_like(heard)
+    for row in np.flatnonzero(bits):
+        parts = heard[row].view(float) / deviations[row]
+        decoded, entropies[row] = quantizer.quantize(parts, bits[row])
+        if decoded.any():
+            forwarded[row] = (decoded * (parts @ parts) / (decoded @ parts)).view(complex)
+    sent = forwarded.any(1)
+    forwarded = forwarded[sent] * deviations[sent, None]
+    errors = forwarded - heard[sent]
+    covariance = covariance[sent][:, sent] + errors @ errors.conj().T / errors.shape[1]
+    return _Forwarded(forwarded, signal[sent], covariance, entropies)
+
+
+def _complex_normal(generator: np.random.Generator, *shape: int) -> Complex[np.ndarray, "*shape"]:
+    return generator.standard_normal((*shape, 2)).view(complex)[..., 0] / np.sqrt(2)
+
+
+def _noise(
+    problem: Problem,
+    station: int,
+    rows: Complex[np.ndarray, "p N"],
+    beamformers: Complex[np.ndarray, "K M d"],
+    symbols: Complex[np.ndarray, "K d n"],
+    generator: np.random.Generator,
+) -> tuple[Complex[np.ndarray, "p n"], Complex[np.ndarray, "p p"]]:
+    """What the rows pass of one BS's noise, and its covariance. Each sample has its own error."""
+    sources: list = [(problem.noise[station], 1.0, 1.0)]
+    if problem.channel_error is not None:
+        for error, beams, own in zip(
+            problem.channel_error[station], beamformers, symbols, strict=True
+        ):
+            sources.append((error, np.linalg.norm(beams @ own, axis=0), np.linalg.norm(beams)))
+    drawn = np.zeros((len(rows), symbols.shape[-1]), complex)
+    total = np.zeros((len(rows), len(rows)), complex)
+    for covariance, amplitudes, rms in sources:
+        values, vectors = np.linalg.eigh(covariance)
+        root = rows @ vectors * np.sqrt(np.maximum(values, 0))
+        drawn += root @ _complex_normal(generator, len(values), drawn.shape[1]) * amplitudes
+        total += rms**2 * root @ root.conj().T
+    return drawn, total
+
+
+class _Decoding(NamedTuple):
+    """The outputs that each user is decoded from, and the users that are cancelled before it."""
+
+    outputs: Bool[np.ndarray, "K P"]
+    cancelled: Bool[np.ndarray, "K K"]
+
+
+def _decoding(
+    problem: Problem,
+    receiver: Receiver,
+    order: Int[np.ndarray, " K"],
+    stations: Int[np.ndarray, " P"],
+) -> _Decoding:
+    place: Any = np.argsort(order)
+    cancelled = np.array(receiver.removes(place[:, None], place[None]))
+    clusters = np.ones(problem.channel.shape[1::-1], bool)
+    if problem.clusters is not None:
+        clusters = np.asarray(problem.clusters)
+    cancelled &= (clusters[:, None] == clusters[None]).all(2) & (place[:, None] != place[None])
+    return _Decoding(clusters[:, stations], cancelled)
+
+
+def _rates(
+    forwarded: Complex[np.ndarray, "P n"],
+    symbols: Complex[np.ndarray, "K d n"],
+    signal: Complex[np.ndarray, "P K d"],
+    noises: Sequence[Complex[np.ndarray, "p p"]],
+    decoding: _Decoding,
+) -> Float[np.ndarray, " K"]:
+    """From the SINR after each user's MMSE filter, which takes the BSs' errors as uncorrelated."""
+    from scipy.linalg import block_diag
+
+    noise, rates = block_diag(*noises), np.zeros(len(symbols))
+    for user, (outputs, cancelled) in enumerate(zip(*decoding, strict=True)):
+        own = signal[outputs]
+        left = own[:, ~cancelled].reshape(len(own), -1 if len(own) else 0)
+        total = noise[outputs][:, outputs] + left @ left.conj().T
+        filters = np.linalg.solve(total, own[:, user])
+        if not filters.any():
+            continue
+        filters = np.linalg.svd(filters, full_matrices=False)[0][
+            :, : np.linalg.matrix_rank(filters)
+        ]
+        estimates = filters.conj().T @ forwarded[outputs]
+        estimates -= np.tensordot(
+            np.einsum("pa,pkd->akd", filters.conj(), own[:, cancelled]), symbols[cancelled]
+        )
+        fitted = np.linalg.lstsq(estimates.T, symbols[user].T)[0].T @ estimates
+        rates[user] = _log2_det(symbols[user]) - _log2_det(symbols[user] - fitted)
+    return rates
+
+
+def _log2_det(samples: Complex[np.ndarray, "d n"]) -> float:
+    return np.linalg.slogdet(samples @ samples.conj().T)[1] / np.log(2)
