@@ -3,7 +3,17 @@
 import argparse
 from pathlib import Path
 
-from benchmarks import accelerators, effort, fairness, quality, scaling, speed, sweeps
+from benchmarks import (
+    accelerators,
+    dimensions,
+    effort,
+    fairness,
+    quality,
+    quantizers,
+    scaling,
+    speed,
+    sweeps,
+)
 from benchmarks.common import SIZES
 from benchmarks.machine import describe_machine, fresh_process
 
@@ -15,6 +25,8 @@ PARTS = {
     "quality": quality.run,
     "effort": effort.run,
     "fairness": fairness.run,
+    "quantizers": quantizers.run,
+    "dimensions": dimensions.run,
 }
 
 

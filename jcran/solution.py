@@ -101,13 +101,19 @@ class Solution(Batch):
 
     @property
     def quantization_noise(self) -> Complex[Tensor, "*batch L N N"]:
-        """Q = (A^H A)^-1. A dead link, whose A is zero, has an infinite diagonal."""
-        xp = self.quantizers.__array_namespace__()
-        eye = xp.broadcast_to(xp.eye(self.quantizers.shape[-1], dtype=bool), self.quantizers.shape)
-        dead = xp.all(self.quantizers == 0, axis=(-2, -1), keepdims=True)
-        inverse = xp.linalg.inv(xp.where(dead, eye, self.quantizers))
-        noise = inverse @ inverse.conj().swapaxes(-1, -2)
-        return xp.where(dead & eye, xp.inf, noise)
+        """Q = (A^H A)^-1, or where A has rows of zeros, its pseudo-inverse.
+
+        An antenna whose signal is not sent whole, as on a dead link, has an infinite diagonal.
+        """
+        given: Any = self.quantizers
+        xp = given.__array_namespace__()
+        eye = xp.broadcast_to(xp.eye(given.shape[-1], dtype=bool), given.shape)
+        lengths = xp.linalg.vector_norm(given, axis=-1, keepdims=True)
+        singular, lengths = xp.any(lengths == 0, axis=-2, keepdims=True), lengths + (lengths == 0)
+        of_rows = xp.linalg.pinv(xp.where(singular, given / lengths, 0)) / lengths.swapaxes(-1, -2)
+        inverse = xp.where(singular, of_rows, xp.linalg.inv(xp.where(singular, eye, given)))
+        lost = singular & ((of_rows @ given).real < 1 - 1e-4)
+        return xp.where(lost & eye, xp.inf, inverse @ inverse.conj().swapaxes(-1, -2))
 
     @property
     def message(self) -> str:

@@ -37,7 +37,7 @@ def test_python_examples_run(page, tmp_path, monkeypatch):
     assert names["jcran"] is jcran
 
 
-@pytest.mark.parametrize("module", [jcran.api.solving, jcran.api.designs])
+@pytest.mark.parametrize("module", [jcran.api.solving, jcran.api.designs, jcran.api.measuring])
 def test_docstring_examples_run(module):
     outcome = doctest.testmod(module)
     assert outcome.attempted and not outcome.failed

@@ -111,7 +111,8 @@ def tighten(
         scale = jnp.sqrt(fixed.sqnr / output_powers(fixed.antennas, heard, noise))
         quantizers = scale[..., None] * fixed.antennas
         return design._replace(quantizers=quantizers), linalg.identity_like(quantizers)
-    compression, white = problem.compression, noise.to_white(design.quantizers)
+    given = design.quantizers if fixed is None else _with_rows_apart(design.quantizers)
+    compression, white = problem.compression, noise.to_white(given)
     if at_once:
         assert compression.passed_at_once is not None
         seen = compression.passed_at_once(white, signal, problem.members)
@@ -119,8 +120,15 @@ def tighten(
         seen = compression.decompress(link_root(problem, signal), one_link, (white, targets_nats))
     tight = _tightened(problem, seen, targets_nats, traces)
     scale = jnp.sqrt(tight.sqnr / tight.power)[..., None]
-    quantizers = scale * matmul(tight.rotation, design.quantizers)
+    quantizers = scale * matmul(tight.rotation, given)
     return design._replace(quantizers=quantizers), scale[:, :1] * tight.rotation
+
+
+def _with_rows_apart(quantizers: Complex[Array, "L N N"]) -> Complex[Array, "L N N"]:
+    """Between rows of equal power, rounding would pick the rotation, and anew for each use."""
+    step = linalg.by_precision(quantizers, 1e-5, 1e-2)
+    places = jnp.arange(quantizers.shape[1], dtype=quantizers.real.dtype)
+    return quantizers * jnp.exp(-step * places)[None, :, None]
 
 
 class _Tightened(NamedTuple):

@@ -89,9 +89,7 @@ def whiten(
     decoding, decompression = decoding.astype(jnp.int32), decompression.astype(jnp.int32)
 
     quantization = compression.quantization
-    if (outputs := quantization.dimensions(antennas)) < antennas:
-        received_nats = jnp.minimum(received_nats, outputs * _strongest_nats(channel, error))
-    ceiling = received_nats - outputs * math.log(linalg.by_precision(channel, 1e-8, 1e-4))
+    ceiling = _ceiling_nats(channel, error, received_nats, quantization.dimensions(antennas))
     if quantization.quantizer.whole_bits:
         capacity = jnp.where(
             allocation.carries_nothing(quantization, antennas, capacity), 0, capacity
@@ -155,12 +153,18 @@ def _received_nats(
     return nats if most.root is None else nats + linalg.log_det(most.root)
 
 
-def _strongest_nats(
-    channel: Complex[Array, "L N M K"], error: Float[Array, "L N N K"] | None
+def _ceiling_nats(
+    channel: Complex[Array, "L N M K"],
+    error: Float[Array, "L N N K"] | None,
+    received_nats: Float[Array, " L"],
+    outputs: int,
 ) -> Float[Array, " L"]:
-    """No beamformers give any one direction a larger logarithm of its variance."""
-    power = linalg.squared(channel).sum((1, 2, 3))
-    return jnp.log1p(power if error is None else power + jnp.einsum("lnnk->l", error))
+    """A few outputs hold no more than all antennas, nor more than the total power in each."""
+    if outputs < channel.shape[1]:
+        power = linalg.squared(channel).sum((1, 2, 3))
+        power += 0 if error is None else jnp.einsum("lnnk->l", error)
+        received_nats = jnp.minimum(received_nats, outputs * jnp.log1p(power))
+    return received_nats - outputs * math.log(linalg.by_precision(channel, 1e-8, 1e-4))
 
 
 def _on_antennas(

@@ -28,6 +28,7 @@ from jcran.model.utilities.utility import Utility
 from jcran.network import clustering
 from jcran.network.drop import Drop
 from jcran.problem import Problem
+from jcran.schemes import quantizing
 from jcran.schemes.clusterings import CLUSTERINGS, Clustering
 from jcran.schemes.knowledge import KNOWLEDGE, Knowledge
 from jcran.schemes.splits import SPLITS, Split
@@ -47,7 +48,6 @@ TABLES: dict[str, Table] = {
         TRANSFORMS,
     )
 }
-QUANTIZATION_KEYS = ("quantizer", "transform", "max_dimensions")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -143,7 +143,7 @@ class Scheme:
     def unused_keys(self) -> dict[str, str]:
         """The fields that have no effect beside the others, each with the reason."""
         if not self.method_row.cooperative:
-            keys = ["compression", "clustering", "cluster_size", *QUANTIZATION_KEYS]
+            keys = ["compression", "clustering", "cluster_size", *quantizing.KEYS]
             keys += ["split"] * self.split_row.optimised
             return dict.fromkeys(keys, f"method is {self.method_row.name}")
         unused, quantizer = {}, self.quantization.quantizer
@@ -198,7 +198,7 @@ class Scheme:
         """Refuse choices that do not go together, or that have no meaning for such a problem."""
         method, compression = self.method_row, self.compression_row
         local = self.clustering_row.local
-        self._check_quantization(shared_budget)
+        quantizing.check(method, compression, shared_budget)
         achievable = f"use compression {COMPRESSIONS.names(lambda row: row.achievable)}"
         if not compression.achievable and not method.takes_relaxations:
             raise ValueError(f"method {method.name} fills each link on its own: {achievable}")
@@ -231,32 +231,6 @@ class Scheme:
             raise ValueError(
                 f"a shared budget needs method {METHODS.names(lambda row: row.shares_budget)}, "
                 "or your own, and coordination network"
-            )
-
-    def _check_quantization(self, shared_budget: bool) -> None:
-        quantization, compression = self.quantization, self.compression_row
-        if quantization.per_antenna and not quantization.quantizer.scalar:
-            real = QUANTIZERS.names(lambda row: row.scalar)
-            raise ValueError(f"transform {self.transform} needs quantizer {real}")
-        if not quantization.constrained:
-            return
-        asked = f"quantizer {self.quantizer}" if quantization.quantizer.scalar else "max_dimensions"
-        if not self.method_row.takes_quantization:
-            able = METHODS.names(lambda row: row.takes_quantization)
-            raise ValueError(
-                f"{asked} needs method {able}, or your own, not {self.method_row.name}"
-            )
-        if quantization.quantizer.scalar and compression.side_information:
-            raise ValueError(
-                f"compression {compression.name} needs long blocks for its side information, and "
-                f"{asked} takes one sample at a time: use compression {Scheme.compression}, or "
-                f"quantizer {Scheme.quantizer}"
-            )
-        if not compression.achievable:
-            raise ValueError(f"compression {compression.name} does not take {asked}")
-        if shared_budget and quantization.per_antenna:
-            raise ValueError(
-                f"{asked} on each antenna cannot share a budget: give each link its own capacity"
             )
 
     def prepared(self, example: Callable[[], Problem]) -> tuple["Scheme", tuple[Array, ...]]:

@@ -16,6 +16,7 @@ template: |
     jcran solver.history=true                          also store and plot convergence curves
     jcran experiment=paper                             the figures of Zhou and Yu (2016)
     jcran experiment=planning                          where a fronthaul budget should go
+    jcran experiment=quantizers                        what quantizers that can be built deliver
     jcran experiment=cell_free                         estimated channels in a cell-free network
     jcran scenario.sites_file=sites.csv                your own sites
     jcran scenario=file scenario.path=h.npy scenario.layout=sionna

@@ -57,7 +57,8 @@ def _point(width: int) -> tuple[float, list[Staircase]]:
         correlation += (chance * cells.moment * decoded).sum()
         power += (chance * cells.probability * decoded**2).sum()
         if (of_block := (chance * cells.probability).sum()) > _RARE:
-            thresholds = np.arange(0, _FULL_SCALE, 2**exponent) / _RMS
+            # No block is clipped, so the steps have no end. One bit, though, is only the sign.
+            thresholds = np.arange(0, _FULL_SCALE if width > 1 else 1, 2**exponent) / _RMS
             staircases.append(Staircase(of_block, thresholds, thresholds + 2**exponent / 2 / _RMS))
     return gaussian.sqnr_of(correlation, power), staircases
 

@@ -18,6 +18,9 @@ from jcran.model.quantizers.quantizer import Quantizer, Staircase
 
 _ORDERS = 2.0 ** np.arange(1, 21) + 1
 _EXPANDED = 8  # of those orders; beyond, the terms fall as those of a single step do
+# A quantizer that adapts may do so differently for two inputs. Half of what that would take from
+# the correlation is moved to this one of the orders: a fit to samples of block floating point.
+_ADAPTING = 5
 _MOST_EXPANDED_STEPS = 2048  # More leave an error 65 dB down, nearly all of it of high order.
 
 
@@ -57,21 +60,35 @@ def _shares(quantizer: Quantizer) -> Float[np.ndarray, "P O"]:
 
 def _shares_of(mixture: list[Staircase]) -> Float[np.ndarray, " O"]:
     orders = np.arange(3, _ORDERS[_EXPANDED - 1] + 1, 2)
-    terms, error, steepness = np.zeros(len(orders)), 0.0, 0.0
-    for chance, thresholds, levels in mixture:
-        cells, density = gaussian.cells_from(thresholds), gaussian.density(thresholds)
-        error += chance * (2 * cells.probability @ levels**2 - (2 * cells.moment @ levels) ** 2)
-        # The steps at -t mirror those at t, and one at zero is a single step of twice the height.
-        heights, at_zero = np.diff(levels, prepend=0), thresholds == 0
-        steepness += chance * 2 * (density * (1 + at_zero)) @ heights**2 / np.pi
-        if len(thresholds) <= _MOST_EXPANDED_STEPS:
-            terms += chance * (2 * _hermite(thresholds, orders) @ (density * heights)) ** 2 / orders
-    terms /= error
+    chances = np.array([each.chance for each in mixture])
+    coefficients, errors, steepness = map(
+        np.array, zip(*(_expanded(each, orders) for each in mixture), strict=True)
+    )
+    error, steepness = chances @ errors, chances @ steepness
+    terms = chances @ coefficients**2 / error
+    apart = (terms - (chances @ coefficients) ** 2 / error) / 2
     nearness = 1 - np.abs(np.log2(orders - 1)[None] - np.log2(_ORDERS - 1)[:, None])
-    shares = np.maximum(nearness, 0) @ terms
+    shares = np.maximum(nearness, 0) @ (terms - apart)
+    shares[_ADAPTING] += apart.sum()
     beyond = np.minimum(steepness / error / np.sqrt(_ORDERS[_EXPANDED - 1 :]), 1 - terms.sum())
-    shares[_EXPANDED:] = -np.diff(beyond)
+    shares[_EXPANDED - 1 :] += np.convolve(-np.diff(beyond), [0.5, 0.5])
     return np.where(shares > 1e-12, shares, 0)
+
+
+def _expanded(
+    staircase: Staircase, orders: np.ndarray
+) -> tuple[Float[np.ndarray, " n"], float, float]:
+    """At unit gain: its c_n, its error's power, and the limit of n^0.5 sum_{m > n} c_m^2."""
+    _, thresholds, levels = staircase
+    cells, density = gaussian.cells_from(thresholds), gaussian.density(thresholds)
+    levels = levels / (2 * cells.moment @ levels)
+    # The steps at -t mirror those at t, and one at zero is a single step of twice the height.
+    heights, at_zero = np.diff(levels, prepend=0), thresholds == 0
+    coefficients = np.zeros(len(orders))
+    if len(thresholds) <= _MOST_EXPANDED_STEPS:
+        coefficients = 2 * _hermite(thresholds, orders) @ (density * heights) / np.sqrt(orders)
+    steepness = 2 * (density * (1 + at_zero)) @ heights**2 / np.pi
+    return coefficients, 2 * cells.probability @ levels**2 - 1, steepness
 
 
 def _hermite(x: Float[np.ndarray, " t"], orders: np.ndarray) -> Float[np.ndarray, "n t"]:

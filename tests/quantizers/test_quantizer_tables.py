@@ -1,0 +1,154 @@
+"""The quantizers' tables, against quadrature, closed forms and drawn samples."""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import integrate, optimize, stats
+
+from jcran.model import allocation
+from jcran.model.quantizers import (
+    QUANTIZERS,
+    block_floating_point,
+    correlation,
+    entropy_coded,
+    lloyd_max,
+    uniform,
+)
+from jcran.model.quantizers.quantization import NATS_PER_REAL_BIT, Quantization
+
+REAL = [name for name, row in QUANTIZERS.items() if row.scalar]
+
+
+@pytest.fixture(autouse=True)
+def in_double():
+    with jax.enable_x64(True):
+        yield
+
+
+def integral(function, low, high):
+    return (
+        integrate.quad(lambda x: function(x) * np.exp(-x * x / 2), low, high)[0]
+        / (2 * np.pi) ** 0.5
+    )
+
+
+def nearest_cells(levels):
+    return zip(levels, itertools.pairwise([0, *(levels[1:] + levels[:-1]) / 2, 14]), strict=True)
+
+
+def distortion(levels):
+    return 2 * sum(
+        integral(lambda x, y=y: (x - y) ** 2, *cell) for y, cell in nearest_cells(levels)
+    )
+
+
+@pytest.mark.parametrize("bits", [1, 2, 3, 5, 8])
+def test_lloyd_max_levels_are_the_centroids_of_their_cells(bits):
+    levels = lloyd_max.levels(bits)
+    centroids = [
+        integral(lambda x: x, *c) / integral(lambda x: 1, *c) for _, c in nearest_cells(levels)
+    ]
+    assert len(levels) == 2 ** (bits - 1)
+    assert_allclose(levels, centroids, rtol=1e-8)
+    assert_allclose(1 / (1 + lloyd_max.QUANTIZER.points().sqnr[bits - 1]), distortion(levels), 1e-7)
+
+
+def test_lloyd_max_meets_the_closed_forms_at_both_ends():
+    first, *_, last = 1 / (1 + lloyd_max.QUANTIZER.points().sqnr)
+    assert_allclose(first, 1 - 2 / np.pi, rtol=1e-12)
+    assert_allclose(last, 3**0.5 * np.pi / 2 / 4**16, rtol=1e-4)
+
+
+@pytest.mark.parametrize("bits", [1, 2, 4, 6])
+def test_the_uniform_step_is_the_best(bits):
+    places = np.arange(2 ** (bits - 1)) + 0.5
+    best = optimize.minimize_scalar(lambda s: distortion(s * places), bounds=(0, 4 / len(places)))
+    assert_allclose(uniform.levels(bits), best.x * places, rtol=1e-4)
+    assert_allclose(1 / (1 + uniform.QUANTIZER.points().sqnr[bits - 1]), best.fun, rtol=1e-7)
+
+
+@pytest.mark.parametrize("step", [7.3, 4.03, 2.41, 1.37, 0.6, 0.11])
+def test_entropy_coding_costs_the_entropy_of_its_cells(step):
+    cells = list(itertools.pairwise(np.arange(-0.5, 14 / step) * step))[1:]
+    chances = np.array([integral(lambda x: 1, *cell) for cell in cells])
+    gain = 2 * sum(
+        integral(lambda x: x, *cell) ** 2 / p for cell, p in zip(cells, chances, strict=True)
+    )
+    bits = stats.entropy([1 - 2 * chances.sum(), *chances, *chances], base=2)
+    costs = Quantization(entropy_coded.QUANTIZER).bits(jnp.array(gain / (1 - gain)))
+    assert_allclose(costs, bits, rtol=3e-6)
+    assert_allclose(entropy_coded.step_for(bits), step, rtol=1e-5)
+
+
+def test_entropy_coding_ends_a_quarter_bit_above_the_ideal():
+    sqnr = jnp.array([1e5, 1e9, 1e20])
+    excess = Quantization(entropy_coded.QUANTIZER).bits(sqnr) - np.log2(1 + sqnr) / 2
+    assert_allclose(excess, np.log2(np.pi * np.e / 6) / 2, rtol=1e-5)
+
+
+@pytest.mark.parametrize("width", [1, 2, 8, 9, 12, 16])
+def test_block_floating_point_takes_the_least_exponent_that_fits(width):
+    rng = np.random.default_rng(width)
+    blocks = rng.integers(-(2**15), 2**15, (64, 24)) >> rng.integers(0, 16, (64, 1))
+    edges = [sign * 2**n + shift for n in range(15) for sign in (-1, 1) for shift in (-1, 0)]
+    blocks = np.vstack(
+        [blocks, np.array([*edges, -(2**15), 2**15 - 1])[:, None] * (np.arange(24) == 5)]
+    )
+    exponents, mantissas = block_floating_point.compress(blocks.astype(np.int16), width)
+    for block, exponent, mantissa in zip(blocks.tolist(), exponents, mantissas, strict=True):
+        fitting = range(-(2 ** (width - 1)), 2 ** (width - 1))
+        least = next(e for e in range(17) if all(x // 2**e in fitting for x in block))
+        assert (exponent, mantissa.tolist()) == (least, [x // 2**least for x in block])
+    assert 24 * block_floating_point.bits_at(width) == pytest.approx(8 * (3 * width + 1))
+
+
+def errors(row, samples, bits):
+    decoded = row.quantize(samples, bits).samples
+    return decoded * (samples @ samples) / (decoded @ samples) - samples
+
+
+@pytest.mark.parametrize("name", REAL)
+def test_quantized_samples_have_the_distortion_of_the_table(name):
+    row, samples = QUANTIZERS[name], np.random.default_rng(0).standard_normal(480_000)
+    bits, sqnr, _ = row.points()
+    for point in np.searchsorted(bits, [0.9, 1.9, 2.9, 3.9] + [8.9, 15.9] * (name == "bfp")):
+        assert_allclose(1 / errors(row, samples, bits[point]).var(), sqnr[point], rtol=0.02)
+
+
+def error_correlation(row, sqnr, rho):
+    covariance = sqnr * jnp.array([[[1, np.conj(rho)], [rho, 1]]], complex)
+    return complex(correlation.error_root(row, covariance, jnp.full((1, 2), sqnr))[0, 1, 0])
+
+
+@pytest.mark.parametrize("rho", [0.3, -0.8j, 0.6 + 0.75j, 0.99, 0.9999])
+def test_one_bit_errors_follow_the_arcsine_law(rho):
+    parts = np.array([np.real(rho), np.imag(rho)])
+    expected = (np.arcsin(parts) - parts) / (np.pi / 2 - 1) @ [1, 1j]
+    found = error_correlation(uniform.QUANTIZER, 2 / (np.pi - 2), rho)
+    assert abs(found - expected) < 0.012
+
+
+@pytest.mark.parametrize("name", REAL)
+@pytest.mark.parametrize(("bits", "rho"), [(0.5, 0.8), (2, 0.95), (3, 0.99), (5, 0.9998)])
+def test_errors_correlate_as_on_samples(name, bits, rho):
+    row, (first, other) = QUANTIZERS[name], np.random.default_rng(1).standard_normal((2, 480_000))
+    bits, sqnr = (each[np.searchsorted(row.points().bits, bits)] for each in row.points()[:2])
+    pair = [errors(row, x, bits) for x in (first, rho * first + (1 - rho**2) ** 0.5 * other)]
+    assert abs(error_correlation(row, sqnr, rho) - np.corrcoef(pair)[0, 1]) < 0.04
+
+
+def test_whole_bits_are_shared_as_well_as_by_trying_all_ways():
+    quantization, rng = Quantization(lloyd_max.QUANTIZER), np.random.default_rng(0)
+    worth, totals = 10 ** rng.uniform(-2, 3, (20, 3)), rng.integers(0, 12, 20)
+    sqnr = allocation.in_whole_bits(quantization, jnp.array(worth), totals * NATS_PER_REAL_BIT)
+    table = np.append(1, 1 / (1 + lloyd_max.QUANTIZER.points().sqnr))
+    ways = np.array(list(itertools.product(range(12), repeat=3)))
+    best = [
+        min(ways[ways.sum(1) <= n], key=lambda way, w=w: w @ table[way])
+        for w, n in zip(worth, totals, strict=True)
+    ]
+    assert_array_equal(quantization.bits(sqnr), best)
