@@ -1,10 +1,9 @@
 """What real quantizers reach and cost, and whether their rates hold on drawn samples."""
 
 import dataclasses
-import itertools
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,72 +12,84 @@ import jcran
 from benchmarks.common import SIZES, timed
 from jcran.model.quantizers import QUANTIZERS
 
-LINK_BITS = {2: (4, 12, 24), 16: (12, 48, 128)}  # by the antennas of a BS
-DROPS = {2: 64, 16: 4}
 SCHEMES = [(name, "designed") for name, row in QUANTIZERS.items() if row.scalar]
-SCHEMES += [
-    ("entropy_coded", "per_antenna"),
-    ("lloyd_max", "per_antenna"),
-    ("uniform", "per_antenna"),
-]
-_TURNS = {2: 7, 16: 3}
+SCHEMES += [(name, "per_antenna") for name in ("entropy_coded", "lloyd_max", "uniform")]
 _MEASURED_DROPS, _SAMPLES = 2, 50_000
 
 
+class Case(NamedTuple):
+    size: str
+    antennas: int
+    receiver: str
+    link_bits: tuple[int, ...] = (4, 12, 24)
+    drops: int = 64
+    turns: int = 7
+
+    def problem(self, link_bits: Any, drops: int) -> jcran.Problem:
+        network = dataclasses.replace(SIZES[self.size].network, bs_antennas=self.antennas)
+        return jcran.draw_problem(network, [network.bandwidth_mhz * b for b in link_bits], drops)
+
+    @property
+    def columns(self) -> dict[str, Any]:
+        return {"size": self.size, "antennas": self.antennas, "receiver": self.receiver}
+
+
+CASES = [
+    Case("21x42", 2, "sic"),
+    Case("21x42", 2, "mmse"),
+    Case("21x42", 16, "sic", (12, 48, 128), drops=4, turns=3),
+]
+
+
 def run(directory: Path, sizes: list[str]) -> dict[str, pd.DataFrame]:
-    cases = list(itertools.product(LINK_BITS, ("sic", "mmse")))
+    measured = [Case("3x6", 2, "sic"), *CASES]
     return {
-        "quantizer_shares": pd.DataFrame([row for case in cases for row in _shares(*case)]),
-        "quantizer_samples": pd.DataFrame([row for case in cases for row in _on_samples(*case)]),
+        "quantizer_shares": pd.DataFrame([row for case in CASES for row in _shares(case)]),
+        "quantizer_samples": pd.DataFrame([row for case in measured for row in _on_samples(case)]),
     }
 
 
-def _problem(antennas: int, link_bits: Any, drops: int) -> jcran.Problem:
-    network = dataclasses.replace(SIZES["21x42"].network, bs_antennas=antennas)
-    return jcran.draw_problem(network, [network.bandwidth_mhz * each for each in link_bits], drops)
-
-
-def _shares(antennas: int, receiver: str) -> list[dict[str, Any]]:
+def _shares(case: Case) -> list[dict[str, Any]]:
     """Of the ideal's sum rate and time. `rounded` keeps the ideal's beamformers and directions."""
-    problem, rows = _problem(antennas, LINK_BITS[antennas], DROPS[antennas]), []
-
-    solve = partial(jcran.solve, problem, receiver=receiver)
+    problem, rows = case.problem(case.link_bits, case.drops), []
+    solve = partial(jcran.solve, problem, receiver=case.receiver)
     ideal = solve()
     for quantizer, transform in SCHEMES:
         options: Any = {"quantizer": quantizer, "transform": transform}
-        found = solve(**options)
-        ratios = [
-            timed(partial(solve, **options), 1)[0] / timed(solve, 1)[0]
-            for _ in range(_TURNS[antennas])
+        found, row = solve(**options), case.columns | options
+        seconds = [
+            (timed(partial(solve, **options), 1)[0], timed(solve, 1)[0]) for _ in range(case.turns)
         ]
-        filled = jcran.fill_links(problem, ideal.beamformers, ideal.quantizers, **options)
-        rounded = jcran.evaluate(problem, ideal.beamformers, filled, receiver=receiver, **options)
-        row = {"antennas": antennas, "receiver": receiver} | options
+        design = (
+            ideal.beamformers,
+            jcran.fill_links(problem, ideal.beamformers, ideal.quantizers, **options),
+        )
+        rounded = jcran.evaluate(problem, *design, receiver=case.receiver, **options)
         for name, rates in {"designed": found.rates, "rounded": rounded.rates}.items():
             shares = 100 * rates.sum((1, 2)) / ideal.rates.sum((1, 2))
             row[f"{name}_percent"] = " ".join(f"{share:.2f}" for share in shares)
-        row["time_ratio"] = np.median(ratios)
+        row["time_ratio"] = np.median([own / of_ideal for own, of_ideal in seconds])
         rows.append(row | {"unconverged": int((found.status != jcran.Status.CONVERGED).sum())})
     return rows
 
 
-def _on_samples(antennas: int, receiver: str) -> list[dict[str, Any]]:
-    """By what share the reported sum rate exceeds the measured one, from the fewest bits up."""
+def _on_samples(case: Case) -> list[dict[str, Any]]:
+    """By what share the reported sum rate exceeds the measured one, at 1, 2, 3, 4 and 9 bits.
+
+    Those are for each real sample: of every antenna, or with a transform, of one output.
+    """
     rows = []
     for quantizer, transform in SCHEMES:
-        options: Any = {"quantizer": quantizer, "transform": transform, "receiver": receiver}
-        link_bits = np.array([2, 4, 6, 8, 18])
+        options: Any = {"quantizer": quantizer, "transform": transform, "receiver": case.receiver}
+        link_bits = np.array([2, 4, 6, 8, 18]) + 0.7 * (not QUANTIZERS[quantizer].takes_transform)
         if jcran.Scheme(**options).quantization.per_antenna:
-            link_bits = antennas * (
-                link_bits + (0 if QUANTIZERS[quantizer].takes_transform else 0.7)
-            )
-        problem = _problem(antennas, link_bits.tolist(), _MEASURED_DROPS)
+            link_bits *= case.antennas
+        problem = case.problem(link_bits.tolist(), _MEASURED_DROPS)
         found = jcran.solve(problem, **options)
-        drawn = jcran.measure(
-            problem, found.beamformers, found.quantizers, samples=_SAMPLES, **options
-        )
+        design = found.beamformers, found.quantizers
+        drawn = jcran.measure(problem, *design, samples=_SAMPLES, **options)
         excess = 100 * (found.rates.sum((1, 2)) / drawn.rates.sum((1, 2)) - 1)
-        row = {"antennas": antennas, "excess_percent": " ".join(f"{each:+.2f}" for each in excess)}
+        row = case.columns | options | {"excess_percent": " ".join(f"{e:+.2f}" for e in excess)}
         row["worst_user_bits"] = np.abs(found.rates - drawn.rates).max()
-        rows.append(row | options | {"overload_bits": (found.fronthaul - problem.capacity).max()})
+        rows.append(row | {"overload_bits": (found.fronthaul - problem.capacity).max()})
     return rows

@@ -187,7 +187,9 @@ def polished(problem, found, quantizer, utility):
     ],
 )
 def test_an_independent_optimiser_finds_no_better_design_nearby(quantizer, cap, utility, most_gain):
-    problem = jcran.Problem(**oracle.estimated(3, (2, 4, 3, 2), 20, 0.02, capacity=[8, 10]))
+    problem = jcran.Problem(
+        **oracle.estimated(1, (2, 4, 3, 2), 20, 2e-3, capacity=[12, 18], weights=1)
+    )
     options = {"quantizer": quantizer, "max_dimensions": cap, "utility": utility}
     found = jcran.solve(problem, receiver="mmse", **options, **ONE_ASCENT)
     assert 1 - 1e-3 < polished(problem, found, quantizer, utility) < 1 + most_gain
