@@ -43,7 +43,8 @@ def tangent(
         even = jnp.where(fixed.sqnr > 0, even, 1)
         noise_cost = even[:, :, None] * noise_cost * even[:, None]
     on_signal = contract("lpn,lnmk->lpmk", on_thermal, problem.channel)
-    own_load = eye * jnp.maximum(1 - rises, 0)[..., None]
+    # The step needs it positive. Only whole bits can be that steep, whose curve is just a guide.
+    own_load = eye * jnp.maximum(1 - rises, eps)[..., None]
     return LoadTangent(on_thermal, on_signal, own_load, None, prices), noise_cost
 
 

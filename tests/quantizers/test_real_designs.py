@@ -101,6 +101,17 @@ def test_outputs_of_equal_bits_keep_their_sqnr(precision):
         assert_sendable(problem, found[index], {"quantizer": "lloyd_max"}, atol)
 
 
+@pytest.mark.parametrize("precision", [np.complex128, np.complex64])
+def test_a_bs_that_hears_nothing_is_as_good_as_a_dead_link(precision):
+    channel = (oracle.arguments(0)["channel"] * np.array([1, 0, 1])[:, None, None, None]).astype(
+        precision
+    )
+    problem = oracle.problem(0, channel=channel, capacity=[[8, 8, 8], [8, 0, 8]])
+    found = jcran.solve(problem, quantizer="lloyd_max")
+    assert not found.status.any()
+    assert_allclose(*found.objective, rtol=1e-3)
+
+
 def test_block_floating_point_takes_the_widest_mantissa_that_fits():
     per_link = 2 * 8 * (3 * np.array([1, 9, 16]) + 1) / 12
     capacity = np.array([per_link, per_link - 1e-9, [np.inf, 0, 12]])
