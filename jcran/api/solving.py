@@ -52,8 +52,8 @@ def solve(
     with the rates and loads of `evaluate`. The result is a local optimum: see `effort`.
 
     It works under `jax.jit` and `vmap`. For the joint methods and the ideal quantizer,
-    `Solution.objective` has a first derivative in the problem's arrays.
-    Any other derivative raises a ValueError.
+    `Solution.objective` has a first derivative in the problem's arrays. Any other derivative raises
+    a ValueError.
 
     Args:
         problem: One drop or a batch. Batch axes broadcast across all the arguments.

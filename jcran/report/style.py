@@ -32,16 +32,8 @@ SETTINGS: Any = {
 }
 
 # In the order of a legend's words. The last of them to have a look gives the colour and marker.
-_FIELDS: tuple[str, ...] = (
-    "method",
-    "compression",
-    "clustering",
-    "split",
-    "csi",
-    "quantizer",
-    "transform",
-)
-_FIELDS += ("receiver", "utility")
+_FIELDS = ["method", "compression", "clustering", "split", "csi"]
+_FIELDS += ["quantizer", "transform", "receiver", "utility"]
 
 
 def rows_of(results: xr.Dataset, scheme: str) -> dict[str, Any]:
@@ -85,7 +77,7 @@ def line_styles(
         if set(varying) == {"csi", "utility"}:  # a colour for the one, and a line for the other
             looks = [(colour, line) for line in lines] + looks
         colour, line = next((look for look in looks if look not in taken), looks[0])
-        label = ", ".join(filter(None, words))
+        label = ", ".join(filter(None, words)) or own["quantizer"].label
         if named[0] != "method" or own["method"].name in METHODS:
             label = label[0].upper() + label[1:]
         styles[scheme] = {

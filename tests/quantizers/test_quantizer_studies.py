@@ -65,6 +65,9 @@ def test_the_experiment_finds_the_fronthaul_that_reaches_the_reference(tmp_path)
         needed.saving_percent, 100 * (1 - expected / bfp.fronthaul_mbps.values[-1]), 1e-5
     )
     assert (needed.low_mbps < needed.fronthaul_mbps).all() and expected[0] < expected[1]
+    pair = results.isel(scheme=[0, 2]).assign_coords(quantizer=("scheme", ["uniform"] * 2))
+    lines = jcran.plot_rate_cdf(pair, 40, ax=Figure().subplots()).lines
+    assert [line.get_label() for line in lines] == ["Uniform", "On each antenna"]
     (tmp_path / "needed.csv").unlink()
     run(tmp_path, "redraw=.")
     assert pd.read_csv(tmp_path / "needed.csv").equals(needed)

@@ -146,10 +146,8 @@ def solve(
             curvature + floor / total * jnp.outer(floors, floors),
         )
 
-    like, start = (
-        (beamformers, None if links is None else quantizers),
-        start._replace(multipliers=multipliers),
-    )
+    like = beamformers, None if links is None else quantizers
+    start = start._replace(multipliers=multipliers)
     return barrier.follow_path(dual_at, like, pinned, start, *accuracy, scored.objective * of_users)
 
 
