@@ -97,11 +97,17 @@ def _on_samples(case: Case) -> list[dict[str, Any]]:
 def _extremes() -> list[dict[str, Any]]:
     """Where the errors of different BSs are most alike."""
     phases = np.exp(2j * np.pi * np.random.default_rng(0).random((8, 3, 1, 1, 1)))
-    capacity = np.array([2.7, 4.7, 6.7])[:, None, None] * np.ones(3)
-    one_user = jcran.Problem(phases, power=1000, noise=1, capacity=capacity)
-    unequal = dataclasses.replace(one_user, capacity=capacity[..., :1].T)
-    in_phase = dataclasses.replace(unequal, channel=np.ones_like(phases[:1]))
-    of_one_user = {"1 to 3": one_user, "1, 2 and 3": unequal, "in phase, 1, 2 and 3": in_phase}
+    equal = np.array([1, 2, 3])[:, None, None] * np.ones(3)
+    rising = np.array([1, 2, 3]) + np.array([0, 1, 3])[:, None, None]
+    in_phase = np.ones_like(phases[:1])
+
+    def heard(channel: np.ndarray, snr_db: float, bits: np.ndarray) -> jcran.Problem:
+        return jcran.Problem(channel, power=10 ** (snr_db / 10), noise=1, capacity=2 * bits + 0.7)
+
+    of_one_user = {"1 to 3": heard(phases, 30, equal), "1, 2 and 3": heard(phases, 30, rising[:1])}
+    for snr_db in 20, 30, 50:
+        of_one_user[f"in phase, {snr_db} dB, equal"] = heard(in_phase, snr_db, 2 ** (equal - 1))
+        of_one_user[f"in phase, {snr_db} dB, unequal"] = heard(in_phase, snr_db, rising)
     cases = [
         (f"one user, {name} bits", problem, scheme)
         for name, problem in of_one_user.items()

@@ -77,6 +77,16 @@ def test_copies_of_one_bs_add_nothing_and_are_read_back_at_their_bits(quantizer,
     assert_allclose(scored.bits, 2)
 
 
+@pytest.mark.parametrize("quantizer", ["lloyd_max", "uniform", "bfp"])
+def test_one_user_in_phase_at_all_stations_gets_the_rate_of_samples(quantizer):
+    bits = np.array([[1, 2, 3], [4, 4, 4], [4, 5, 6]])
+    problem = jcran.Problem(np.ones((3, 1, 1, 1)), 1e5, 1, 2 * bits + 0.7)
+    beams, options = np.full((1, 1, 1), 1e5**0.5), OPTIONS | {"quantizer": quantizer}
+    design = beams, jcran.fill_links(problem, beams, **options)
+    drawn = jcran.measure(problem, *design, samples=200_000, **options)
+    assert_allclose(jcran.evaluate(problem, *design, **options).rates, drawn.rates, rtol=0.01)
+
+
 def test_a_design_that_shares_a_budget_is_read_back_at_its_bits():
     channel = np.exp(0.1j * np.arange(3)).reshape(3, 1, 1, 1)
     problem = jcran.Problem(channel, 1000, 1, [20, 20, 1], total_capacity=7)

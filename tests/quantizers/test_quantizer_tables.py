@@ -147,8 +147,10 @@ def test_errors_correlate_as_on_samples(name, bits, rho):
         ("entropy_coded", (0.1, 1), 0.9),
         ("entropy_coded", (0.3, 1.5), 0.9),
         ("entropy_coded", (0.1, 1), 1),
-        ("uniform", (1, 2), 1),
-        ("uniform", (3, 4), 1),
+        ("entropy_coded", (4, 4 + np.log2(3)), 0.9999),
+        ("lloyd_max", (2, 3), 0.99),
+        ("uniform", (1, 2), 0.99),
+        ("bfp", (4, 5), 0.9999),
     ],
 )
 def test_the_errors_of_unequal_bits_correlate_as_on_samples(name, bits, rho):
@@ -160,8 +162,29 @@ def test_the_errors_of_unequal_bits_correlate_as_on_samples(name, bits, rho):
     )
     covariance = jnp.full((1, 1), rho * sqnr.prod() ** 0.5, complex)
     found = correlation.between(row, covariance, jnp.array(sqnr[:1]), jnp.array(sqnr[1:]))
-    # Identical inputs bring in the high orders, whose signs the series does not keep.
-    assert abs(found.real.item() - np.corrcoef(pair)[0, 1]) < (0.06 if rho == 1 else 0.02)
+    # Nearly identical inputs bring in the high orders, whose signs the series does not keep.
+    assert abs(found.real.item() - np.corrcoef(pair)[0, 1]) < (0.06 if rho > 0.999 else 0.02)
+
+
+def of_identical_inputs(row, sqnr):
+    covariance, sqnr = jnp.array(np.outer(sqnr, sqnr) ** 0.5, complex), jnp.array(sqnr)
+    return np.array(correlation.between(row, covariance, sqnr, sqnr).real)
+
+
+@pytest.mark.parametrize("name", REAL)
+def test_equal_quantizers_make_the_same_error_on_identical_inputs(name):
+    """So the series holds all of the error's power, at every number of bits."""
+    row = QUANTIZERS[name]
+    assert_allclose(of_identical_inputs(row, row.points().sqnr).diagonal(), 1, atol=1e-3)
+
+
+@pytest.mark.parametrize("name", [name for name in REAL if QUANTIZERS[name].whole_bits])
+def test_all_pairs_of_whole_bits_correlate_as_on_identical_samples(name):
+    row, samples = QUANTIZERS[name], np.random.default_rng(1).standard_normal(960_000)
+    # With more bits, overload is too rare for these samples to measure.
+    bits, sqnr = (each[: 16 if name == "bfp" else 6] for each in row.points()[:2])
+    expected = np.corrcoef([errors(row, samples, each) for each in bits])
+    assert_allclose(of_identical_inputs(row, sqnr), expected, atol=0.01)
 
 
 @pytest.mark.parametrize("name", REAL)

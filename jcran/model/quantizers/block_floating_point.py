@@ -3,6 +3,7 @@
 Its input is 16-bit integers. The decoder puts each sample in the middle of its step.
 """
 
+from collections.abc import Iterator
 from functools import cache
 
 import numpy as np
@@ -43,25 +44,47 @@ def _decoded(mantissas: Int[np.ndarray, "*shape"], exponents: np.ndarray | int) 
     return ((mantissas + 0.5) * 2.0**exponents - 0.5) / _RMS
 
 
-def _point(width: int) -> tuple[float, Staircase]:
-    """A block has exponent e if all of its samples fit the range of e, but not that of e - 1."""
+def _input() -> tuple[Int[np.ndarray, " I"], gaussian.Cells]:
     integers = np.arange(-_FULL_SCALE, _FULL_SCALE)
-    cells = gaussian.cells_from((integers - 0.5) / _RMS)
-    correlation, power, outputs = 0.0, 0.0, []
+    return integers, gaussian.cells_from((integers - 0.5) / _RMS)
+
+
+def _exponents(width: int) -> Iterator[tuple[int, Float[np.ndarray, " I"]]]:
+    """Each, with its chance given one sample: all of the block fit it, but not the one below."""
+    integers, cells = _input()
     fitted: np.ndarray | float = 0.0
     for exponent in range(WHOLE_BITS[-1] - width + 1):
         fits = np.maximum(integers, ~integers) < 2 ** (width - 1 + exponent)
         all_fit = fits * cells.probability[fits].sum() ** (_BLOCK_SAMPLES - 1)
-        chance, fitted = all_fit - fitted, all_fit
+        yield exponent, all_fit - fitted
+        fitted = all_fit
+
+
+def _point(width: int) -> tuple[float, Staircase]:
+    integers, cells = _input()
+    correlation, power, so_far, outputs = 0.0, 0.0, 0.0, []
+    for exponent, chance in _exponents(width):
         decoded = _decoded(integers >> exponent, exponent)
         correlation += (chance * cells.moment * decoded).sum()
         power += (chance * cells.probability * decoded**2).sum()
-        if all_fit @ cells.probability > _RARE:
+        so_far += chance @ cells.probability
+        if so_far > _RARE:
             outputs.append((decoded + 0.5 / _RMS, chance))
     levels, chances = np.array(outputs).swapaxes(0, 1)[..., _FULL_SCALE:]
     mean = np.average(levels, 0, chances)
     steps = np.flatnonzero(np.diff(mean, prepend=0))
     return gaussian.sqnr_of(correlation, power), Staircase(steps / _RMS, mean[steps])
+
+
+def _products() -> Float[np.ndarray, "P P"]:
+    """A block's exponent at the narrowest mantissa fixes those at all others."""
+    integers, cells = _input()
+    total = np.zeros((len(WHOLE_BITS),) * 2)
+    for largest, chance in _exponents(WHOLE_BITS[0]):
+        exponents = np.maximum(largest - np.arange(len(WHOLE_BITS)), 0)[:, None]
+        outputs = _decoded(integers >> exponents, exponents)
+        total += chance * cells.probability * outputs @ outputs.T
+    return total
 
 
 @cache
@@ -83,6 +106,7 @@ QUANTIZER = Quantizer(
     label="block floating point",
     look=(colours.CHARCOAL, "x"),
     points=_points,
+    products=_products,
     quantize=_quantize,
     block_samples=_BLOCK_SAMPLES,
     whole_bits=True,

@@ -3,10 +3,14 @@
 Expand a quantizer in Hermite polynomials, with coefficients c_n. For Gaussian inputs of correlation
 rho, the errors of two then have the covariance sum_{n > 1} c_n c'_n rho^n (Mehler's formula). Here
 the terms beyond order 31 lose their signs, and each is shared between the two nearest orders
-2^k + 1, whose powers come by squaring.
+2^k + 1, whose powers come by squaring. A factor on those high orders says how alike they are in
+quantizers of unequal bits.
 """
 
+import math
+from collections.abc import Iterator
 from functools import cache
+from itertools import repeat
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -20,11 +24,12 @@ from jcran.model.quantizers import gaussian
 from jcran.model.quantizers.quantizer import Quantizer, Staircase
 
 _SIGNED = np.arange(3, 33, 2)
-_ORDERS = np.append(_SIGNED, 2.0 ** np.arange(5, 21) + 1)
+_ORDERS = np.append(_SIGNED, 2.0 ** np.arange(5, 25) + 1)
 _EXPANDED = np.arange(3, 258, 2)  # Beyond, the terms fall as those of a single step do.
 # A quantizer that adapts errs more than its mean staircase. From this order on, the rest of its
 # error is given half the staircase's order: a fit to samples of block floating point.
 _ADAPTING_ORDER = 13
+_COINCIDING_RATIOS = 1, 3, 5  # of two steps, at which all of the wider one's thresholds are shared
 _LEAST_SHARE = 1e-5  # Less is taken as none, which leaves A diagonal at many bits.
 _MOST_EXPANDED_STEPS = 2048  # More leave an error 65 dB down, nearly all of it of high order.
 
@@ -53,32 +58,26 @@ def between(
     parts = jnp.clip(jnp.stack([rho.real, rho.imag]), -1, 1)
     square = parts * parts
     power, total = square, jnp.zeros_like(parts)
-    # A step at zero is common to both. The others differ by a share s of their place, which is half
-    # the SQNRs' log ratio, and so stay alike by exp(-n s^2 / 2) at order n.
-    common = first.at_zero * second.at_zero
-    moving = first.elsewhere * second.elsewhere
-    alike = jnp.exp(-(int(_SIGNED[-1]) + 1) / 8 * (first.log_sqnr - second.log_sqnr) ** 2)
+    likeness = _likeness(quantizer, first, second)
     for index in range(len(_ORDERS)):
         term = first.amplitudes[..., index] * second.amplitudes[..., index]
         if index < len(_SIGNED):
             total, power = total + term[None] * power, power * square
         else:
-            total += (term * (common + moving * alike))[None] * power
-            power, alike = power * power, alike * alike
+            total, power = total + (term * next(likeness))[None] * power, power * power
     return lax.complex(*(total * parts))
 
 
 class _Errors(NamedTuple):
     """`scale` brings each output to unit power, and `amplitudes` are its error's at each order.
 
-    The squares of the last two are the shares of the high orders, by the steps that cause them.
+    `place` is where it lies among the quantizer's points.
     """
 
     scale: Float[Array, "*shape"]
     log_sqnr: Float[Array, "*shape"]
+    place: Float[Array, "*shape"]
     amplitudes: Float[Array, "*shape O"]
-    at_zero: Float[Array, "*shape"]
-    elsewhere: Float[Array, "*shape"]
 
 
 def _errors(quantizer: Quantizer, sqnr: Float[Array, "*shape"]) -> _Errors:
@@ -87,20 +86,38 @@ def _errors(quantizer: Quantizer, sqnr: Float[Array, "*shape"]) -> _Errors:
     sqnr = jnp.where(sent, sqnr, 1)
     known = jnp.asarray(np.log(quantizer.points().sqnr), sqnr.dtype)
     place = jnp.interp(jnp.log(sqnr), known, jnp.arange(len(known), dtype=sqnr.dtype))
-    at_zero = _shares_at_zero(quantizer)
-    tables = _amplitudes(quantizer), at_zero**0.5, (1 - at_zero) ** 0.5
-    return _Errors(
-        jnp.where(sent, lax.rsqrt(sqnr), 0),
-        jnp.log(sqnr),
-        *(interpolated(jnp.asarray(table, sqnr.dtype), place) for table in tables),
-    )
+    amplitudes = interpolated(jnp.asarray(_amplitudes(quantizer), sqnr.dtype), place)
+    return _Errors(jnp.where(sent, lax.rsqrt(sqnr), 0), jnp.log(sqnr), place, amplitudes)
+
+
+def _likeness(
+    quantizer: Quantizer, first: _Errors, second: _Errors
+) -> Iterator[Float[Array, "*batch a b"]]:
+    """The factor on each high order in turn."""
+    if quantizer.products is None:
+        return _likeness_of_even_steps(jnp.abs(first.log_sqnr - second.log_sqnr) / 2)
+    points = (jnp.round(each.place).astype(jnp.int32) for each in (first, second))
+    return repeat(jnp.asarray(_likeness_of_points(quantizer), first.place.dtype)[*points])
+
+
+def _likeness_of_even_steps(log_ratio: Float[Array, "*shape"]) -> Iterator[Float[Array, "*shape"]]:
+    """Thresholds a share s of their place apart stay alike by exp(-n s^2 / 2) at order n."""
+    order = int(_SIGNED[-1]) + 1
+    kept = {r: jnp.exp(-order / 2 * (log_ratio - math.log(r)) ** 2) for r in _COINCIDING_RATIOS}
+    while True:
+        yield sum((each / r**0.5 for r, each in kept.items()), jnp.zeros_like(log_ratio))
+        kept = {r: each * each for r, each in kept.items()}
 
 
 @cache
-def _shares_at_zero(quantizer: Quantizer) -> Float[np.ndarray, " P"]:
-    assert quantizer.points is not None
-    staircases = quantizer.points().staircases
-    return np.array([np.average(s.thresholds == 0, weights=_steepness(s)) for s in staircases])
+def _likeness_of_points(quantizer: Quantizer) -> Float[np.ndarray, "P P"]:
+    """The factors that make the series exact for identical inputs."""
+    assert quantizer.points is not None and quantizer.products is not None
+    products, sqnr = quantizer.products(), quantizer.points().sqnr
+    gains = np.sqrt(products.diagonal() * sqnr / (1 + sqnr))
+    exact = (products / np.outer(gains, gains) - 1) * np.outer(sqnr, sqnr) ** 0.5
+    low, high = (each @ each.T for each in np.split(_amplitudes(quantizer), [len(_SIGNED)], 1))
+    return np.clip((exact - low) / np.maximum(high, _LEAST_SHARE), -1, 1)
 
 
 def _steepness(staircase: Staircase) -> Float[np.ndarray, " t"]:
@@ -124,7 +141,8 @@ def _amplitudes_of(staircase: Staircase, sqnr: float) -> Float[np.ndarray, " O"]
     terms, high = coefficients**2 / error, _EXPANDED[-1] <= _ORDERS
     shares = _nearness(_EXPANDED) @ terms
     beyond = np.minimum(steepness / error / np.sqrt(_ORDERS[high]), 1 - terms.sum())
-    shares[high] += np.convolve(-np.diff(beyond), [0.5, 0.5])
+    # The first and the last of these orders take all that lies outside of them.
+    shares[high] -= np.diff([1 - terms.sum(), *(beyond[:-1] + beyond[1:]) / 2, 0])
     of_adapting = max(1 - error * sqnr, 0) * shares * (_ORDERS >= _ADAPTING_ORDER)
     shares += _nearness((_ORDERS + 1) / 2) @ of_adapting - of_adapting
     amplitudes = np.sqrt(np.where(shares > _LEAST_SHARE, shares, 0))

@@ -62,6 +62,13 @@ def points_of(levels_for: Levels) -> OperatingPoints:
     return OperatingPoints(np.array(WHOLE_BITS, float), sqnr, staircases)
 
 
+def products_of(levels_for: Levels) -> Float[np.ndarray, "P P"]:
+    tables = [(thresholds_of(each), each) for each in map(levels_for, WHOLE_BITS)]
+    edges = np.unique(np.concatenate([thresholds for thresholds, _ in tables]))
+    outputs = np.array([levels[np.searchsorted(at, edges, "right") - 1] for at, levels in tables])
+    return 2 * cells_from(edges).probability * outputs @ outputs.T
+
+
 def to_nearest(levels_for: Levels, samples: Float[np.ndarray, " n"], bits: float) -> Quantized:
     levels = levels_for(round(bits))
     index = np.searchsorted(thresholds_of(levels), np.abs(samples), side="right")

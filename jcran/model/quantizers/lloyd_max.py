@@ -40,6 +40,7 @@ QUANTIZER = Quantizer(
     label="Lloyd-Max",
     look=(colours.CRIMSON, "s"),
     points=cache(partial(gaussian.points_of, levels)),
+    products=partial(gaussian.products_of, levels),
     quantize=partial(gaussian.to_nearest, levels),
     whole_bits=True,
 )

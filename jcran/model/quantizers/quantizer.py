@@ -46,6 +46,8 @@ class Quantizer(Choice):
 
     Attributes:
         points: Computes its table.
+        products: Computes E[q q'] for each two of its points, where both get the same input.
+            Without it, its thresholds are taken to be evenly spaced, with a cell around zero.
         quantize: Given samples of unit variance and the bits for each. Their number is a multiple
             of `block_samples`.
         block_samples: The real samples that it takes at a time.
@@ -54,6 +56,7 @@ class Quantizer(Choice):
     """
 
     points: Callable[[], OperatingPoints] | None = None
+    products: Callable[[], Float[np.ndarray, "P P"]] | None = None
     quantize: Callable[[Float[np.ndarray, " n"], float], Quantized] | None = None
     block_samples: int = 1
     whole_bits: bool = False

@@ -29,6 +29,7 @@ QUANTIZER = Quantizer(
     label="uniform",
     look=(colours.GOLD, "^"),
     points=cache(partial(gaussian.points_of, levels)),
+    products=partial(gaussian.products_of, levels),
     quantize=partial(gaussian.to_nearest, levels),
     whole_bits=True,
 )
