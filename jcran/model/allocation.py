@@ -52,9 +52,10 @@ def largest_scale(
     quantization: Quantization,
     sqnr: Float[Array, "L N"],
     capacity_nats: Float[Array, " L"],
+    least: float,
     most: float,
 ) -> Float[Array, " L"]:
-    """The factor from 1 to `most` on each link's SQNRs, beyond which their bits would not fit."""
+    """The factor on each link's SQNRs, beyond which their bits would not fit."""
     limit = _real_bits(capacity_nats)
 
     def bits(scale: Float[Array, " L"]) -> Float[Array, " L"]:
@@ -64,12 +65,12 @@ def largest_scale(
         scale, step = state
         return jnp.where(bits(scale * step) <= limit, scale * step, scale), jnp.sqrt(step)
 
-    start = jnp.ones_like(limit), jnp.asarray(most**0.5, limit.dtype)
+    start = jnp.full_like(limit, least), jnp.asarray((most / least) ** 0.5, limit.dtype)
     scale = lax.stop_gradient(lax.fori_loop(0, _BISECTIONS, bisect, start)[0])
     if quantization.quantizer.whole_bits:
         return scale
     sent, slope = jax.jvp(bits, (scale,), (jnp.ones_like(scale),))
-    return jnp.clip(scale + (limit - sent) / jnp.where(slope > 0, slope, 1), 1, most)
+    return jnp.clip(scale + (limit - sent) / jnp.where(slope > 0, slope, 1), least, most)
 
 
 def in_whole_bits(

@@ -1,7 +1,7 @@
 """What it costs that BSs which hear the same users make similar quantization errors.
 
 An A cannot hold errors that are alike at different BSs. So each BS's own errors are raised until
-they cost as much of the sum rate.
+they cost as much of the sum rate. Where the errors cancel each other, they are lowered instead.
 """
 
 import jax.numpy as jnp
@@ -19,6 +19,9 @@ from jcran.model.whitened import Design, Whitened, received
 # Below this share of the sum rate they are left out, and from twice as much they count in full.
 # Most designs then keep the SQNR of their bits, and the rates that the ascent has maximised.
 _NEGLIGIBLE_LOSS = 2e-3
+# The same for a gain. It is larger, since a gain leaves A with more SQNR than its bits have.
+_NEGLIGIBLE_GAIN = 5e-3
+LEAST_RISE = 0.5
 _CORRECTIONS = 3
 _MOST_CANCELLED = 0.9  # of a stream's noise. The series is too rough to promise more.
 
@@ -26,9 +29,10 @@ _MOST_CANCELLED = 0.9  # of a stream's noise. The series is too rough to promise
 def noise_rise(
     problem: Whitened, design: Design, forwarded: Forwarded, reception: Reception
 ) -> Float[Array, " L"]:
-    """The factor on each BS's errors, from 1 to the number of BSs.
+    """The factor on each BS's errors, from `LEAST_RISE` to the number of BSs.
 
-    The loss to match is that of the receiver whose filters take the errors as uncorrelated.
+    The loss to match is that of the receiver whose filters take the errors as uncorrelated. Under a
+    budget it is at least 1, since no full link would then show which bits a lowered A stands for.
     """
     outputs, sum_rate = forwarded.outputs, reception.rates_nats.sum()
     assert outputs is not None
@@ -36,15 +40,19 @@ def noise_rise(
     streams = reception.filters.shape[-1]
     sinr = jnp.repeat(jnp.expm1(reception.rates_nats / streams), streams)
     by_stream = jnp.maximum(by_stream, -_MOST_CANCELLED * sinr / (1 + sinr))
-    loss = jnp.maximum(jnp.log1p(_ratio(by_stream * sinr, by_stream + sinr)).sum(), 0)
+    loss = jnp.log1p(_ratio(by_stream * sinr, by_stream + sinr)).sum()
+    if problem.capacities_nats.total is not None:
+        loss = jnp.maximum(loss, 0)
+    added = jnp.where(added * loss > 0, jnp.maximum(added, LEAST_RISE - 1), 0)
 
     def corrected(_: Array, added: Float[Array, " L"]) -> Float[Array, " L"]:
         trial = design._replace(quantizers=raised(outputs, 1 + added).rows)
         signal = forward(problem, trial, False, outputs.error_root).signal
         lost = sum_rate - receive(problem, signal, refined=True).rates_nats.sum()
-        return jnp.minimum(added * _ratio(loss, lost), len(added) - 1)
+        return jnp.clip(added * _ratio(abs(loss), abs(lost)), LEAST_RISE - 1, len(added) - 1)
 
-    counted = jnp.clip(_ratio(loss, sum_rate) / _NEGLIGIBLE_LOSS - 1, 0, 1)
+    negligible = sum_rate * jnp.where(loss > 0, _NEGLIGIBLE_LOSS, _NEGLIGIBLE_GAIN)
+    counted = jnp.clip(_ratio(abs(loss), negligible) - 1, 0, 1)
     return 1 + jnp.where(counted > 0, counted * lax.fori_loop(0, _CORRECTIONS, corrected, added), 0)
 
 
@@ -82,7 +90,7 @@ def _passed(
 
     shared, by_stream = lax.map(with_the_others, jnp.arange(stations))
     alone = linalg.squared(white).sum((1, 2))
-    return jnp.maximum(_ratio(2 * shared, alone[:, None] + alone[None]).sum(1), 0), by_stream.sum(0)
+    return _ratio(2 * shared, alone[:, None] + alone[None]).sum(1), by_stream.sum(0)
 
 
 def _ratio(above: Float[Array, "*shape"], below: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

@@ -5,6 +5,7 @@ root of each BS's `common_errors.noise_rise`. Without a transform, it also white
 errors: with C C^H their covariance, it is C^-1 times the rows.
 """
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Complex, Float
@@ -16,10 +17,12 @@ from jcran.model.noise import noise_under
 from jcran.model.quantizers.quantization import NATS_PER_REAL_BIT, Quantization
 from jcran.model.reception import receive
 from jcran.model.whitened import Design, Whitened, received
-from jcran.model.whitening import Scaling
+from jcran.model.whitening import NATS_PER_BIT, Scaling
+from jcran.problem import Problem
 
 _NEARLY = 0.99  # of an SQNR: more than rounding takes from it
 _STEPS_UNDER_A_BUDGET = 40
+_UNLIMITED_BITS = 1e12  # An infinite capacity would make the derivatives NaN.
 
 
 def to_caller(
@@ -33,10 +36,11 @@ def to_caller(
     return scaling.by_station(linalg.invert_lower(sent.error_root) * gains[:, None])
 
 
-def from_caller(problem: Whitened, scaling: Scaling, design: Design) -> Design:
+def from_caller(original: Problem, problem: Whitened, scaling: Scaling, design: Design) -> Design:
     """With the fewest bits that leave each output no more noise than the given A does.
 
-    A may hold a noise rise, which is undone as far as the fronthaul allows.
+    A may hold a noise rise, which is undone as far as the fronthaul allows. An A that is too
+    fine for its link fits if errors that cancel make up the difference.
     """
     assert design.quantizers is not None
     quantization = problem.compression.quantization
@@ -54,12 +58,17 @@ def from_caller(problem: Whitened, scaling: Scaling, design: Design) -> Design:
     def loads_nats(scale: Float[Array, " L"]) -> Float[Array, " L"]:
         return NATS_PER_REAL_BIT * quantization.bits(given * scale[:, None]).sum(1)
 
-    links, _, total = problem.capacities_nats
+    # The whitened capacities stop at a ceiling for the power limits, which a design may exceed.
+    links, total = jax.tree.map(
+        lambda bits: NATS_PER_BIT * jnp.minimum(bits, _UNLIMITED_BITS),
+        (original.capacity[scaling.decompression_order], original.total_capacity),
+    )
     unscaled = jnp.ones_like(links)
     if total is not None:
         links = jnp.minimum(links, total - loads_nats(unscaled).sum() + loads_nats(unscaled))
+    least = common_errors.LEAST_RISE if total is None else 1
     # No rise exceeds the number of BSs.
-    most = allocation.largest_scale(quantization, given, links, 2 * len(links))
+    most = allocation.largest_scale(quantization, given, links, least, 2 * len(links))
 
     def undone(scale: Float[Array, " L"]) -> Float[Array, " L"]:
         """Whole bits never go up for a rise that fills only a part of the step."""
@@ -68,8 +77,12 @@ def from_caller(problem: Whitened, scaling: Scaling, design: Design) -> Design:
         rise = common_errors.noise_rise(problem, at(scale), forwarded, reception)
         if quantization.quantizer.whole_bits:
             sent = quantization.reached(given * most[:, None])
-            return jnp.where((given * rise[:, None] >= _NEARLY * sent).all(1), most, 1)
-        return jnp.where(rise <= most, rise, most)
+            scale = jnp.where((given * rise[:, None] >= _NEARLY * sent).all(1), most, 1)
+        else:
+            scale = jnp.where(rise <= most, jnp.where(rise < 1, 1, rise), most)
+        # In float32, rounding moves the correlation of nearly identical inputs.
+        cancelled = 1 - rise >= linalg.by_precision(rise, _NEARLY, 0.5) * (1 - most)
+        return jnp.where(most < 1, jnp.where(cancelled, most, 1), scale)
 
     if total is None:  # a design then fills its links, and so is found at once
         return at(undone(most))

@@ -57,7 +57,9 @@ def forward(
     if outputs is not None and (quantization.per_antenna or not tightened):
         if error_root is None:
             covariance = linalg.gram(_passed(quantizers, signal, noise))
-            error_root = correlation.error_root(quantization.quantizer, covariance, outputs.sqnr)
+            error_root = correlation.error_root(
+                quantization.quantizer, covariance, outputs.sqnr, quantization.per_antenna
+            )
         outputs = outputs._replace(error_root=error_root)
         quantizers = linalg.solve_lower(error_root, quantizers)
     root = roots.covariance_root(noise.to_white(quantizers), problem.square_root or not tightened)

@@ -96,7 +96,7 @@ def evaluation_of(
     """`design` is in the caller's units, and the last two come from `whiten_for_any_power`."""
     quantization = whitened.compression.quantization
     if quantization.quantizer.scalar:
-        scored = score(whitened, equivalent.from_caller(whitened, scaling, design))
+        scored = score(whitened, equivalent.from_caller(problem, whitened, scaling, design))
     else:
         scored = score(whitened, scaling.to_whitened(design))
     power = linalg.squared(design.beamformers).sum((1, 2))

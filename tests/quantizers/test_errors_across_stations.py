@@ -11,6 +11,7 @@ import jcran
 from jcran.model.quantizers import QUANTIZERS
 
 OPTIONS = {"quantizer": "lloyd_max", "transform": "per_antenna"}
+ENTROPY_CODED = {"quantizer": "entropy_coded"}
 
 
 def one_bit_rates(problem, beamformers):
@@ -77,14 +78,48 @@ def test_copies_of_one_bs_add_nothing_and_are_read_back_at_their_bits(quantizer,
     assert_allclose(scored.bits, 2)
 
 
-@pytest.mark.parametrize("quantizer", ["lloyd_max", "uniform", "bfp"])
+@pytest.mark.parametrize("quantizer", ["entropy_coded", "lloyd_max", "uniform", "bfp"])
 def test_one_user_in_phase_at_all_stations_gets_the_rate_of_samples(quantizer):
-    bits = np.array([[1, 2, 3], [4, 4, 4], [4, 5, 6]])
-    problem = jcran.Problem(np.ones((3, 1, 1, 1)), 1e5, 1, 2 * bits + 0.7)
-    beams, options = np.full((1, 1, 1), 1e5**0.5), OPTIONS | {"quantizer": quantizer}
+    bits, power = np.array([[1, 2, 3], [4, 4, 4], [4, 5, 6]]), np.array([100, 1e5])[:, None, None]
+    problem = jcran.Problem(np.ones((3, 1, 1, 1)), power, 1, 2 * bits + 0.7)
+    beams, options = power[..., None, None] ** 0.5, OPTIONS | {"quantizer": quantizer}
     design = beams, jcran.fill_links(problem, beams, **options)
     drawn = jcran.measure(problem, *design, samples=200_000, **options)
     assert_allclose(jcran.evaluate(problem, *design, **options).rates, drawn.rates, rtol=0.01)
+
+
+@pytest.mark.parametrize(("dtype", "rtol"), [(np.complex128, 1e-7), (np.complex64, 1e-3)])
+def test_errors_that_cancel_lower_the_noise_in_a_and_it_is_read_back_at_its_bits(dtype, rtol):
+    """Each step is half of the one before."""
+    capacity, options = np.array([[2.7, 4.7, 6.7], [10.7, 12.7, 14.7]]), ENTROPY_CODED
+    problem = jcran.Problem(np.ones((3, 1, 1, 1), dtype), 1e5, 1, capacity)
+    found = jcran.solve(problem, "separate", **options)
+    beams, rows = found.beamformers, found.quantizers
+    drawn = jcran.measure(problem, beams, rows, samples=200_000, **options)
+    assert_allclose(found.rates, drawn.rates, rtol=5e-3)
+    assert_allclose(2 * drawn.entropies[..., 0], capacity, atol=0.02)
+    assert_allclose(oracle_rates(rows), found.rates[:, 0], rtol)
+    scored = jcran.evaluate(problem, beams, rows, **options)
+    assert scored.feasible.all()
+    assert_allclose(scored.rates, found.rates, rtol)
+    assert_allclose(scored.fronthaul, capacity, rtol)
+    assert not jcran.evaluate(problem, beams, 1.2 * rows, **options).feasible.any()
+
+
+def oracle_rates(rows):
+    gains = np.abs(np.asarray(rows, complex)[..., 0, 0]) ** 2
+    return np.log2(1 + 1e5 * (gains / (1 + gains)).sum(-1))
+
+
+def test_a_budget_takes_no_credit_for_errors_that_cancel():
+    problem = jcran.Problem(np.ones((3, 1, 1, 1)), 1e5, 1, [2.7, 4.7, 6.7], total_capacity=14.1)
+    found = jcran.solve(problem, effort=0, **ENTROPY_CODED)
+    scored = jcran.evaluate(problem, found.beamformers, found.quantizers, **ENTROPY_CODED)
+    assert scored.feasible
+    assert_allclose(scored.fronthaul, [2.7, 4.7, 6.7], rtol=1e-5)
+    assert_allclose(scored.rates, found.rates)
+    drawn = jcran.measure(problem, found.beamformers, found.quantizers, **ENTROPY_CODED)
+    assert found.rates < drawn.rates
 
 
 def test_a_design_that_shares_a_budget_is_read_back_at_its_bits():
@@ -113,13 +148,14 @@ def test_a_design_below_the_capacity_is_scored_at_its_own_bits():
     assert_allclose(scored(beams).rates, np.log2(1 + sqnr[1]), rtol=2e-3)
 
 
-def test_the_rates_have_a_derivative_in_the_beamformers():
+@pytest.mark.parametrize("options", [OPTIONS, ENTROPY_CODED])
+def test_the_rates_have_a_derivative_in_the_beamformers(options):
     problem = oracle.problem(0, capacity=[4, 8, 0])
     beams = np.random.default_rng(0).normal(size=(4, 2, 1)) / 4
-    rows = jcran.fill_links(problem, beams, **OPTIONS)
+    rows = jcran.fill_links(problem, beams, **options)
 
     def sum_rate(scale):
-        return jcran.evaluate(problem, scale * beams, rows / 1.2, **OPTIONS).rates.sum()
+        return jcran.evaluate(problem, scale * beams, rows / 1.2, **options).rates.sum()
 
     with jax.enable_x64(True):
         assert_allclose(

@@ -120,8 +120,10 @@ def test_quantized_samples_have_the_distortion_of_the_table(name):
 
 
 def error_correlation(row, sqnr, rho):
+    """Of two antennas of one BS."""
     covariance = sqnr * jnp.array([[[1, np.conj(rho)], [rho, 1]]], complex)
-    return complex(correlation.error_root(row, covariance, jnp.full((1, 2), sqnr))[0, 1, 0])
+    root = correlation.error_root(row, covariance, jnp.full((1, 2), sqnr), equal_bits=True)
+    return complex(root[0, 1, 0])
 
 
 @pytest.mark.parametrize("rho", [0.3, -0.8j, 0.6 + 0.75j, 0.99, 0.9999])
@@ -148,13 +150,24 @@ def test_errors_correlate_as_on_samples(name, bits, rho):
         ("entropy_coded", (0.3, 1.5), 0.9),
         ("entropy_coded", (0.1, 1), 1),
         ("entropy_coded", (4, 4 + np.log2(3)), 0.9999),
+        ("entropy_coded", (0.1, 0.13), 0.9999),
+        ("entropy_coded", (0.25, 0.4), -1),
+        ("entropy_coded", (1.35, 2.35), 0.999),
+        ("entropy_coded", (2, 2.5), 0.999),
+        ("entropy_coded", (4, 4), 0.9999),
+        ("entropy_coded", (4, 5), -1),
         ("lloyd_max", (2, 3), 0.99),
+        ("lloyd_max", (2, 3), -0.999),
         ("uniform", (1, 2), 0.99),
+        ("uniform", (5, 5), 0.999),
+        ("bfp", (1, 2), 0.975),
+        ("bfp", (2, 3), 0.99),
         ("bfp", (4, 5), 0.9999),
     ],
 )
 def test_the_errors_of_unequal_bits_correlate_as_on_samples(name, bits, rho):
-    row, (first, other) = QUANTIZERS[name], np.random.default_rng(1).standard_normal((2, 480_000))
+    """A tenth of a bit leaves few samples outside of the middle cell, so it needs many."""
+    row, (first, other) = QUANTIZERS[name], np.random.default_rng(1).normal(size=(2, 2_400_000))
     bits, sqnr = (each[np.searchsorted(row.points().bits, bits)] for each in row.points()[:2])
     pair = (
         errors(row, first, bits[0]),
@@ -162,20 +175,36 @@ def test_the_errors_of_unequal_bits_correlate_as_on_samples(name, bits, rho):
     )
     covariance = jnp.full((1, 1), rho * sqnr.prod() ** 0.5, complex)
     found = correlation.between(row, covariance, jnp.array(sqnr[:1]), jnp.array(sqnr[1:]))
-    # Nearly identical inputs bring in the high orders, whose signs the series does not keep.
-    assert abs(found.real.item() - np.corrcoef(pair)[0, 1]) < (0.06 if rho > 0.999 else 0.02)
+    assert abs(found.real.item() - np.corrcoef(pair)[0, 1]) < 0.02
 
 
-def of_identical_inputs(row, sqnr):
+@pytest.mark.parametrize("rho", [0, 0.3, -0.8, 0.99, 0.9999])
+def test_one_bit_errors_at_two_stations_follow_the_arcsine_law_closely(rho):
+    sqnr = jnp.array([2 / (np.pi - 2)])
+    found = correlation.between(lloyd_max.QUANTIZER, 1j * rho * sqnr[None], sqnr, sqnr)
+    assert_allclose(found.item(), 1j * (np.arcsin(rho) - rho) / (np.pi / 2 - 1), atol=3e-4)
+
+
+@pytest.mark.parametrize(("ratio", "expected"), [(1, 1), (2, -1 / 4), (3, 1 / 3), (2**0.5, 0)])
+def test_fine_even_steps_correlate_as_two_sawtooth_waves(ratio, expected):
+    sqnr = jnp.array([[1e5], [1e5 * ratio**2]])
+    covariance = jnp.full((1, 1), 1e5 * ratio, complex)
+    found = correlation.between(QUANTIZERS["entropy_coded"], covariance, *sqnr)
+    assert_allclose(found.item(), expected, atol=3e-3)
+
+
+def of_identical_inputs(row, sqnr, equal_bits=False):
     covariance, sqnr = jnp.array(np.outer(sqnr, sqnr) ** 0.5, complex), jnp.array(sqnr)
-    return np.array(correlation.between(row, covariance, sqnr, sqnr).real)
+    return np.array(correlation.between(row, covariance, sqnr, sqnr, equal_bits).real)
 
 
+@pytest.mark.parametrize("equal_bits", [False, True])
 @pytest.mark.parametrize("name", REAL)
-def test_equal_quantizers_make_the_same_error_on_identical_inputs(name):
+def test_equal_quantizers_make_the_same_error_on_identical_inputs(name, equal_bits):
     """So the series holds all of the error's power, at every number of bits."""
     row = QUANTIZERS[name]
-    assert_allclose(of_identical_inputs(row, row.points().sqnr).diagonal(), 1, atol=1e-3)
+    found = of_identical_inputs(row, row.points().sqnr, equal_bits)
+    assert_allclose(found.diagonal(), 1, atol=1e-3)
 
 
 @pytest.mark.parametrize("name", [name for name in REAL if QUANTIZERS[name].whole_bits])
@@ -184,7 +213,8 @@ def test_all_pairs_of_whole_bits_correlate_as_on_identical_samples(name):
     # With more bits, overload is too rare for these samples to measure.
     bits, sqnr = (each[: 16 if name == "bfp" else 6] for each in row.points()[:2])
     expected = np.corrcoef([errors(row, samples, each) for each in bits])
-    assert_allclose(of_identical_inputs(row, sqnr), expected, atol=0.01)
+    for series_alone in False, True:
+        assert_allclose(of_identical_inputs(row, sqnr, series_alone), expected, atol=0.01)
 
 
 @pytest.mark.parametrize("name", REAL)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jcran.base import colours
-from jcran.model.quantizers import gaussian
+from jcran.model.quantizers import few_bits, gaussian
 from jcran.model.quantizers.quantizer import (
     WHOLE_BITS,
     OperatingPoints,
@@ -24,6 +24,8 @@ _BLOCK_SAMPLES, _EXPONENT_BITS = 24, 8
 _FULL_SCALE = 2 ** (WHOLE_BITS[-1] - 1)
 _RMS = _FULL_SCALE / 10  # of a real sample, as a gain control holds it: 20 dB below full scale
 _RARE = 1e-4  # the least exponents, up to this chance, are left out of the errors' correlation
+_NARROW_WIDTHS = 4  # Up to this width, the errors' correlation is computed cell by cell.
+_USUAL_MAGNITUDE_BITS = np.arange(12, 15)  # of a block's largest sample, but for 1 in 70,000
 
 
 def bits_at(width: int) -> float:
@@ -44,6 +46,7 @@ def _decoded(mantissas: Int[np.ndarray, "*shape"], exponents: np.ndarray | int) 
     return ((mantissas + 0.5) * 2.0**exponents - 0.5) / _RMS
 
 
+@cache
 def _input() -> tuple[Int[np.ndarray, " I"], gaussian.Cells]:
     integers = np.arange(-_FULL_SCALE, _FULL_SCALE)
     return integers, gaussian.cells_from((integers - 0.5) / _RMS)
@@ -93,6 +96,20 @@ def _points() -> OperatingPoints:
     return OperatingPoints(np.array([*map(bits_at, WHOLE_BITS)]), np.array(sqnr), list(staircases))
 
 
+def _narrow_products(rho: float) -> Float[np.ndarray, "W W"]:
+    """Summed over the sizes of the two blocks' largest samples, which fix their exponents."""
+    widths, reach = np.array(WHOLE_BITS[:_NARROW_WIDTHS]), 2**_USUAL_MAGNITUDE_BITS
+    edges = np.arange(-reach[-1], reach[-1] + 1, reach[0] >> (_NARROW_WIDTHS - 1))
+    cells, exponents = edges[:-1], (_USUAL_MAGNITUDE_BITS + 1 - widths[:, None])[..., None]
+    outputs = _decoded(cells >> exponents, exponents)
+    fits = np.maximum(cells, ~cells) < reach[:, None]
+    both_fit = fits[:, None, :, None] & fits[None, :, None, :]
+    joint = both_fit * gaussian.joint_probability((edges - 0.5) / _RMS, rho)
+    all_fit = joint * joint.sum((2, 3), keepdims=True) ** (_BLOCK_SAMPLES - 1)
+    chance = np.diff(np.diff(all_fit, axis=0, prepend=0), axis=1, prepend=0)
+    return np.einsum("vmx,mnxy,wny->vw", outputs, chance, outputs, optimize=True)
+
+
 def _quantize(samples: Float[np.ndarray, " n"], bits: float) -> Quantized:
     integers = np.clip(np.rint(_RMS * samples), -_FULL_SCALE, _FULL_SCALE - 1).astype(np.int32)
     exponents, mantissas = compress(integers.reshape(-1, _BLOCK_SAMPLES), int(bits))
@@ -107,6 +124,7 @@ QUANTIZER = Quantizer(
     look=(colours.CHARCOAL, "x"),
     points=_points,
     products=_products,
+    pair_correlation=few_bits.tabulated(_points, _narrow_products),
     quantize=_quantize,
     block_samples=_BLOCK_SAMPLES,
     whole_bits=True,

@@ -4,7 +4,8 @@ Expand a quantizer in Hermite polynomials, with coefficients c_n. For Gaussian i
 rho, the errors of two then have the covariance sum_{n > 1} c_n c'_n rho^n (Mehler's formula). Here
 the terms beyond order 31 lose their signs, and each is shared between the two nearest orders
 2^k + 1, whose powers come by squaring. A factor on those high orders says how alike they are in
-quantizers of unequal bits.
+quantizers of unequal bits. That is rough for nearly identical inputs, so a quantizer's own
+`pair_correlation` takes over where it has one.
 """
 
 import math
@@ -35,12 +36,16 @@ _MOST_EXPANDED_STEPS = 2048  # More leave an error 65 dB down, nearly all of it 
 
 
 def error_root(
-    quantizer: Quantizer, covariance: Complex[Array, "L N N"], sqnr: Float[Array, "L N"]
+    quantizer: Quantizer,
+    covariance: Complex[Array, "L N N"],
+    sqnr: Float[Array, "L N"],
+    equal_bits: bool = False,
 ) -> Complex[Array, "L N N"]:
     """The Cholesky factor of the errors' correlation, given the covariance of the outputs."""
     eye = linalg.identity_like(covariance)
+    alike = between(quantizer, covariance, sqnr, sqnr, equal_bits)
     # Rounding must not make the errors of identical inputs more than fully correlated.
-    return linalg.cholesky(eye + (1 - eye) * 0.999 * between(quantizer, covariance, sqnr, sqnr))
+    return linalg.cholesky(eye + (1 - eye) * 0.999 * alike)
 
 
 def between(
@@ -48,8 +53,12 @@ def between(
     covariance: Complex[Array, "*batch a b"],
     first_sqnr: Float[Array, "*batch a"],
     second_sqnr: Float[Array, "*batch b"],
+    equal_bits: bool = False,
 ) -> Complex[Array, "*batch a b"]:
-    """The correlation of the errors of two sets of outputs, given the covariance between them."""
+    """The correlation of the errors of two sets of outputs, given the covariance between them.
+
+    With `equal_bits` the series alone is close, and fast enough for an ascent.
+    """
     first, second = (
         _errors(quantizer, first_sqnr[..., None]),
         _errors(quantizer, second_sqnr[..., None, :]),
@@ -65,7 +74,10 @@ def between(
             total, power = total + term[None] * power, power * square
         else:
             total, power = total + (term * next(likeness))[None] * power, power * power
-    return lax.complex(*(total * parts))
+    if equal_bits or quantizer.pair_correlation is None:
+        return lax.complex(*(total * parts))
+    own = quantizer.pair_correlation(jnp.abs(parts), first.sqnr[None], second.sqnr[None])
+    return lax.complex(*((1 - own.trust) * total * parts + own.trust * own.value * jnp.sign(parts)))
 
 
 class _Errors(NamedTuple):
@@ -75,7 +87,7 @@ class _Errors(NamedTuple):
     """
 
     scale: Float[Array, "*shape"]
-    log_sqnr: Float[Array, "*shape"]
+    sqnr: Float[Array, "*shape"]
     place: Float[Array, "*shape"]
     amplitudes: Float[Array, "*shape O"]
 
@@ -87,7 +99,7 @@ def _errors(quantizer: Quantizer, sqnr: Float[Array, "*shape"]) -> _Errors:
     known = jnp.asarray(np.log(quantizer.points().sqnr), sqnr.dtype)
     place = jnp.interp(jnp.log(sqnr), known, jnp.arange(len(known), dtype=sqnr.dtype))
     amplitudes = interpolated(jnp.asarray(_amplitudes(quantizer), sqnr.dtype), place)
-    return _Errors(jnp.where(sent, lax.rsqrt(sqnr), 0), jnp.log(sqnr), place, amplitudes)
+    return _Errors(jnp.where(sent, lax.rsqrt(sqnr), 0), sqnr, place, amplitudes)
 
 
 def _likeness(
@@ -95,7 +107,7 @@ def _likeness(
 ) -> Iterator[Float[Array, "*batch a b"]]:
     """The factor on each high order in turn."""
     if quantizer.products is None:
-        return _likeness_of_even_steps(jnp.abs(first.log_sqnr - second.log_sqnr) / 2)
+        return _likeness_of_even_steps(jnp.abs(jnp.log(first.sqnr) - jnp.log(second.sqnr)) / 2)
     points = (jnp.round(each.place).astype(jnp.int32) for each in (first, second))
     return repeat(jnp.asarray(_likeness_of_points(quantizer), first.place.dtype)[*points])
 
@@ -118,14 +130,6 @@ def _likeness_of_points(quantizer: Quantizer) -> Float[np.ndarray, "P P"]:
     exact = (products / np.outer(gains, gains) - 1) * np.outer(sqnr, sqnr) ** 0.5
     low, high = (each @ each.T for each in np.split(_amplitudes(quantizer), [len(_SIGNED)], 1))
     return np.clip((exact - low) / np.maximum(high, _LEAST_SHARE), -1, 1)
-
-
-def _steepness(staircase: Staircase) -> Float[np.ndarray, " t"]:
-    """What each step adds to the limit of n^0.5 sum_{m > n} c_m^2."""
-    thresholds, levels = staircase
-    # The steps at -t mirror those at t, and one at zero is a single step of twice the height.
-    squares = (1 + (thresholds == 0)) * np.diff(levels, prepend=0) ** 2
-    return 2 / np.pi * gaussian.density(thresholds) * squares
 
 
 @cache
@@ -159,14 +163,15 @@ def _nearness(orders: Float[np.ndarray, " n"]) -> Float[np.ndarray, "O n"]:
 def _expanded(
     staircase: Staircase, orders: np.ndarray
 ) -> tuple[Float[np.ndarray, " n"], float, float]:
-    """At unit gain: its c_n, its error's power, and the sum of its `_steepness`."""
+    """At unit gain: its c_n, its error's power, and the limit of n^0.5 sum_{m > n} c_m^2."""
     thresholds, levels = staircase
     cells, density = gaussian.cells_from(thresholds), gaussian.density(thresholds)
     levels = levels / (2 * cells.moment @ levels)
     heights, coefficients = np.diff(levels, prepend=0), np.zeros(len(orders))
     if len(thresholds) <= _MOST_EXPANDED_STEPS:
         coefficients = 2 * _hermite(thresholds, orders) @ (density * heights) / np.sqrt(orders)
-    steepness = _steepness(Staircase(thresholds, levels)).sum()
+    # The steps at -t mirror those at t, and one at zero is a single step of twice the height.
+    steepness = 2 / np.pi * density @ ((1 + (thresholds == 0)) * heights**2)
     return coefficients, 2 * cells.probability @ levels**2 - 1, steepness
 
 

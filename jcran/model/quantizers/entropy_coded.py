@@ -2,13 +2,16 @@
 
 from functools import cache
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jaxtyping import Float
 
 from jcran.base import colours
-from jcran.model.quantizers import gaussian
+from jcran.model.quantizers import even_steps, gaussian
 from jcran.model.quantizers.quantizer import (
     OperatingPoints,
+    PairCorrelation,
     Quantized,
     Quantizer,
     Staircase,
@@ -46,6 +49,19 @@ def step_for(bits: float) -> float:
     return np.exp(CubicSpline(np.log(table), np.log(_STEPS))(np.log(within))) * 2 ** (within - bits)
 
 
+def _pair_correlation(
+    rho: Float[Array, "*pairs"], first: Float[Array, "*#pairs"], second: Float[Array, "*#pairs"]
+) -> PairCorrelation:
+    known = _points().sqnr
+    # The step times the root of the SQNR levels out at the table's fine end.
+    table = jnp.asarray([np.log(known), _STEPS * known**0.5], rho.dtype)
+
+    def step(sqnr: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        return jnp.interp(jnp.log(sqnr), *table) / jnp.sqrt(sqnr)
+
+    return even_steps.pair_correlation(rho, (step(first), step(second)), (first, second))
+
+
 def _quantize(samples: Float[np.ndarray, " n"], bits: float) -> Quantized:
     step = step_for(bits)
     index = np.rint(samples / step).astype(np.int64)
@@ -61,5 +77,6 @@ QUANTIZER = Quantizer(
     label="entropy-coded",
     look=(colours.LIME, "D"),
     points=_points,
+    pair_correlation=_pair_correlation,
     quantize=_quantize,
 )

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jcran.base import colours
-from jcran.model.quantizers import gaussian
+from jcran.model.quantizers import few_bits, gaussian
 from jcran.model.quantizers.quantizer import Quantizer
 
 _NEWTON_STEPS = 10
@@ -34,13 +34,15 @@ def levels(bits: int) -> Float[np.ndarray, " n"]:
     return gaussian.cells_from(thresholds).centroids
 
 
+_points = cache(partial(gaussian.points_of, levels))
 QUANTIZER = Quantizer(
     name="lloyd_max",
     summary="Whole bits a sample, with the levels of least distortion.",
     label="Lloyd-Max",
     look=(colours.CRIMSON, "s"),
-    points=cache(partial(gaussian.points_of, levels)),
+    points=_points,
     products=partial(gaussian.products_of, levels),
+    pair_correlation=few_bits.tabulated(_points, partial(gaussian.narrow_products_of, levels)),
     quantize=partial(gaussian.to_nearest, levels),
     whole_bits=True,
 )

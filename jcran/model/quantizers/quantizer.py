@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from jax import Array
 from jaxtyping import Float, Int
 
 from jcran.base.choices import Choice
@@ -40,6 +41,17 @@ class Quantized(NamedTuple):
     entropy_bits: float
 
 
+class PairCorrelation(NamedTuple):
+    """Of two quantizers' errors. `trust` is 1 where `value` holds, and falls to 0 where not."""
+
+    value: Float[Array, "*pairs"]
+    trust: Float[Array, "*#pairs"]
+
+
+# Given the correlation of two real inputs, from 0 to 1, and the SQNR of each.
+PairCorrelator = Callable[[Array, Array, Array], PairCorrelation]
+
+
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Quantizer(Choice):
     """The ideal quantizer has neither `points` nor `quantize`.
@@ -48,6 +60,7 @@ class Quantizer(Choice):
         points: Computes its table.
         products: Computes E[q q'] for each two of its points, where both get the same input.
             Without it, its thresholds are taken to be evenly spaced, with a cell around zero.
+        pair_correlation: Where it is trusted, it replaces the series in `correlation`.
         quantize: Given samples of unit variance and the bits for each. Their number is a multiple
             of `block_samples`.
         block_samples: The real samples that it takes at a time.
@@ -57,6 +70,7 @@ class Quantizer(Choice):
 
     points: Callable[[], OperatingPoints] | None = None
     products: Callable[[], Float[np.ndarray, "P P"]] | None = None
+    pair_correlation: PairCorrelator | None = None
     quantize: Callable[[Float[np.ndarray, " n"], float], Quantized] | None = None
     block_samples: int = 1
     whole_bits: bool = False

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jcran.base import colours
-from jcran.model.quantizers import gaussian
+from jcran.model.quantizers import few_bits, gaussian
 from jcran.model.quantizers.quantizer import Quantizer
 
 
@@ -23,13 +23,15 @@ def levels(bits: int) -> Float[np.ndarray, " n"]:
     return places * brentq(fall_in_distortion, 1 / len(places), 8 / len(places))
 
 
+_points = cache(partial(gaussian.points_of, levels))
 QUANTIZER = Quantizer(
     name="uniform",
     summary="Whole bits a sample, with evenly spaced levels.",
     label="uniform",
     look=(colours.GOLD, "^"),
-    points=cache(partial(gaussian.points_of, levels)),
+    points=_points,
     products=partial(gaussian.products_of, levels),
+    pair_correlation=few_bits.tabulated(_points, partial(gaussian.narrow_products_of, levels)),
     quantize=partial(gaussian.to_nearest, levels),
     whole_bits=True,
 )
