@@ -5,8 +5,9 @@ they cost as much of the sum rate. Where the errors cancel each other, they are 
 """
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
-from jaxtyping import Complex, Float
+from jaxtyping import Float
 
 from jcran.compute import linalg
 from jcran.compute.linalg import adjoint, matmul
@@ -36,6 +37,8 @@ def noise_rise(
     """
     outputs, sum_rate = forwarded.outputs, reception.rates_nats.sum()
     assert outputs is not None
+    if len(outputs.sqnr) == 1:
+        return jnp.ones(1, sum_rate.dtype)
     added, by_stream = _passed(problem, design, forwarded, reception)
     streams = reception.filters.shape[-1]
     sinr = jnp.repeat(jnp.expm1(reception.rates_nats / streams), streams)
@@ -76,21 +79,26 @@ def _passed(
     filters = linalg.solve_lower(error_root, white, transposed=True)
     signal = matmul(rows, received(problem, design.beamformers).reshape(filters.shape))
 
-    def with_all(own: Complex[Array, "N n"], each: Complex[Array, "L N n"]) -> Array:
-        return matmul(own, adjoint(each.reshape(sqnr.size, -1)))
+    # Each BS meets the half of the others that follow it in a ring, so that every pair comes once.
+    # Only the BSs opposite each other in the ring meet twice.
+    offsets = np.arange(1, stations // 2 + 1)
+    following = (np.arange(stations)[:, None] + offsets[None]) % stations
+    weights = jnp.asarray(np.where(2 * offsets == stations, 0.5, 1).repeat(antennas), sqnr.dtype)
 
-    def with_the_others(station: Array) -> tuple[Float[Array, " L"], Float[Array, " Kd"]]:
-        errors = correlation.between(
-            quantizer, with_all(signal[station], signal), sqnr[station], sqnr.ravel()
-        )
-        errors = jnp.where(jnp.arange(sqnr.size) // antennas == station, 0, errors)
-        by_output = (errors * with_all(filters[station], filters).conj()).real
-        by_stream = filters[station].conj() * matmul(errors, filters.reshape(sqnr.size, -1))
-        return by_output.reshape(antennas, stations, antennas).sum((0, 2)), by_stream.real.sum(0)
+    def with_others(indices: tuple[Array, Array]) -> tuple[Array, Float[Array, " Kd"]]:
+        own, others = indices
+        their_signal, their_filters = (lax.collapse(x[others], 0, 2) for x in (signal, filters))
+        covariance = matmul(signal[own], adjoint(their_signal))
+        errors = correlation.between(quantizer, covariance, sqnr[own], sqnr[others].ravel())
+        errors = 2 * weights[None] * errors
+        by_output = (errors * matmul(filters[own], adjoint(their_filters)).conj()).real
+        by_stream = filters[own].conj() * matmul(errors, their_filters)
+        return by_output.reshape(antennas, -1, antennas).sum((0, 2)), by_stream.real.sum(0)
 
-    shared, by_stream = lax.map(with_the_others, jnp.arange(stations))
+    by_pair, by_stream = lax.map(with_others, (jnp.arange(stations), jnp.asarray(following)))
     alone = linalg.squared(white).sum((1, 2))
-    return _ratio(2 * shared, alone[:, None] + alone[None]).sum(1), by_stream.sum(0)
+    shares = _ratio(by_pair, alone[:, None] + alone[following])
+    return shares.sum(1).at[following].add(shares), by_stream.sum(0)
 
 
 def _ratio(above: Float[Array, "*shape"], below: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

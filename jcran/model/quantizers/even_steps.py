@@ -48,16 +48,22 @@ def _low_harmonics(
     rho: Float[Array, "*pairs"], wide: Float[Array, "*#pairs"], fine: Float[Array, "*#pairs"]
 ) -> Float[Array, "*pairs"]:
     """Their covariance, without the part that is linear in the inputs."""
-    grid = np.mgrid[1 : _HARMONICS + 1, -_NEIGHBOURS : _NEIGHBOURS + 1]
-    of_fine, shift = jnp.asarray(grid.reshape(2, -1, *(1,) * rho.ndim), rho.dtype)
     rho, wide, fine = (each[None] for each in jnp.broadcast_arrays(rho, wide, fine))
-    of_wide = jnp.round(of_fine * wide / fine) + shift
-    a, b = 2 * np.pi * jnp.maximum(of_wide, 1) / wide, 2 * np.pi * of_fine / fine
-    sign = jnp.where(of_wide > 0, 1 - 2 * ((of_wide + of_fine) % 2), 0)
-    alike, linear, opposed = (
-        jnp.exp(-((a - b) ** 2) / 2 - (1 - r) * a * b) for r in (rho, 0, -rho)
-    )
-    return (sign * (2 * (alike - opposed) / (a * b) - 4 * rho * linear)).sum(0)
+
+    def terms(grid: np.ndarray) -> Float[Array, "2 T ..."]:
+        return jnp.asarray(grid.reshape(2, -1, *(1,) * (rho.ndim - 1)), rho.dtype)
+
+    def signed(of_wide: Array, of_fine: Array) -> tuple[Array, Array, Array]:
+        sign = jnp.where(of_wide > 0, 1 - 2 * ((of_wide + of_fine) % 2), 0)
+        return sign, 2 * np.pi / wide * jnp.maximum(of_wide, 1), 2 * np.pi / fine * of_fine
+
+    of_fine, shift = terms(np.mgrid[1 : _HARMONICS + 1, -_NEIGHBOURS : _NEIGHBOURS + 1])
+    sign, a, b = signed(jnp.round(wide / fine * of_fine) + shift, of_fine)
+    alike = 2 * sign * jnp.exp(-((a - b) ** 2) / 2 - (1 - rho) * a * b) / (a * b)
+    # Harmonics of opposite signs, and the linear part, fade as exp(-(a^2 + b^2) / 2).
+    sign, a, b = signed(*terms(np.mgrid[1 : _NEIGHBOURS + 2, 1 : _NEIGHBOURS + 2]))
+    rest = sign * jnp.exp(-(a**2 + b**2) / 2) * (2 * jnp.exp(-rho * a * b) / (a * b) + 4 * rho)
+    return alike.sum(0) - rest.sum(0)
 
 
 def _high_harmonics(
