@@ -1,18 +1,34 @@
 import gc
 import os
+import subprocess
+import sys
 import tempfile
 from collections import OrderedDict
 
 import psutil
 import pytest
 
-# The suite compiles about a hundred small kernels and hardly runs them, so skip LLVM's optimiser.
-os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
+# The suite compiles many small kernels and hardly runs them.
+QUICK_COMPILE_FLAGS = (
+    "--xla_backend_optimization_level=0",
+    "--xla_cpu_use_fusion_emitters=false",
+    "--xla_cpu_parallel_codegen_split_count=1",
+)
+
+
+def xla_knows(flag):
+    """An unknown flag ends the process, so another one tries it."""
+    command = [sys.executable, "-c", "import jax; jax.devices()"]
+    tried = subprocess.run(command, env=os.environ | {"XLA_FLAGS": flag}, capture_output=True)
+    return tried.returncode == 0
+
+
 os.environ["JAX_NUMPY_RANK_PROMOTION"] = "raise"
 os.environ["JAX_PLATFORMS"] = "cpu"
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
-# One cache for this run of the suite, shared by its workers and the commands that they start.
+# The workers, and the commands that they start, inherit the flags and share one cache.
 if "PYTEST_XDIST_WORKER" not in os.environ:
+    os.environ["XLA_FLAGS"] = " ".join(filter(xla_knows, QUICK_COMPILE_FLAGS))
     _cache = tempfile.TemporaryDirectory(prefix="jcran-tests-")
     os.environ["JAX_COMPILATION_CACHE_DIR"] = _cache.name
 
