@@ -59,12 +59,13 @@ def curves(axes: Axes, series: Sequence[Series]) -> None:
     for place, each in enumerate(series):
         order, look = np.argsort(each.x)[: np.isfinite(each.x).sum()], each.look
         x, value, low, high = (np.asarray(array)[order] for array in each[:4])
-        joined = 2 * len(each.x) >= most and len(x) > 1
+        sparse = 2 * len(each.x) < most
+        joined = not sparse and len(x) > 1
         if each.is_bound:
             axes.plot(x, value, **look, marker="" if joined else "_", markersize=12)
             continue
         own: Look = {"markevery": (place % every, every)} if len(x) > _MOST_MARKERS else {}
-        if 2 * len(each.x) < most:
+        if sparse:
             own = {"linestyle": "none", "markersize": 5}
         axes.plot(x, value, **look | own)
         if joined and with_bands:
