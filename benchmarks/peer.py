@@ -118,7 +118,7 @@ def mac_capacity(
     constraints = [combine(elements, x[k]) >> 0 for k in range(users)]
     problem = cp.Problem(cp.Maximize(rate), [*constraints, cp.sum(x[:, :antennas], axis=1) <= 1])
     _solve(problem, 1e-9)
-    return float(problem.value)
+    return float(np.asarray(problem.value))
 
 
 def _sum_rate(
