@@ -13,11 +13,16 @@ from helpers import NETWORK, TINY, spawn
 
 import jcran
 from jcran.command import kernel_cache
+from jcran.compute import exports
 
 pytestmark = pytest.mark.usefixtures("in_tmp_path")
 
-# A JAX that has fused multiply-adds draws normal numbers with them, and cannot store them.
-GENERATORS_KEPT = 0 if hasattr(jax.lax, "fma") else 1
+
+def generators_kept():
+    """Some versions of JAX draw normal numbers with an operation that they cannot store."""
+    with jax.enable_x64():
+        draw = jax.jit(lambda: jax.random.normal(jax.random.key(0)))
+        return int(exports._export(draw, []) is not None)
 
 
 @pytest.fixture
@@ -67,7 +72,7 @@ def test_a_second_run_traces_nothing_and_gives_the_rates_of_python(tmp_path):
     spawn(tmp_path, *TINY, "hydra.run.dir=first", env=env)
     entries = {path: path.stat().st_mtime_ns for path in tmp_path.glob("kernels/*-traced")}
     spawn(tmp_path, *TINY, "hydra.run.dir=second", "seed=3", "fronthaul_mbps=90", env=env)
-    assert len(entries) == GENERATORS_KEPT + 1  # and the scheme's
+    assert len(entries) == generators_kept() + 1  # and the scheme's
     assert entries == {path: path.stat().st_mtime_ns for path in tmp_path.glob("kernels/*-traced")}
     spawn(tmp_path, *TINY, "hydra.run.dir=third", "scenario.site_spacing_m=900", env=env)
     for name, network, keys in [
@@ -83,4 +88,4 @@ def test_a_users_method_is_not_kept_traced_since_its_source_may_change(tmp_path)
     (tmp_path / "ideas.py").write_text(Path(toy_methods.__file__).read_text())
     env = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "kernels")}
     spawn(tmp_path, *TINY, "method=ideas.first_antenna_in_jax", env=env)
-    assert len(list(tmp_path.glob("kernels/*-traced"))) == GENERATORS_KEPT
+    assert len(list(tmp_path.glob("kernels/*-traced"))) == generators_kept()

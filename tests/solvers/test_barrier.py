@@ -78,4 +78,4 @@ def test_the_step_with_estimation_error_equals_cvxpy(compression, receiver, chan
         for variable, ours in zip(variables, [*beamformers, *noise], strict=True):
             variable.value = variable.project(ours)
         assert step.objective.value == pytest.approx(best, rel=1e-6)
-        assert max(limit.violation().max() for limit in step.constraints) < 1e-7
+        assert max(np.max(limit.violation()) for limit in step.constraints) < 1e-7
