@@ -20,6 +20,7 @@ from jcran.schemes.scheme import Scheme
 
 NEGLIGIBLE_PERCENT, CLOSE_PERCENT, SIGNIFICANT_PERCENT, VERY_LARGE_PERCENT = 2, 5, 10, 20
 NUMERIC_TOLERANCE = 0.15
+WIDEST_STEP_MBPS = 120
 
 
 class Drops(NamedTuple):
@@ -41,7 +42,10 @@ class Drops(NamedTuple):
         return np.array([capacities, [self.cell(scheme, mbps) for mbps in capacities]])
 
     def needed(self, scheme: Scheme) -> float:
+        """A straight line across a wider step would overstate it, as the curve is concave."""
         fronthaul, rates = self.curve(scheme)
+        if np.diff(fronthaul[fronthaul <= 360]).max() > WIDEST_STEP_MBPS:
+            raise KeyError("too few capacities were run to interpolate")
         return least_fronthaul(fronthaul, rates, 110)
 
 

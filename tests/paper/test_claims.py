@@ -90,3 +90,16 @@ def test_a_verdict_goes_by_the_interval_and_a_failed_drop_leaves_none(gains, sta
     results = results_of([Scheme(receiver="mmse"), Scheme()], [120], rates, status)
     row = claims.compare({"single_cluster": results}).iloc[0]
     assert row.claim.startswith("SIC clearly beats") and row.verdict == expected
+
+
+@pytest.mark.parametrize(
+    ("capacities", "expected_mbps"),
+    [([120, 360], []), ([120, 180, 360], []), ([120, 200, 280, 360, 1000], [144, 144])],
+)
+def test_the_fronthaul_for_a_rate_is_not_read_off_a_coarse_grid(capacities, expected_mbps):
+    """The curve levels off at 200 Mbps, so a line from 120 to 360 would give 192 and not 144."""
+    rates = np.interp(capacities, [120, 200], [104, 124])
+    schemes = [clustered(name, 6) for name in ("disjoint", "user_centric")]
+    table = compared("multi_cluster", dict.fromkeys(schemes, rates), capacities)
+    assert_allclose(table.measured[table.claim.str.startswith("Fronthaul for")], expected_mbps)
+    assert table.claim.str.startswith("Disjoint needs").any() == bool(expected_mbps)
