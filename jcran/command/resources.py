@@ -37,6 +37,8 @@ def joined(settings: Distributed) -> Iterator[None]:
         raise ValueError("distributed.process_id must be below distributed.processes")
     if settings.coordinator is not None and not settings.coordinator.rpartition(":")[2].isdecimal():
         raise ValueError(f"distributed.coordinator must be host:port, not {settings.coordinator!r}")
+    # That service takes SIGTERM for a notice and runs on, so `kill` would not end a process.
+    jax.config.update("jax_enable_preemption_service", False)
     try:
         jax.distributed.initialize(
             *given, cluster_detection_method=None if settings.auto else "deactivate"

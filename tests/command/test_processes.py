@@ -1,6 +1,7 @@
 """One run over several processes. Real ones talk over loopback alone."""
 
 import contextlib
+import signal
 import socket
 from unittest import mock
 
@@ -67,6 +68,13 @@ def test_the_loss_of_a_process_gets_one_message(tmp_path):
         follower.kill()
         printed = leader.communicate(timeout=60)[0]
     assert leader.returncode == 1 and "lost contact" in printed and "Traceback" not in printed
+
+
+def test_kill_ends_a_process_of_several(tmp_path):
+    with two_processes(tmp_path, "drops=1000000", "chunk_size=8") as (leader, follower):
+        wait_for(lambda: any(tmp_path.glob("run/chunks/main/0*")), leader)
+        follower.terminate()
+        assert follower.wait(30) == -signal.SIGTERM
 
 
 @pytest.mark.parametrize(
