@@ -29,7 +29,7 @@ from jcran.model.reception import receive
 from jcran.model.whitened import Design, Whitened
 from jcran.solvers.loop import iterate, select
 from jcran.solvers.search.levels import Finish
-from jcran.solvers.start import strongest_directions
+from jcran.solvers.start import break_symmetry, strongest_directions
 from jcran.solvers.stopping import Outcome, Stopping, recent_gain, record
 
 _OPTIMISER = optax.lbfgs(memory_size=20)
@@ -124,6 +124,7 @@ def _usual_start(problem: Whitened) -> Parameters:
     free = 0.8 * strongest_directions(problem)
     scale = jnp.sqrt(jnp.maximum(problem.capacities_nats.links, 1))
     stations = scale[:, None, None] * jnp.eye(problem.channel.shape[1], dtype=scale.dtype)[None]
+    stations = break_symmetry(problem, stations.astype(free.dtype)).real
     return Parameters(jnp.stack([free.real, free.imag]), stations)
 
 

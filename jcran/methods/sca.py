@@ -6,12 +6,14 @@ from jcran.model.whitened import Design, Whitened
 from jcran.solvers import whole_bits
 from jcran.solvers.search.greedy import first_beamformers
 from jcran.solvers.search.levels import Finish, search
-from jcran.solvers.start import unscaled_design
+from jcran.solvers.start import break_symmetry, unscaled_design
 from jcran.solvers.stopping import Outcome
 
 
 def _design(problem: Whitened, settings: Settings, start: Design | None, finish: Finish) -> Outcome:
     start = start or unscaled_design(problem, first_beamformers(problem, settings.greedy_start))
+    assert start.quantizers is not None
+    start = start._replace(quantizers=break_symmetry(problem, start.quantizers))
 
     def in_whole_bits(relaxed: Outcome) -> Outcome:
         return finish(whole_bits.refine(problem, relaxed, settings.stopping))

@@ -1,6 +1,7 @@
 """The starting points that the iterative methods share."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Complex
 
@@ -14,6 +15,7 @@ from jcran.model.whitened import Design, Whitened, membership
 from jcran.solvers.loop import select
 
 _SILENT_SHARE = 1e-6  # of the rate that a user has at the usual start
+_SAME, _TURN = 1e-4, 0.1  # BSs that differ by more than the first part by themselves
 
 
 def useful_channel(problem: Whitened) -> Complex[Array, "LN M K"]:
@@ -53,10 +55,28 @@ def _part_twins(problem: Whitened, beamformers: Complex[Array, "K M d"]) -> Comp
     return jnp.where(twin[:, None, None], nudged, beamformers)
 
 
+def break_symmetry(problem: Whitened, matrices: Complex[Array, "L N N"]) -> Complex[Array, "L N N"]:
+    """Turn the quantizer of each BS that hears the same as an earlier one.
+
+    Such BSs would otherwise go on sending the same directions, which is a saddle. They are known
+    by sums that do not change when antennas are rotated or users are permuted.
+    """
+    power = linalg.squared(problem.channel).sum((1, 2))
+    sums = jnp.stack([power.sum(1), jnp.sqrt(power).sum(1)])
+    twin = jnp.tril((jnp.abs(sums[:, None] - sums[..., None]) < _SAME * sums[:, None]).all(0), -1)
+    angles = np.arange(matrices.size).reshape(matrices.shape) ** 1.5
+    turn = jnp.asarray(_TURN * np.exp(2.4j * angles) / matrices.shape[-1] ** 0.5, matrices.dtype)
+    return jnp.where(twin.any(1)[:, None, None], matrices + linalg.matmul(turn, matrices), matrices)
+
+
 def uniform_quantizers(problem: Whitened, beamformers: Complex[Array, "K M d"]) -> Design:
     """Q = beta * noise at every BS, with each link exactly full."""
+    return _filled(problem, _whitening(problem, beamformers))
+
+
+def _filled(problem: Whitened, design: Design) -> Design:
     targets = jnp.minimum(problem.capacities_nats.links, problem.capacities_nats.ceiling)
-    return fronthaul.tighten(problem, _whitening(problem, beamformers), targets)[0]
+    return fronthaul.tighten(problem, design, targets)[0]
 
 
 def unscaled_design(problem: Whitened, beamformers: Complex[Array, "K M d"]) -> Design:
@@ -74,7 +94,9 @@ def _whitening(problem: Whitened, beamformers: Complex[Array, "K M d"]) -> Desig
 
 
 def initial_design(problem: Whitened) -> Design:
-    return uniform_quantizers(problem, strongest_directions(problem))
+    beamformers, quantizers = _whitening(problem, strongest_directions(problem))
+    assert quantizers is not None
+    return _filled(problem, Design(beamformers, break_symmetry(problem, quantizers)))
 
 
 def repaired(problem: Whitened, design: Design) -> Design:

@@ -159,3 +159,18 @@ def test_a_dead_link_is_the_same_as_no_station(method):
         jcran.solve(jcran.Problem(**v), method, tolerance=1e-9).rates.sum() for v in (values, fewer)
     )
     assert dead == pytest.approx(absent, rel=1e-5)
+
+
+@pytest.mark.parametrize("method", ["sca", "sca_plain", "lbfgs"])
+def test_bss_that_hear_the_same_share_out_the_directions(method):
+    """The reference is the same network, with the copies a thousandth apart."""
+    rng = np.random.default_rng(0)
+    channel = oracle.gaussian(rng, 6, 3, 4, 2, 2)
+    channel[:, 1] = np.linalg.qr(oracle.gaussian(rng, 6, 1, 2, 2))[0] @ channel[:, 0]
+    channel[:2, 1] = channel[:2, 0]
+    channel[::2, 2] = channel[::2, 0]
+    apart = channel + 1e-3 * oracle.gaussian(rng, *channel.shape)
+    reference = jcran.solve(jcran.Problem(apart, 100, 1, 4)).objective
+    assert (
+        jcran.solve(jcran.Problem(channel, 100, 1, 4), method).objective > 0.98 * reference
+    ).all()

@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float, Int
 from jcran.compute import linalg
 from jcran.model.whitened import Design, Whitened
 from jcran.solvers.search import working_set
+from jcran.solvers.start import break_symmetry
 from jcran.solvers.stopping import Outcome
 
 _SILENCED_USERS, _MOST_SILENCED_SHARE = 4.0, 0.4
@@ -37,9 +38,7 @@ def perturbed(
     power = jnp.where(woken & ~active, 10 ** (-_POWER_SPREAD_DB / 10 * back_off**2), 0)
     return Design(
         jnp.where(kept[:, None, None], beamformers, beams * jnp.sqrt(power)[:, None, None]),
-        None
-        if quantizers is None
-        else jnp.broadcast_to(linalg.identity_like(quantizers), quantizers.shape),
+        None if quantizers is None else break_symmetry(problem, linalg.identity_like(quantizers)),
     )
 
 
