@@ -24,6 +24,7 @@ def evaluate(
     compression: str = "single_user",
     receiver: str = "sic",
     *,
+    utility: str = "sum",
     quantizer: str = "ideal",
     transform: str = "designed",
     max_dimensions: int | None = None,
@@ -37,7 +38,7 @@ def evaluate(
     is :math:`\log_2 \det(I + A_l Y_l A_l^H)`, where Y is the covariance of what its BS hears: under
     Wyner-Ziv, given the BSs decompressed before it. With a real quantizer, each row a of A costs
     the fewest bits that reach its SQNR, :math:`a Y_l a^H`, and the rates are those of really
-    sending these.
+    sending these: J then holds the covariance of all outputs' errors.
 
     It works under `jax.jit`, `vmap`, `jvp` and `grad`, in the design and in the problem's arrays.
 
@@ -47,12 +48,12 @@ def evaluate(
         quantizers: A, [..., L, N, N]. For a quantization noise Q, pass `inv(cholesky(Q))`.
         compression: As in `solve`.
         receiver: As in `solve`.
+        utility: As in `solve`. It only chooses the default `decoding_order`.
         quantizer: As in `solve`.
-        transform: As in `solve`. Without one, A must be lower triangular, and only says how many
-            bits each antenna gets.
+        transform: As in `solve`. Without one, A must be diagonal.
         max_dimensions: The most rows of each A that may be other than zero.
-        decoding_order: User indices, [..., K]. Both orders default to those of `solve`.
-        decompression_order: BS indices, [..., L].
+        decoding_order: User indices, [..., K]. The default is the best for the `utility`.
+        decompression_order: BS indices, [..., L]. The default is that of `solve`.
 
     Returns:
         The rates and loads in bits per complex sample, the powers, and whether all limits hold.
@@ -67,6 +68,7 @@ def evaluate(
         problem,
         compression=compression,
         receiver=receiver,
+        utility=utility,
         quantizer=quantizer,
         transform=transform,
         max_dimensions=max_dimensions,
@@ -148,7 +150,9 @@ def _design_and_orders(arrays: dict[str, Any]) -> tuple[Design, Orders]:
 
 def _evaluate_drop(scheme: Scheme, drop: Drops, _: None) -> Evaluation:
     rows = scheme.receiver_row, scheme.compression_row
-    return scoring.evaluate(drop.problem, *_design_and_orders(drop.arrays), *rows)
+    design, orders = _design_and_orders(drop.arrays)
+    orders = scoring.best_orders(drop.problem, design, orders, *rows, scheme.utility_row)
+    return scoring.evaluate(drop.problem, design, orders, *rows)
 
 
 def _fill_drop(scheme: Scheme, drop: Drops, _: None) -> Complex[Array, "L N N"]:

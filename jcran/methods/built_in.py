@@ -14,9 +14,10 @@ from jcran.methods import ordering, reporting
 from jcran.methods.method import Given, Goal, Method, Settings
 from jcran.model import fronthaul, noise, scoring, sending
 from jcran.model.whitened import Design, Whitened, membership
-from jcran.model.whitening import Orders, Scaling, whiten
+from jcran.model.whitening import NATS_PER_BIT, Orders, Scaling, whiten
 from jcran.problem import Problem
 from jcran.solution import Solution
+from jcran.solvers import exact_ascent
 from jcran.solvers.loop import select
 from jcran.solvers.search.greedy import first_beamformers
 from jcran.solvers.search.levels import Finish, as_found
@@ -63,25 +64,52 @@ class BuiltIn(Method):
             problem, given.orders, goal.receiver, goal.compression, goal.utility
         )
         whitened = self.restrict(whitened)
-
-        def as_reported(outcome: Outcome) -> Outcome:
-            """A search on a simpler problem keeps the design that is best on the true one."""
-            rates = self.score(problem, whitened, scaling, outcome.design).rates
-            return outcome._replace(objective=goal.utility.equivalent_rate(whitened.weights, rates))
-
+        finish = self._finish(problem, whitened, scaling, settings, goal)
         if given.start is not None:
             start = repaired(whitened, scaling.to_whitened(given.start))
-            outcome = self.design(whitened, settings, start, as_found)
+            outcome = self.design(whitened, settings, start, finish)
         elif goal.local:
-            outcome = self._design_each_cluster(whitened, settings, as_reported)
+            outcome = self._design_each_cluster(whitened, settings, finish)
         elif whitened.capacities_nats.total is not None:
-            outcome = self._share_budget(whitened, settings)
+            outcome = self._share_budget(whitened, settings, finish)
         else:
             first = self._from_suggestion(whitened, scaling, given.suggestion, settings)
-            outcome = self.design(
-                whitened, settings, first, as_found if self.joint else as_reported
-            )
+            outcome = self.design(whitened, settings, first, finish)
+        if outcome.places is not None:
+            whitened, scaling = ordering.permuted(whitened, scaling, outcome.places)
         return self._reported(problem, whitened, scaling, outcome, goal)
+
+    def _finish(
+        self, problem: Problem, whitened: Whitened, scaling: Scaling, settings: Settings, goal: Goal
+    ) -> Finish:
+        """Give an outcome the objective that would be reported, so that a search compares those."""
+        joint, real = self.joint and not goal.local, goal.compression.quantization.quantizer.scalar
+
+        def score(places: Int[Array, " K"] | None, design: Design) -> tuple[Design, Array]:
+            ordered = whitened, scaling
+            if places is not None:
+                ordered = ordering.permuted(*ordered, places)
+            final = self.score(problem, *ordered, design)
+            rates_nats = final.rates * NATS_PER_BIT
+            return final.design, goal.utility.equivalent_rate(ordered[0].weights, rates_nats)
+
+        def ascend(places: Int[Array, " K"], design: Design) -> Outcome:
+            ordered = ordering.permuted(whitened, scaling, places)[0]
+            return self.design(ordered, settings._replace(effort=None), design, as_found)
+
+        def finish(outcome: Outcome) -> Outcome:
+            if real:
+                outcome = outcome._replace(design=sending.as_sent(whitened, outcome.design))
+            if real and joint:
+                outcome = exact_ascent.refine(whitened, outcome, settings.stopping)
+            if self.cooperative and goal.utility.fair and goal.receiver.cancels:
+                # An optimum of the minimum rate balances the users, and so is in its best order.
+                again = ascend if joint and not real and goal.utility.smooth else None
+                tolerance = settings.stopping.tolerance
+                return ordering.in_best_order(whitened, score, again, tolerance, outcome)
+            return outcome if joint else outcome._replace(objective=score(None, outcome.design)[1])
+
+        return jax.jit(finish, inline=True)  # traced once, for both its shapes and the search
 
     @jax.default_matmul_precision("highest")
     def of_beamformers(
@@ -141,7 +169,7 @@ class BuiltIn(Method):
 
         return self.design(isolated, settings, None, joined)
 
-    def _share_budget(self, problem: Whitened, settings: Settings) -> Outcome:
+    def _share_budget(self, problem: Whitened, settings: Settings, finish: Finish) -> Outcome:
         """Going on from the equal split cannot end below it. A fresh start may end higher."""
         capacities = problem.capacities_nats
         assert capacities.total is not None
@@ -150,13 +178,16 @@ class BuiltIn(Method):
 
         def rebalanced(found: Outcome) -> Outcome:
             outcome = self.design(problem, settings._replace(effort=None), found.design, as_found)
-            iterations = found.iterations + outcome.iterations
-            if sending.needs_rounding(problem):  # which may lose more than sharing has gained
-                outcome = select(outcome.objective >= found.objective, outcome, found)
-            return outcome._replace(iterations=iterations)
+            outcome = outcome._replace(iterations=found.iterations + outcome.iterations)
+            if not problem.compression.quantization.quantizer.scalar:
+                return finish(outcome)
+            # Rounding and correlated errors may lose more than sharing has gained.
+            found = found._replace(iterations=outcome.iterations)
+            both = lax.map(finish, jax.tree.map(lambda *each: jnp.stack(each), outcome, found))
+            return jax.tree.map(lambda leaf: leaf[jnp.nanargmax(both.objective)], both)
 
         from_equal = self.design(equal, settings, None, rebalanced)
-        fresh = self.design(problem, settings, initial_design(equal), as_found)
+        fresh = self.design(problem, settings, initial_design(equal), finish)
         return select(fresh.objective > from_equal.objective, fresh, from_equal)
 
 
@@ -183,13 +214,14 @@ def _isolate_clusters(problem: Whitened) -> tuple[Whitened, Array]:
 def orders_for(problem: Problem, given: Given, goal: Goal) -> Orders:
     """The usual orders, unless a start is feasible only in the order that it was made for.
 
-    Under a fair utility, a start is also decoded in its own order, or else in that of `evaluate`.
+    Under a fair utility, a start is also decoded in its own order, or else in the best for it.
     """
     if given.start is None or (given.start_orders.decompression is None and not goal.utility.fair):
         return given.orders
+    rows = goal.receiver, goal.compression
+    its_own = scoring.best_orders(problem, given.start, given.start_orders, *rows, goal.utility)
     usual, own = (
-        scoring.evaluate(problem, given.start, orders, goal.receiver, goal.compression)
-        for orders in (given.orders, given.start_orders)
+        scoring.evaluate(problem, given.start, orders, *rows) for orders in (given.orders, its_own)
     )
     needs_own = own.feasible & ~usual.feasible & (given.orders.decompression is None)
     return Orders(

@@ -48,7 +48,8 @@ def _under_error(method: Method, goal: Goal, problem: Problem, found: Solution) 
     if method.cooperative:
         intended = problem.with_arrays(capacity=found.fronthaul, total_capacity=None)
         quantizers = filling.fill_links(intended, design, orders, goal.compression)
-        scored = reporting.of_design(problem, design._replace(quantizers=quantizers), orders, goal)
+        design = design._replace(quantizers=quantizers)
+        scored = reporting.of_design(problem, design, orders._replace(decoding=None), goal)
     else:
         assert isinstance(method, BuiltIn)
         scored = method.of_beamformers(problem, design, orders, goal)

@@ -1,4 +1,4 @@
-"""The search for SIC's decoding order under a fair utility.
+"""SIC's decoding order under a fair utility: the orders to design for, and a design's best one.
 
 A weighted sum rate is highest if larger weights are decoded later. So each next order sorts the
 users by their marginal weights, averaged over the orders so far: the latest alone would oscillate.
@@ -13,9 +13,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from jcran.model.whitened import Whitened
+from jcran.compute import linalg
+from jcran.model import scoring
+from jcran.model.whitened import Design, Whitened
 from jcran.model.whitening import Scaling
 from jcran.solution import Solution
+from jcran.solvers.loop import select
+from jcran.solvers.search.working_set import restricted
+from jcran.solvers.stopping import Outcome, followed_by
 
 Order = Int[Array, " K"]
 Count = Int[Array, ""]
@@ -69,3 +74,51 @@ def search(
     tried = jnp.where(effort > 0, 0, jnp.int32(_ORDERS_TRIED))
     state = _State(tried, first, blank.rates, first, blank.objective, blank)
     return lax.while_loop(lambda state: state.tried <= _ORDERS_TRIED, try_order, state).solution
+
+
+def permuted(problem: Whitened, scaling: Scaling, places: Order) -> tuple[Whitened, Scaling]:
+    """With the users in another decoding order."""
+    order, amplitude = scaling.decoding_order[places], scaling.amplitude[places]
+    return restricted(problem, places), scaling._replace(decoding_order=order, amplitude=amplitude)
+
+
+def in_best_order(
+    problem: Whitened,
+    score: Callable[[Order, Design], tuple[Design, Float[Array, ""]]],
+    ascend: Callable[[Order, Design], Outcome] | None,
+    tolerance: Float[Array, ""] | float,
+    outcome: Outcome,
+) -> Outcome:
+    """Decode a design in the order that is best for it, and `ascend` there, while that gains.
+
+    `score` gives the design as it is sent, and its objective.
+    """
+    unmoved = jnp.arange(len(problem.weights), dtype=jnp.int32)
+    margin = 1 + jnp.maximum(tolerance, linalg.by_precision(problem.weights, 1e-9, 1e-5))
+
+    def improve(state: tuple[Outcome, Outcome, Array]) -> tuple[Outcome, Outcome, Array]:
+        best, trial, _ = state
+        places = jnp.asarray(trial.places)
+        sent, objective = score(places, trial.design)
+        trial = trial._replace(objective=objective)
+        kept = jnp.isneginf(best.objective) | (objective > margin * best.objective)
+        best = select(kept, trial, best._replace(iterations=trial.iterations))
+        moves = scoring.best_places(restricted(problem, places), sent)
+        moved = kept & (objective > 0) & (moves != unmoved).any()
+        places, rates, multipliers, beamformers = jax.tree.map(
+            lambda by_user: by_user[moves],
+            (places, trial.rates_nats, trial.multipliers, trial.design.beamformers),
+        )
+        design = trial.design._replace(beamformers=beamformers)
+        trial = trial._replace(
+            design=design, places=places, rates_nats=rates, multipliers=multipliers
+        )
+
+        def ascended() -> Outcome:
+            assert ascend is not None
+            return followed_by(trial, ascend(places, design)._replace(places=places))
+
+        return best, trial if ascend is None else lax.cond(moved, ascended, lambda: trial), moved
+
+    first = outcome._replace(places=unmoved, objective=jnp.array(-jnp.inf, problem.weights.dtype))
+    return lax.while_loop(lambda state: state[2], improve, (first, first, jnp.array(True)))[0]

@@ -9,13 +9,13 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jcran.methods.method import Goal
-from jcran.model import equivalent, scoring, sending
-from jcran.model.forwarding import Outputs
+from jcran.model import scoring, sending
 from jcran.model.whitened import Design, Whitened
 from jcran.model.whitening import NATS_PER_BIT, Orders, Scaling
 from jcran.problem import Problem
 from jcran.solution import Solution, Status
 from jcran.solvers import surrogate
+from jcran.solvers.loop import branch
 from jcran.solvers.search import working_set
 from jcran.solvers.stopping import Outcome
 
@@ -29,11 +29,12 @@ class Final(NamedTuple):
     prices: Float[Array, " L"]
     marginal_weights: Float[Array, " K"] | None = None
     bits: Float[Array, "L N"] | None = None
-    raised: Outputs | None = None
 
 
 def quantized(problem: Problem, whitened: Whitened, scaling: Scaling, design: Design) -> Final:
     """Users who send nothing change no rate, load or price, so a working set may stand for all."""
+    if whitened.compression.quantization.quantizer.scalar:  # which has been rounded already
+        return _of_all_users(whitened, scaling, design)
     design = sending.as_sent(whitened, design)
     if not working_set.is_used(whitened):
         return _of_all_users(whitened, scaling, design)
@@ -45,7 +46,7 @@ def quantized(problem: Problem, whitened: Whitened, scaling: Scaling, design: De
         scored = scoring.score(few, design._replace(beamformers=design.beamformers[users]))
         rates = jnp.zeros_like(whitened.weights).at[users].set(scored.rates)
         prices = _prices(few, scored)
-        return Final(design, rates, scored.loads, prices, None, scored.bits, scored.raised)
+        return Final(design, rates, scored.loads, prices)
 
     fits = (sends.sum() <= working_set.size(whitened)) & ~scaling.dead.any()
     return lax.cond(fits, of_working_set, lambda: _of_all_users(whitened, scaling, design))
@@ -58,10 +59,12 @@ def _of_all_users(whitened: Whitened, scaling: Scaling, design: Design) -> Final
     design = design._replace(
         quantizers=jnp.where(scaling.dead[:, None, None], 0, design.quantizers)
     )
-    rates, loads, bits, raised = lax.cond(
-        scaling.dead.any(), lambda: scoring.score(whitened, design)[:4], lambda: live[:4]
+    rates, loads, bits = branch(
+        live.bits is not None or scaling.dead.any(),
+        lambda: scoring.score(whitened, design)[:3],
+        lambda: live[:3],
     )
-    return Final(design, rates, loads, _prices(whitened, live), None, bits, raised)
+    return Final(design, rates, loads, _prices(whitened, live), None, bits)
 
 
 def _prices(problem: Whitened, scored: scoring.Score) -> Float[Array, " L"]:
@@ -83,8 +86,6 @@ def of_outcome(
     )
     status = jnp.where(outcome.converged, Status.CONVERGED.value, Status.OUT_OF_ITERATIONS.value)
     beamformers, quantizers = scaling.to_physical(final.design)
-    if final.raised is not None:
-        quantizers = equivalent.to_caller(whitened.compression.quantization, scaling, final.raised)
     assert quantizers is not None
     rates = jnp.where(feasible, scaling.by_user(final.rates), jnp.nan)
     utility, history, marginal = whitened.utility, outcome.history, final.marginal_weights
@@ -98,7 +99,7 @@ def of_outcome(
         history = jnp.where(left_out, objective, history)
     return Solution(
         beamformers=beamformers,
-        quantizers=quantizers,
+        quantizers=whitened.compression.quantization.usable_part(quantizers),
         rates=rates,
         fronthaul=scaling.by_station(final.loads),
         prices=scaling.by_station(final.prices) * scaling.weight_unit,
@@ -119,14 +120,15 @@ def of_outcome(
 def of_design(problem: Problem, design: Design, orders: Orders, goal: Goal) -> Solution:
     """For a design in the caller's units. With a scalar quantizer, A becomes that of its bits."""
     receiver, compression, utility, local = goal
+    orders = scoring.best_orders(problem, design, orders, receiver, compression, utility)
     whitened, scaling = scoring.whiten_for_any_power(problem, orders, receiver, compression)
     evaluation, scored = scoring.evaluation_of(problem, design, whitened, scaling)
     feasible = evaluation.feasible & scoring.is_valid(problem, whitened, local)
     rates, marginal = jnp.where(feasible, evaluation.rates, jnp.nan), None
     weights = jnp.asarray(problem.weights)
-    if scored.raised is not None:
-        quantizers = equivalent.to_caller(compression.quantization, scaling, scored.raised)
-        design = design._replace(quantizers=quantizers)
+    if (outputs := scored.forwarded.outputs) is not None:
+        rows = jnp.asarray(scaling.to_physical(design._replace(quantizers=outputs.rows)).quantizers)
+        design = design._replace(quantizers=compression.quantization.usable_part(rows))
     assert design.quantizers is not None
     if utility.fair:
         marginal = utility.slopes(weights, rates, None)

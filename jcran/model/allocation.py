@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float, Int
 
 from jcran.model.quantizers.quantization import NATS_PER_REAL_BIT, Quantization, count_below
 
-_NEWTON_STEPS, _BISECTIONS = 5, 24
+_NEWTON_STEPS = 5
 
 
 def level_for_load(
@@ -46,31 +46,6 @@ def in_proportion(
         return sqnr * jnp.exp((target_nats - load.sum(-1)) / slope.sum(-1))[..., None]
 
     return lax.fori_loop(0, _NEWTON_STEPS, newton, ideal)
-
-
-def largest_scale(
-    quantization: Quantization,
-    sqnr: Float[Array, "L N"],
-    capacity_nats: Float[Array, " L"],
-    least: float,
-    most: float,
-) -> Float[Array, " L"]:
-    """The factor on each link's SQNRs, beyond which their bits would not fit."""
-    limit = _real_bits(capacity_nats)
-
-    def bits(scale: Float[Array, " L"]) -> Float[Array, " L"]:
-        return quantization.bits(sqnr * scale[:, None]).sum(1)
-
-    def bisect(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        scale, step = state
-        return jnp.where(bits(scale * step) <= limit, scale * step, scale), jnp.sqrt(step)
-
-    start = jnp.full_like(limit, least), jnp.asarray((most / least) ** 0.5, limit.dtype)
-    scale = lax.stop_gradient(lax.fori_loop(0, _BISECTIONS, bisect, start)[0])
-    if quantization.quantizer.whole_bits:
-        return scale
-    sent, slope = jax.jvp(bits, (scale,), (jnp.ones_like(scale),))
-    return jnp.clip(scale + (limit - sent) / jnp.where(slope > 0, slope, 1), least, most)
 
 
 def in_whole_bits(

@@ -13,9 +13,8 @@ from jaxtyping import Complex, Float
 
 from jcran.compute import linalg, roots
 from jcran.compute.linalg import adjoint, matmul
-from jcran.model import allocation, equivalent, fronthaul, sending
+from jcran.model import allocation, fronthaul, sending
 from jcran.model.compressions.compression import Compression
-from jcran.model.forwarding import forward
 from jcran.model.noise import in_white_noise, noise_under
 from jcran.model.receivers import mmse
 from jcran.model.scoring import whiten_for_any_power
@@ -76,11 +75,7 @@ def _rounded(
     rows = sending.as_sent(whitened, filled[0]).quantizers
     assert rows is not None
     sent = Design(beamformers, jnp.where(unsent[:, None, None], 0, rows))
-    if not compression.quantization.quantizer.scalar:
-        return jnp.asarray(scaling.to_physical(sent).quantizers)
-    outputs = forward(whitened, sent).outputs
-    assert outputs is not None
-    return equivalent.to_caller(compression.quantization, scaling, outputs)
+    return compression.quantization.usable_part(jnp.asarray(scaling.to_physical(sent).quantizers))
 
 
 def _equal_shares(problem: Problem) -> Float[Array, " L"]:

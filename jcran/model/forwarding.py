@@ -15,8 +15,8 @@ from jcran.model.whitened import Design, Whitened, received
 class Outputs(NamedTuple):
     """What scalar quantizers are given: the rows that they act on, and the SQNR of each.
 
-    Where the outputs may be correlated, `error_root` is a C with C C^H the covariance of the
-    quantization errors. The equivalent Gaussian quantizer is then C^-1 @ rows.
+    Without a transform a BS's outputs are correlated, and `error_root` is a C with C C^H the
+    covariance of its own errors. The equivalent Gaussian quantizer is then C^-1 @ rows.
     """
 
     rows: Complex[Array, "L N N"]
@@ -37,15 +37,10 @@ class Forwarded(NamedTuple):
     outputs: Outputs | None = None
 
 
-def forward(
-    problem: Whitened,
-    design: Design,
-    tightened: bool = True,
-    error_root: Complex[Array, "L N N"] | None = None,
-) -> Forwarded:
+def forward(problem: Whitened, design: Design, tightened: bool = True) -> Forwarded:
     """With `tightened`, the rows of A must be far from parallel, as tightening leaves them.
 
-    `error_root` stands in for that of the scalar quantizers themselves.
+    The errors of different BSs are taken as uncorrelated. See `quantization_errors`.
     """
     signal = received(problem, design.beamformers)
     noise = noise_under(problem, design.beamformers)
@@ -54,12 +49,9 @@ def forward(
     quantization, outputs = problem.compression.quantization, None
     if quantization.quantizer.scalar:
         outputs = Outputs(quantizers, output_powers(quantizers, signal, noise))
-    if outputs is not None and (quantization.per_antenna or not tightened):
-        if error_root is None:
-            covariance = linalg.gram(_passed(quantizers, signal, noise))
-            error_root = correlation.error_root(
-                quantization.quantizer, covariance, outputs.sqnr, quantization.per_antenna
-            )
+    if outputs is not None and quantization.per_antenna:
+        covariance = linalg.gram(output_root(quantizers, signal, noise))
+        error_root = correlation.error_root(quantization.quantizer, covariance, outputs.sqnr)
         outputs = outputs._replace(error_root=error_root)
         quantizers = linalg.solve_lower(error_root, quantizers)
     root = roots.covariance_root(noise.to_white(quantizers), problem.square_root or not tightened)
@@ -75,10 +67,10 @@ def output_powers(
     rows: Complex[Array, "L N N"], signal: Complex[Array, "L N K d"], noise: Noise
 ) -> Float[Array, "L N"]:
     """a Cov(y) a^H for each row a, given H V."""
-    return linalg.squared(_passed(rows, signal, noise)).sum(2)
+    return linalg.squared(output_root(rows, signal, noise)).sum(2)
 
 
-def _passed(
+def output_root(
     rows: Complex[Array, "L N N"], signal: Complex[Array, "L N K d"], noise: Noise
 ) -> Complex[Array, "L N n"]:
     """A square root of the outputs' covariance."""

@@ -24,6 +24,25 @@ def receive(
     return problem.receiver.receive(signal, problem.square_root, refined)
 
 
+def decode(
+    problem: Whitened, signal: Complex[Array, "L N K d"], coupling: Complex[Array, "LN LN"] | None
+) -> Reception:
+    """The reception that is reported: refined, and in noise of covariance I + `coupling`."""
+    if coupling is None:
+        return receive(problem, signal, refined=True)
+    if (clusters := cluster_view(problem)) is not None:
+        return _clustered(problem, clusters, signal, coupling)
+    root = linalg.cholesky(linalg.identity_like(coupling) + coupling)
+
+    def solved(array: Complex[Array, "L N K d"], transposed: bool) -> Complex[Array, "L N K d"]:
+        return linalg.solve_lower(root, array.reshape(len(root), -1), transposed).reshape(
+            array.shape
+        )
+
+    reception = receive(problem, solved(signal, False), refined=True)
+    return reception._replace(filters=solved(reception.filters, True))
+
+
 def resolvable(signal: Complex[Array, "L N a b"]) -> Bool[Array, ""]:
     """False where rounding loses the noise beside the signal."""
     limits = (10 ** (MOST_SNR_DB[precision] / 10) for precision in ("float64", "float32"))
@@ -51,12 +70,15 @@ def cluster_view(problem: Whitened) -> ClusterView | None:
 
 
 def _clustered(
-    problem: Whitened, clusters: ClusterView, signal: Complex[Array, "L N K d"]
+    problem: Whitened,
+    clusters: ClusterView,
+    signal: Complex[Array, "L N K d"],
+    coupling: Complex[Array, "LN LN"] | None = None,
 ) -> Reception:
     """Each user's filter spans its own cluster, so it costs a factorisation of that size."""
     stations, antennas, users, streams = signal.shape
     assert problem.members is not None
-    if few_users.applies(users * streams, clusters.rows.shape[1]):
+    if coupling is None and few_users.applies(users * streams, clusters.rows.shape[1]):
         members = membership(problem)
         return few_users.in_clusters(signal, members, clusters.absent, problem.square_root)
     padded = jnp.pad(signal, ((0, 1), (0, 0), (0, 0), (0, 0))).reshape(-1, users, streams)
@@ -64,10 +86,17 @@ def _clustered(
     own = in_cluster(padded, rows)
     if problem.square_root:
         others = jnp.where(clusters.absent[:, None, :, None], 0, padded[rows])
-        noise_root = roots.covariance_root(others.reshape(*rows.shape, -1))
+        others = others.reshape(*rows.shape, -1)
+        if coupling is None:
+            noise_root = roots.covariance_root(others)
+        else:
+            blocks = blocks_of(coupling, problem.members, antennas)
+            floor = linalg.cholesky(linalg.identity_like(blocks) + blocks)
+            noise_root = roots.triangular_root(jnp.concatenate([others, floor], -1))
     else:
+        total = linalg.gram(signal.reshape(stations * antennas, -1))
         total = blocks_of(
-            linalg.gram(signal.reshape(stations * antennas, -1)), problem.members, antennas
+            total if coupling is None else total + coupling, problem.members, antennas
         )
         removed = problem.receiver.removed_covariance(clusters, linalg.gram(own))
         noise_root = linalg.cholesky(linalg.identity_like(total) + total - removed)

@@ -1,6 +1,5 @@
 """One design on drawn samples, really quantized. It shares no formula with the kernels."""
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,26 +28,40 @@ def measure(
     generator: np.random.Generator,
 ) -> tuple[Float[np.ndarray, " K"], Float[np.ndarray, "L N"]]:
     """The users' rates, and the entropy of each real sample of each output, in bits."""
+    from scipy.linalg import block_diag
+
     samples += -samples % quantizer.block_samples
-    symbols = _complex_normal(generator, *design.beamformers.shape[::2], samples)
-    stations = [
-        _forward(problem, design, station, quantizer, symbols, generator)
-        for station in range(len(design.bits))
-    ]
-    forwarded, signal, noises, entropies = zip(*stations, strict=True)
-    owners = np.repeat(np.arange(len(stations)), [len(each) for each in forwarded])
+
+    def drawn() -> tuple[Complex[np.ndarray, "K d n"], _Forwarded]:
+        symbols = _complex_normal(generator, *design.beamformers.shape[::2], samples)
+        stations = [
+            _forward(problem, design, station, quantizer, symbols, generator)
+            for station in range(len(design.bits))
+        ]
+        forwarded, errors, signal, noises, entropies = zip(*stations, strict=True)
+        joined = np.concatenate(forwarded), np.concatenate(errors), np.concatenate(signal)
+        return symbols, _Forwarded(*joined, block_diag(*noises), np.array(entropies))
+
+    # The filters learn the errors' covariance from other samples than they are scored on.
+    errors = drawn()[1].errors
+    covariance = errors @ errors.conj().T / samples
+    symbols, outputs = drawn()
+    sent = outputs.samples.any(1) & errors.any(1)
+    noise = (outputs.noise + covariance)[sent][:, sent]
+    owners = np.nonzero(design.bits)[0][sent]
     decoding = _decoding(problem, receiver, design.decoding_order, owners)
-    rates = _rates(np.concatenate(forwarded), symbols, np.concatenate(signal), noises, decoding)
-    return rates, np.array(entropies)
+    rates = _rates(outputs.samples[sent], symbols, outputs.signal[sent], noise, decoding)
+    return rates, outputs.entropies
 
 
 class _Forwarded(NamedTuple):
-    """One BS's outputs, what the users send into them, and the covariance of all else in them."""
+    """Outputs, their errors, what the users send into them, and their noise's covariance."""
 
     samples: Complex[np.ndarray, "p n"]
+    errors: Complex[np.ndarray, "p n"]
     signal: Complex[np.ndarray, "p K d"]
     noise: Complex[np.ndarray, "p p"]
-    entropies: Float[np.ndarray, " N"]
+    entropies: Float[np.ndarray, "*L N"]
 
 
 def _forward(
@@ -59,7 +72,7 @@ def _forward(
     symbols: Complex[np.ndarray, "K d n"],
     generator: np.random.Generator,
 ) -> _Forwarded:
-    """Each output is scaled to unit gain. One that was always zero is left out."""
+    """One BS's outputs that have bits, each scaled to unit gain."""
     assert quantizer.quantize is not None
     bits, entropies = design.bits[station], np.zeros(design.bits.shape[1])
     rows = design.rows[station] / np.linalg.norm(design.rows[station], axis=1, keepdims=True).clip(
@@ -75,11 +88,10 @@ def _forward(
         decoded, entropies[row] = quantizer.quantize(parts, bits[row])
         if decoded.any():
             forwarded[row] = (decoded * (parts @ parts) / (decoded @ parts)).view(complex)
-    sent = forwarded.any(1)
+    sent = bits != 0
     forwarded = forwarded[sent] * deviations[sent, None]
-    errors = forwarded - heard[sent]
-    covariance = covariance[sent][:, sent] + errors @ errors.conj().T / errors.shape[1]
-    return _Forwarded(forwarded, signal[sent], covariance, entropies)
+    errors = np.where(forwarded.any(1, keepdims=True), forwarded - heard[sent], 0)
+    return _Forwarded(forwarded, errors, signal[sent], covariance[sent][:, sent], entropies)
 
 
 def _complex_normal(generator: np.random.Generator, *shape: int) -> Complex[np.ndarray, "*shape"]:
@@ -137,13 +149,11 @@ def _rates(
     forwarded: Complex[np.ndarray, "P n"],
     symbols: Complex[np.ndarray, "K d n"],
     signal: Complex[np.ndarray, "P K d"],
-    noises: Sequence[Complex[np.ndarray, "p p"]],
+    noise: Complex[np.ndarray, "P P"],
     decoding: _Decoding,
 ) -> Float[np.ndarray, " K"]:
-    """From the SINR after each user's MMSE filter, which takes the BSs' errors as uncorrelated."""
-    from scipy.linalg import block_diag
-
-    noise, rates = block_diag(*noises), np.zeros(len(symbols))
+    """From the SINR that is measured after each user's MMSE filter."""
+    rates = np.zeros(len(symbols))
     for user, (outputs, cancelled) in enumerate(zip(*decoding, strict=True)):
         own = signal[outputs]
         left = own[:, ~cancelled].reshape(len(own), -1 if len(own) else 0)

@@ -5,15 +5,17 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Bool, Complex, Float
+from jaxtyping import Bool, Complex, Float, Int
 
 from jcran.base.checks import MATRIX_ROUNDING
 from jcran.compute import linalg
-from jcran.model import common_errors, equivalent, fronthaul
+from jcran.model import decoding_order, fronthaul, sending
 from jcran.model.compressions.compression import Compression
-from jcran.model.forwarding import Forwarded, Outputs, forward
+from jcran.model.forwarding import Forwarded, forward
+from jcran.model.quantization_errors import forward_with_errors
 from jcran.model.receivers.receiver import Receiver, Reception
-from jcran.model.reception import receive, resolvable
+from jcran.model.reception import decode, resolvable
+from jcran.model.utilities.utility import Utility
 from jcran.model.whitened import Design, Whitened
 from jcran.model.whitening import NATS_PER_BIT, Orders, Scaling, whiten
 from jcran.problem import Problem, overlap
@@ -23,15 +25,11 @@ MOST_OVERLOAD_BITS = {"float64": 1e-5, "float32": 1e-2}  # what rounding may add
 
 
 class Score(NamedTuple):
-    """In the whitened problem's order, with the signal and the receiver as the solvers see them.
-
-    With a scalar quantizer, the rates are for `raised`, whose rows hold each BS's noise rise.
-    """
+    """In the whitened problem's order, with the signal and the receiver as the solvers see them."""
 
     rates: Float[Array, " K"]
     loads: Float[Array, " L"]
     bits: Float[Array, "L N"] | None
-    raised: Outputs | None
     forwarded: Forwarded
     reception: Reception
 
@@ -41,18 +39,17 @@ def score(problem: Whitened, design: Design) -> Score:
     reception, rates = rates_of(problem, forwarded)
     if (outputs := forwarded.outputs) is None:
         loads = _in_bits(fronthaul.loads(problem, forwarded))
-        return Score(rates, loads, None, None, forwarded, reception)
-    rise = common_errors.noise_rise(problem, design, forwarded, reception)
-    raised = common_errors.raised(outputs, rise)
-    design = design._replace(quantizers=raised.rows)
-    rates = rates_of(problem, forward(problem, design, False, outputs.error_root))[1]
+        return Score(rates, loads, None, forwarded, reception)
+    rates = rates_of(problem, *forward_with_errors(problem, design))[1]
     bits = problem.compression.quantization.bits(outputs.sqnr)
-    return Score(rates, 2 * bits.sum(-1), bits, raised, forwarded, reception)
+    return Score(rates, 2 * bits.sum(-1), bits, forwarded, reception)
 
 
-def rates_of(problem: Whitened, forwarded: Forwarded) -> tuple[Reception, Float[Array, " K"]]:
+def rates_of(
+    problem: Whitened, forwarded: Forwarded, coupling: Complex[Array, "LN LN"] | None = None
+) -> tuple[Reception, Float[Array, " K"]]:
     """The rates are NaN, and so the drop fails, where rounding would falsify them."""
-    reception = receive(problem, forwarded.signal, refined=True)
+    reception = decode(problem, forwarded.signal, coupling)
     rates = _in_bits(reception.rates_nats)
     accurate = resolvable(forwarded.signal)
     if problem.error is not None:
@@ -90,15 +87,51 @@ def evaluate(
     return evaluation_of(problem, design, whitened, scaling)[0]
 
 
+@jax.default_matmul_precision("highest")
+def best_orders(
+    problem: Problem,
+    design: Design,
+    orders: Orders,
+    receiver: Receiver,
+    compression: Compression,
+    utility: Utility,
+) -> Orders:
+    """With the decoding order that is best for the utility, unless one is given.
+
+    For a weighted sum rate that is the default one, by the weights.
+    """
+    if orders.decoding is not None or not (utility.fair and receiver.cancels):
+        return orders
+    problem, design = lax.stop_gradient((problem, design))
+    whitened, scaling = whiten_for_any_power(problem, orders, receiver, compression)
+    sent = _as_whitened(whitened, scaling, design)
+    places = best_places(whitened.replace(utility=utility), sent)
+    return orders._replace(decoding=scaling.decoding_order[places])
+
+
+def best_places(problem: Whitened, design: Design) -> Int[Array, " K"]:
+    """The whitened problem's users, in the order that is best for its utility."""
+    if problem.compression.quantization.quantizer.scalar:
+        forwarded, coupling = forward_with_errors(problem, design)
+    else:
+        forwarded, coupling = forward(problem, design, tightened=False), None
+    return decoding_order.best(problem, forwarded.signal, coupling, problem.weights)
+
+
+def _as_whitened(problem: Whitened, scaling: Scaling, design: Design) -> Design:
+    """The part of the caller's design that can be sent, with each row at the SQNR of its bits."""
+    quantization = problem.compression.quantization
+    usable = quantization.usable_part(jnp.asarray(design.quantizers))
+    sent = scaling.to_whitened(design._replace(quantizers=usable))
+    return sending.at_least_bits(problem, sent) if quantization.quantizer.whole_bits else sent
+
+
 def evaluation_of(
     problem: Problem, design: Design, whitened: Whitened, scaling: Scaling
 ) -> tuple[Evaluation, Score]:
     """`design` is in the caller's units, and the last two come from `whiten_for_any_power`."""
     quantization = whitened.compression.quantization
-    if quantization.quantizer.scalar:
-        scored = score(whitened, equivalent.from_caller(problem, whitened, scaling, design))
-    else:
-        scored = score(whitened, scaling.to_whitened(design))
+    scored = score(whitened, _as_whitened(whitened, scaling, design))
     power = linalg.squared(design.beamformers).sum((1, 2))
     allowed = (power <= problem.power * (1 + linalg.by_precision(power, 1e-6, 1e-4))).all()
     rates = jnp.where(is_valid(problem, whitened), scaling.by_user(scored.rates), jnp.nan)

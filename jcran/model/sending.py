@@ -4,8 +4,9 @@ import jax.numpy as jnp
 
 from jcran.model import allocation, fronthaul
 from jcran.model.compressions.compression import Capacities
-from jcran.model.forwarding import forward
-from jcran.model.whitened import Design, FixedBits, Whitened
+from jcran.model.forwarding import forward, output_powers
+from jcran.model.noise import noise_under
+from jcran.model.whitened import Design, FixedBits, Whitened, received
 
 
 def needs_rounding(problem: Whitened) -> bool:
@@ -33,3 +34,13 @@ def as_sent(problem: Whitened, design: Design) -> Design:
         problem = rounded(problem, design)
     targets = fronthaul.feasible_loads(problem, design, fill=True)
     return fronthaul.tighten(problem, design, targets, traces=False)[0]
+
+
+def at_least_bits(problem: Whitened, design: Design) -> Design:
+    """Scale each row of A up to the SQNR of the fewest bits that reach its own."""
+    beamformers, rows = design
+    assert rows is not None
+    given = output_powers(rows, received(problem, beamformers), noise_under(problem, beamformers))
+    sqnr = problem.compression.quantization.reached(given)
+    gain = jnp.where(given > 0, sqnr, 1) / jnp.where(given > 0, given, 1)
+    return Design(beamformers, jnp.sqrt(gain)[..., None] * rows)

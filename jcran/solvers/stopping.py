@@ -31,7 +31,8 @@ class Outcome(NamedTuple):
     """`gap_nats` is a certified distance to the optimum, where the method has one.
 
     `rates_nats` is for the search, which needs to know who is served. Under a fair utility,
-    `multipliers` are those of the users' rates in the last convex step.
+    `multipliers` are those of the users' rates in the last convex step. With `places`, the users
+    are no longer in the whitened problem's order, but in that one.
     """
 
     design: Design
@@ -42,6 +43,7 @@ class Outcome(NamedTuple):
     gap_nats: Float[Array, ""] | None = None
     rates_nats: Float[Array, " K"] | None = None
     multipliers: Float[Array, " K"] | None = None
+    places: Int[Array, " K"] | None = None
 
 
 def not_started(problem: Whitened, start: Design, stopping: Stopping) -> Outcome:

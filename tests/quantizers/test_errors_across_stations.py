@@ -15,33 +15,31 @@ ENTROPY_CODED = {"quantizer": "entropy_coded"}
 
 
 def one_bit_rates(problem, beamformers):
-    """By the arcsine law, for a linear filter that takes the BSs' errors as uncorrelated."""
-    stations, users, antennas, _ = problem.channel.shape
+    """By the arcsine law, for the linear MMSE filter."""
+    _, users, antennas, _ = problem.channel.shape
     heard = np.einsum("lknm,km->lnk", problem.channel, beamformers[..., 0]).reshape(-1, users)
     covariance = heard @ adjoint(heard) + np.eye(len(heard))
     scale = covariance.diagonal().real ** -0.5
     heard, rho = scale[:, None] * heard, scale[:, None] * covariance * scale
     total = np.arcsin(rho.real.clip(-1, 1)) + 1j * np.arcsin(rho.imag)
-    own = np.kron(np.eye(stations), np.ones((antennas, antennas)))
     used = np.repeat(problem.clusters, antennas, 1)
     rates = []
     for signal, mask in zip(heard.T, used, strict=True):
         pairs, signal = np.ix_(mask, mask), signal[mask]
-        weights = np.linalg.solve(np.where(own, total, rho)[pairs], signal)
-        explained = abs(weights.conj() @ signal) ** 2 / (weights.conj() @ total[pairs] @ weights)
-        rates.append(-np.log2(1 - explained.real))
+        rates.append(-np.log2(1 - (signal.conj() @ np.linalg.solve(total[pairs], signal)).real))
     return np.array(rates)
 
 
-def test_one_bit_rates_follow_the_arcsine_law():
+@pytest.mark.parametrize("dtype", [np.complex128, np.complex64])
+def test_one_bit_rates_follow_the_arcsine_law(dtype):
     """The errors' correlation costs much with all BSs, and nothing with one."""
     beams = np.full((3, 1, 1), 10.0)
     for seed, clusters in enumerate([np.ones((3, 8), bool)] * 2 + [np.eye(3, 8, dtype=bool)]):
         channel = np.random.default_rng(seed).normal(size=(8, 3, 2, 2)).view(complex)
-        problem = jcran.Problem(channel, 100, 1, 4, clusters=clusters)
+        problem = jcran.Problem(channel.astype(dtype), 100, 1, 4, clusters=clusters)
         rows = jcran.fill_links(problem, beams, **OPTIONS)
         scored = jcran.evaluate(problem, beams, rows, receiver="mmse", **OPTIONS)
-        assert_allclose(scored.rates.sum(), one_bit_rates(problem, beams).sum(), rtol=3e-3)
+        assert_allclose(scored.rates, one_bit_rates(problem, beams), rtol=3e-3)
 
 
 def test_one_bit_rates_after_a_transform_follow_the_arcsine_law_in_each_drop():
@@ -52,10 +50,10 @@ def test_one_bit_rates_after_a_transform_follow_the_arcsine_law_in_each_drop():
     scored = jcran.evaluate(problems, beams, np.full((5, 1, 1), 1e-3), **options)
     everywhere = np.ones((2, 5), bool)
     expected = [
-        one_bit_rates(jcran.Problem(each, 100, 1, 2, clusters=everywhere), beams).sum()
+        one_bit_rates(jcran.Problem(each, 100, 1, 2, clusters=everywhere), beams)
         for each in channel
     ]
-    assert_allclose(scored.rates.sum(1), expected, rtol=1e-3)
+    assert_allclose(scored.rates, expected, rtol=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -72,7 +70,6 @@ def test_copies_of_one_bs_add_nothing_and_are_read_back_at_their_bits(quantizer,
     single, found = (jcran.solve(problem, "separate", **options) for problem in (one, six))
     assert_allclose(found.rates, single.rates, rtol=rtol)
     design = found.beamformers, found.quantizers
-    assert_allclose(jcran.evaluate(six, *design).rates, found.rates)
     scored = jcran.evaluate(six, *design, **options)
     assert_allclose(scored.rates, found.rates)
     assert_allclose(scored.bits, 2)
@@ -89,7 +86,7 @@ def test_one_user_in_phase_at_all_stations_gets_the_rate_of_samples(quantizer):
 
 
 @pytest.mark.parametrize(("dtype", "rtol"), [(np.complex128, 1e-7), (np.complex64, 1e-3)])
-def test_errors_that_cancel_lower_the_noise_in_a_and_it_is_read_back_at_its_bits(dtype, rtol):
+def test_errors_that_cancel_raise_the_rate(dtype, rtol):
     """Each step is half of the one before."""
     capacity, options = np.array([[2.7, 4.7, 6.7], [10.7, 12.7, 14.7]]), ENTROPY_CODED
     problem = jcran.Problem(np.ones((3, 1, 1, 1), dtype), 1e5, 1, capacity)
@@ -98,7 +95,7 @@ def test_errors_that_cancel_lower_the_noise_in_a_and_it_is_read_back_at_its_bits
     drawn = jcran.measure(problem, beams, rows, samples=200_000, **options)
     assert_allclose(found.rates, drawn.rates, rtol=5e-3)
     assert_allclose(2 * drawn.entropies[..., 0], capacity, atol=0.02)
-    assert_allclose(oracle_rates(rows), found.rates[:, 0], rtol)
+    assert (found.rates[:, 0] > rate_of_independent_errors(rows) + 0.05).all()
     scored = jcran.evaluate(problem, beams, rows, **options)
     assert scored.feasible.all()
     assert_allclose(scored.rates, found.rates, rtol)
@@ -106,12 +103,12 @@ def test_errors_that_cancel_lower_the_noise_in_a_and_it_is_read_back_at_its_bits
     assert not jcran.evaluate(problem, beams, 1.2 * rows, **options).feasible.any()
 
 
-def oracle_rates(rows):
+def rate_of_independent_errors(rows):
     gains = np.abs(np.asarray(rows, complex)[..., 0, 0]) ** 2
     return np.log2(1 + 1e5 * (gains / (1 + gains)).sum(-1))
 
 
-def test_a_budget_takes_no_credit_for_errors_that_cancel():
+def test_errors_that_cancel_count_under_a_budget_too():
     problem = jcran.Problem(np.ones((3, 1, 1, 1)), 1e5, 1, [2.7, 4.7, 6.7], total_capacity=14.1)
     found = jcran.solve(problem, effort=0, **ENTROPY_CODED)
     scored = jcran.evaluate(problem, found.beamformers, found.quantizers, **ENTROPY_CODED)
@@ -119,7 +116,7 @@ def test_a_budget_takes_no_credit_for_errors_that_cancel():
     assert_allclose(scored.fronthaul, [2.7, 4.7, 6.7], rtol=1e-5)
     assert_allclose(scored.rates, found.rates)
     drawn = jcran.measure(problem, found.beamformers, found.quantizers, **ENTROPY_CODED)
-    assert found.rates < drawn.rates
+    assert_allclose(found.rates, drawn.rates, rtol=0.01)
 
 
 def test_a_design_that_shares_a_budget_is_read_back_at_its_bits():

@@ -52,8 +52,7 @@ def test_antennas_that_hear_one_strong_user_make_the_same_errors(phases):
     options = {"quantizer": "lloyd_max", "transform": "per_antenna"}
     found = jcran.solve(problem, "separate", **options)
     assert_allclose(found.rates, measured(problem, found, **options).rates, rtol=0.02)
-    independent = np.linalg.norm(np.linalg.inv(found.quantizers), axis=2) ** -1 * np.eye(8)
-    assert jcran.evaluate(problem, found.beamformers, independent[None]).rates > found.rates + 0.5
+    assert jcran.evaluate(problem, found.beamformers, found.quantizers).rates > found.rates + 0.5
 
 
 def test_block_floating_point_holds_where_many_antennas_hear_one_user():

@@ -111,18 +111,36 @@ def errors(row, samples, bits):
     return decoded * (samples @ samples) / (decoded @ samples) - samples
 
 
+def cosines(errors):
+    """Their correlation about zero, so that a bias counts as error."""
+    unit = np.array(errors) / np.linalg.norm(errors, axis=1, keepdims=True)
+    return unit @ unit.T
+
+
+@pytest.mark.parametrize("width", [4, 9, 12])
+def test_block_floating_point_is_decoded_by_shifting_back(width):
+    integers = np.rint(3276.8 * np.random.default_rng(0).standard_normal((20_000, 24))).astype(int)
+    exponents = block_floating_point.compress(integers, width)[0][:, None]
+    expected, row = integers // 2**exponents * 2**exponents, QUANTIZERS["bfp"]
+    assert_allclose(
+        3276.8 * row.quantize(integers.ravel() / 3276.8, width).samples, expected.ravel()
+    )
+    sqnr = (integers**2).sum() / ((expected - integers) ** 2).sum()
+    assert_allclose(row.points().sqnr[width - 1], sqnr, rtol=0.03)
+
+
 @pytest.mark.parametrize("name", REAL)
 def test_quantized_samples_have_the_distortion_of_the_table(name):
     row, samples = QUANTIZERS[name], np.random.default_rng(0).standard_normal(480_000)
     bits, sqnr, _ = row.points()
     for point in np.searchsorted(bits, [0.9, 1.9, 2.9, 3.9] + [8.9, 15.9] * (name == "bfp")):
-        assert_allclose(1 / errors(row, samples, bits[point]).var(), sqnr[point], rtol=0.02)
+        assert_allclose(1 / np.mean(errors(row, samples, bits[point]) ** 2), sqnr[point], rtol=0.02)
 
 
 def error_correlation(row, sqnr, rho):
     """Of two antennas of one BS."""
     covariance = sqnr * jnp.array([[[1, np.conj(rho)], [rho, 1]]], complex)
-    root = correlation.error_root(row, covariance, jnp.full((1, 2), sqnr), equal_bits=True)
+    root = correlation.error_root(row, covariance, jnp.full((1, 2), sqnr))
     return complex(root[0, 1, 0])
 
 
@@ -140,7 +158,7 @@ def test_errors_correlate_as_on_samples(name, bits, rho):
     row, (first, other) = QUANTIZERS[name], np.random.default_rng(1).standard_normal((2, 480_000))
     bits, sqnr = (each[np.searchsorted(row.points().bits, bits)] for each in row.points()[:2])
     pair = [errors(row, x, bits) for x in (first, rho * first + (1 - rho**2) ** 0.5 * other)]
-    assert abs(error_correlation(row, sqnr, rho) - np.corrcoef(pair)[0, 1]) < 0.04
+    assert abs(error_correlation(row, sqnr, rho) - cosines(pair)[0, 1]) < 0.04
 
 
 @pytest.mark.parametrize(
@@ -175,7 +193,7 @@ def test_the_errors_of_unequal_bits_correlate_as_on_samples(name, bits, rho):
     )
     covariance = jnp.full((1, 1), rho * sqnr.prod() ** 0.5, complex)
     found = correlation.between(row, covariance, jnp.array(sqnr[:1]), jnp.array(sqnr[1:]))
-    assert abs(found.real.item() - np.corrcoef(pair)[0, 1]) < 0.02
+    assert abs(found.real.item() - cosines(pair)[0, 1]) < 0.02
 
 
 @pytest.mark.parametrize("rho", [0, 0.3, -0.8, 0.99, 0.9999])
@@ -212,18 +230,28 @@ def test_all_pairs_of_whole_bits_correlate_as_on_identical_samples(name):
     row, samples = QUANTIZERS[name], np.random.default_rng(1).standard_normal(960_000)
     # With more bits, overload is too rare for these samples to measure.
     bits, sqnr = (each[: 16 if name == "bfp" else 6] for each in row.points()[:2])
-    expected = np.corrcoef([errors(row, samples, each) for each in bits])
+    expected = cosines([errors(row, samples, each) for each in bits])
     for series_alone in False, True:
         assert_allclose(of_identical_inputs(row, sqnr, series_alone), expected, atol=0.01)
 
 
-@pytest.mark.parametrize("name", REAL)
+@pytest.mark.parametrize("name", [name for name in REAL if name != "bfp"])
 def test_the_errors_of_fine_quantizers_are_nearly_uncorrelated(name):
     row = QUANTIZERS[name]
     bits, sqnr, _ = row.points()
     # A quantizer of whole bits also errs by overload, which is smooth in its input.
-    most = 0.1 if row.whole_bits and row.takes_transform else 2e-3
+    most = 0.1 if row.whole_bits else 2e-3
     assert max(abs(error_correlation(row, each, 0.9)) for each in sqnr[bits >= 6]) < most
+
+
+@pytest.mark.parametrize("rho", [0, 0.9, 0.9j, 0.7 + 0.7j])
+def test_fine_block_floating_point_errors_share_their_bias(rho):
+    row, rng = QUANTIZERS["bfp"], np.random.default_rng(2)
+    first, other = rng.standard_normal((2, 480_000)).view(complex)
+    inputs = first, rho * first + (1 - abs(rho) ** 2) ** 0.5 * other
+    pair = [errors(row, each.view(float), 8).view(complex) for each in inputs]
+    expected = np.vdot(*pair) / np.linalg.norm(pair, axis=1).prod()
+    assert abs(error_correlation(row, row.points().sqnr[7], rho) - expected) < 0.01
 
 
 def test_whole_bits_are_shared_as_well_as_by_trying_all_ways():

@@ -32,11 +32,10 @@ def sqnr_at(quantizer, bits):
 
 
 def assert_sendable(problem, found, options, atol=1e-6):
-    """The rates are those of A, each row has the noise of its bits, and the bits fit the links."""
+    """The rates hold on samples, each row has the SQNR of its bits, and the bits fit the links."""
     model = {key: options[key] for key in OF_MODEL if key in options}
     quantizer, receiver = options["quantizer"], options.get("receiver", "sic")
     assert found.status != jcran.Status.FAILED
-    assert_allclose(found.rates, oracle.score(problem, found, receiver=receiver)[0], atol=atol)
     assert_allclose(found.fronthaul, 2 * found.bits.sum(1), rtol=1e-6)
     assert (found.fronthaul <= problem.capacity + atol).all()
     assert problem.total_capacity is None or found.fronthaul.sum() <= problem.total_capacity + atol
@@ -45,23 +44,24 @@ def assert_sendable(problem, found, options, atol=1e-6):
     if QUANTIZERS[quantizer].whole_bits:
         assert_allclose(found.bits[found.bits > 0] % 1, (quantizer == "bfp") / 3, atol=1e-6)
     covariance = covariances(problem, found.beamformers)
+    outputs = found.quantizers @ covariance @ adjoint(found.quantizers)
+    sqnr = np.einsum("lnn->ln", outputs).real
     if quantizer == "bfp" or "transform" in options:
-        noise = (abs(np.linalg.pinv(found.quantizers.astype(complex))) ** 2).sum(2)
-        sqnr = np.einsum("lnn->ln", covariance).real / np.where(found.bits > 0, noise, np.inf)
+        assert not (found.quantizers * (1 - np.eye(sqnr.shape[1]))).any()
     else:
-        outputs = found.quantizers @ covariance @ adjoint(found.quantizers)
-        sqnr = np.einsum("lnn->ln", outputs).real
         scale = np.sqrt(1 + sqnr)
         assert abs(np.tril(outputs / scale[..., None] / scale[:, None], -1)).max() < 100 * atol
-    # Errors that are alike at several BSs raise the noise of all outputs of one by a factor.
-    rise = (sqnr_at(quantizer, found.bits).sum(1) + 1e-30) / (sqnr.sum(1) + 1e-30)
-    assert (rise > 1 - 2e-3).all() and (rise < len(rise) + 2e-3).all()
-    assert_allclose(sqnr * rise[:, None], sqnr_at(quantizer, found.bits), rtol=2e-3, atol=1e-8)
+    assert_allclose(sqnr, sqnr_at(quantizer, found.bits), rtol=2e-3, atol=1e-8)
     design = found.beamformers, found.quantizers
     scored = jcran.evaluate(problem, *design, decoding_order=found.decoding_order, **model)
     assert scored.feasible
     assert_allclose(scored.rates, found.rates, atol=atol)
     assert_allclose(scored.bits, found.bits, atol=atol)
+    if found.bits.max() <= 6:  # With more, overload is too rare for these samples to measure.
+        given = {"transform": options.get("transform", "designed"), "samples": 40_000}
+        given["decoding_order"] = found.decoding_order
+        drawn = jcran.measure(problem, *design, quantizer, receiver, **given)
+        assert_allclose(found.rates, drawn.rates, atol=0.1)
 
 
 @pytest.mark.parametrize(
@@ -114,7 +114,6 @@ def test_a_bs_that_hears_nothing_is_as_good_as_a_dead_link(precision):
 
 
 def test_room_on_a_link_does_not_add_to_the_bits_of_a_design():
-    """Rows that fall short of their bits by different shares must not pass for raised noise."""
     problems = oracle.stacked([oracle.problem(seed, snr_db=40, capacity=16) for seed in range(12)])
     found = jcran.solve(problems, quantizer="lloyd_max")
     rows = found.quantizers * np.array([0.999, 0.997])[:, None]
@@ -238,6 +237,33 @@ def test_designs_lie_between_the_rounded_ideal_and_the_ideal():
         above = found
 
 
+def test_with_a_quarter_of_a_bit_neither_effort_nor_power_lowers_the_rates():
+    """BSs that all send the strongest user then make nearly the same errors."""
+    rng, options = np.random.default_rng(3), {"quantizer": "entropy_coded"}
+    channel, weights = oracle.gaussian(rng, 8, 3, 4, 2, 2), rng.lognormal(0, 0.5, (8, 4))
+    problem = jcran.Problem(
+        channel, np.array([3, 300])[:, None, None] * np.ones(4), 1, 0.25, weights
+    )
+    least, usual = (jcran.solve(problem, effort=effort, **options) for effort in (0, 1))
+    assert (usual.objective >= least.objective).all() and not usual.status.any()
+    assert usual.objective[1].mean() > usual.objective[0].mean()
+    design = usual.beamformers[1, :2], usual.quantizers[1, :2]
+    drawn = jcran.measure(problem[1, :2], *design, samples=1_000_000, **options)
+    assert_allclose(usual.rates[1, :2].sum(1), drawn.rates.sum(1), rtol=0.02)
+
+
+def test_one_bit_on_each_antenna_gets_a_search_under_sic_too():
+    problems = oracle.stacked([oracle.problem(seed, snr_db=40, capacity=4) for seed in range(24)])
+    least, usual, most = (
+        jcran.solve(problems, quantizer="lloyd_max", transform="per_antenna", effort=effort)
+        for effort in (0, 1, 4)
+    )
+    assert (least.objective <= usual.objective).all() and (usual.objective <= most.objective).all()
+    assert (
+        (least.objective / most.objective).min() < 0.95 < (usual.objective / most.objective).min()
+    )
+
+
 def test_a_cap_holds_under_wyner_ziv_and_beats_the_strongest_directions():
     problem = oracle.problem(2, (5, 8, 4, 1), 25, capacity=12)
     options = {"compression": "wyner_ziv", "max_dimensions": 1, "effort": 0}
@@ -311,7 +337,7 @@ def test_evaluate_charges_the_fewest_bits_and_refuses_what_cannot_be_sent():
     assert np.isinf(scored(np.diag([2 * table[-1], 0])).fronthaul)
     assert not scored(np.eye(2), max_dimensions=1).feasible
     assert scored([[1, 0.1], [0, 1]]).feasible
-    assert not scored([[1, 0.1], [0, 1]], transform="per_antenna").feasible
+    assert not scored([[1, 0], [0.1, 1]], transform="per_antenna").feasible
     once, twice = (scored([[table[0], 0], [second, 0]]).rates for second in (0, table[0]))
     assert_allclose(twice, once, atol=2e-3)  # the same bit again tells nothing new
 

@@ -1,18 +1,24 @@
 """O-RAN block floating point: twelve complex samples of one antenna share an exponent.
 
-Its input is 16-bit integers. The decoder puts each sample in the middle of its step.
+Its input is 16-bit integers. The encoder truncates each mantissa and the decoder only shifts it
+back, as in srsRAN and the O-RAN Software Community's PHY. That is a decoder to the middle of each
+step, with a bias of half a step.
 """
 
 from collections.abc import Iterator
 from functools import cache
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jaxtyping import Float, Int
 
 from jcran.base import colours
+from jcran.compute.indexing import interpolated
 from jcran.model.quantizers import few_bits, gaussian
 from jcran.model.quantizers.quantizer import (
     WHOLE_BITS,
+    Bias,
     OperatingPoints,
     Quantized,
     Quantizer,
@@ -42,7 +48,7 @@ def compress(
     return exponents, blocks >> exponents[:, None]
 
 
-def _decoded(mantissas: Int[np.ndarray, "*shape"], exponents: np.ndarray | int) -> np.ndarray:
+def _mid_step(mantissas: Int[np.ndarray, "*shape"], exponents: np.ndarray | int) -> np.ndarray:
     return ((mantissas + 0.5) * 2.0**exponents - 0.5) / _RMS
 
 
@@ -67,7 +73,7 @@ def _point(width: int) -> tuple[float, Staircase]:
     integers, cells = _input()
     correlation, power, so_far, outputs = 0.0, 0.0, 0.0, []
     for exponent, chance in _exponents(width):
-        decoded = _decoded(integers >> exponent, exponent)
+        decoded = _mid_step(integers >> exponent, exponent)
         correlation += (chance * cells.moment * decoded).sum()
         power += (chance * cells.probability * decoded**2).sum()
         so_far += chance @ cells.probability
@@ -85,15 +91,53 @@ def _products() -> Float[np.ndarray, "P P"]:
     total = np.zeros((len(WHOLE_BITS),) * 2)
     for largest, chance in _exponents(WHOLE_BITS[0]):
         exponents = np.maximum(largest - np.arange(len(WHOLE_BITS)), 0)[:, None]
-        outputs = _decoded(integers >> exponents, exponents)
+        outputs = _mid_step(integers >> exponents, exponents)
         total += chance * cells.probability * outputs @ outputs.T
     return total
 
 
 @cache
-def _points() -> OperatingPoints:
+def _mid_step_points() -> OperatingPoints:
     sqnr, staircases = zip(*map(_point, WHOLE_BITS), strict=True)
     return OperatingPoints(np.array([*map(bits_at, WHOLE_BITS)]), np.array(sqnr), list(staircases))
+
+
+@cache
+def _bias_moments() -> Float[np.ndarray, "P 2"]:
+    integers, cells = _input()
+    moments = np.zeros((len(WHOLE_BITS), 3))
+    for row, width in zip(moments, WHOLE_BITS, strict=True):
+        for exponent, chance in _exponents(width):
+            bias, share = (1 - 2**exponent) / (2 * _RMS), chance @ cells.probability
+            gain = (chance * cells.moment) @ _mid_step(integers >> exponent, exponent)
+            row += gain, share * bias, share * bias**2
+    gain, mean, power = moments.T
+    return np.stack([mean, np.sqrt(power - mean**2)], 1) / gain[:, None]
+
+
+@cache
+def _points() -> OperatingPoints:
+    unbiased = _mid_step_points()
+    return unbiased._replace(sqnr=1 / (1 / unbiased.sqnr + (_bias_moments() ** 2).sum(1)))
+
+
+@cache
+def _step_correlations() -> Float[np.ndarray, " R"]:
+    """Of two blocks' steps, at each of `few_bits.RHOS`. A step doubles with each magnitude bit."""
+    reach = 2**_USUAL_MAGNITUDE_BITS
+    edges = np.arange(-reach[-1], reach[-1] + 1, reach[0] // 8)
+    fits = np.maximum(edges[:-1], ~edges[:-1]) < reach[:, None]
+    covariances = []
+    for rho in few_bits.RHOS:
+        both_fit = fits @ gaussian.joint_probability((edges - 0.5) / _RMS, rho) @ fits.T
+        all_fit = (both_fit / both_fit[-1, -1]) ** _BLOCK_SAMPLES
+        chance = np.diff(np.diff(all_fit, axis=0, prepend=0), axis=1, prepend=0)
+        covariances.append(reach @ chance @ reach - (chance.sum(0) @ reach) ** 2)
+    return np.array(covariances) / covariances[0]
+
+
+def _bias_correlation(rho: Float[Array, "*pairs"]) -> Float[Array, "*pairs"]:
+    return interpolated(jnp.asarray(_step_correlations(), rho.dtype), few_bits.place_of(rho))
 
 
 def _narrow_products(rho: float) -> Float[np.ndarray, "W W"]:
@@ -101,7 +145,7 @@ def _narrow_products(rho: float) -> Float[np.ndarray, "W W"]:
     widths, reach = np.array(WHOLE_BITS[:_NARROW_WIDTHS]), 2**_USUAL_MAGNITUDE_BITS
     edges = np.arange(-reach[-1], reach[-1] + 1, reach[0] >> (_NARROW_WIDTHS - 1))
     cells, exponents = edges[:-1], (_USUAL_MAGNITUDE_BITS + 1 - widths[:, None])[..., None]
-    outputs = _decoded(cells >> exponents, exponents)
+    outputs = _mid_step(cells >> exponents, exponents)
     fits = np.maximum(cells, ~cells) < reach[:, None]
     both_fit = fits[:, None, :, None] & fits[None, :, None, :]
     joint = both_fit * gaussian.joint_probability((edges - 0.5) / _RMS, rho)
@@ -114,17 +158,23 @@ def _quantize(samples: Float[np.ndarray, " n"], bits: float) -> Quantized:
     integers = np.clip(np.rint(_RMS * samples), -_FULL_SCALE, _FULL_SCALE - 1).astype(np.int32)
     exponents, mantissas = compress(integers.reshape(-1, _BLOCK_SAMPLES), int(bits))
     entropy = entropy_bits(mantissas) + entropy_bits(exponents) / _BLOCK_SAMPLES
-    return Quantized(_decoded(mantissas, exponents[:, None]).ravel(), entropy)
+    return Quantized((mantissas << exponents[:, None]).ravel() / _RMS, entropy)
 
 
+_MID_STEP = Quantizer(
+    name="bfp_mid_step",
+    summary="Block floating point, decoded to the middle of each step.",
+    points=_mid_step_points,
+    products=_products,
+    pair_correlation=few_bits.tabulated(_mid_step_points, _narrow_products),
+)
 QUANTIZER = Quantizer(
     name="bfp",
     summary="O-RAN block floating point on each antenna, at the widest mantissa that fits.",
     label="block floating point",
     look=(colours.CHARCOAL, "x"),
     points=_points,
-    products=_products,
-    pair_correlation=few_bits.tabulated(_points, _narrow_products),
+    bias=Bias(_MID_STEP, _bias_moments, _bias_correlation),
     quantize=_quantize,
     block_samples=_BLOCK_SAMPLES,
     whole_bits=True,

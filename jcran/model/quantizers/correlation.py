@@ -10,19 +10,24 @@ quantizers of unequal bits. That is rough for nearly identical inputs, so a quan
 
 import math
 from collections.abc import Iterator
-from functools import cache
+from functools import cache, partial
 from itertools import repeat
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Complex, Float
 
 from jcran.compute import linalg
 from jcran.compute.indexing import interpolated
 from jcran.model.quantizers import gaussian
 from jcran.model.quantizers.quantizer import Quantizer, Staircase
+
+# Of each correlation, so that rounding cannot make identical errors more than fully correlated.
+LEAST_SHRINKAGE = 1e-3
 
 _SIGNED = np.arange(3, 33, 2)
 _ORDERS = np.append(_SIGNED, 2.0 ** np.arange(5, 25) + 1)
@@ -31,21 +36,25 @@ _EXPANDED = np.arange(3, 258, 2)  # Beyond, the terms fall as those of a single 
 # error is given half the staircase's order: a fit to samples of block floating point.
 _ADAPTING_ORDER = 13
 _COINCIDING_RATIOS = 1, 3, 5  # of two steps, at which all of the wider one's thresholds are shared
-_LEAST_SHARE = 1e-5  # Less is taken as none, which leaves A diagonal at many bits.
+_LEAST_SHARE = 1e-5  # Less is taken as none.
 _MOST_EXPANDED_STEPS = 2048  # More leave an error 65 dB down, nearly all of it of high order.
 
 
 def error_root(
-    quantizer: Quantizer,
-    covariance: Complex[Array, "L N N"],
-    sqnr: Float[Array, "L N"],
-    equal_bits: bool = False,
+    quantizer: Quantizer, covariance: Complex[Array, "L N N"], sqnr: Float[Array, "L N"]
 ) -> Complex[Array, "L N N"]:
-    """The Cholesky factor of the errors' correlation, given the covariance of the outputs."""
+    """The Cholesky factor of the errors' covariance, for each BS's outputs of equal bits.
+
+    The mean of a bias is one interferer, which all BSs hear and null together. So each BS is
+    charged an equal share of its power.
+    """
     eye = linalg.identity_like(covariance)
-    alike = between(quantizer, covariance, sqnr, sqnr, equal_bits)
-    # Rounding must not make the errors of identical inputs more than fully correlated.
-    return linalg.cholesky(eye + (1 - eye) * 0.999 * alike)
+    correlation = between(quantizer, covariance, sqnr, sqnr, equal_bits=True)
+    errors = eye + (1 - eye) * (1 - LEAST_SHRINKAGE) * correlation
+    if quantizer.bias is not None:
+        mean = jnp.where(sqnr > 0, _bias(quantizer, jnp.where(sqnr > 0, sqnr, 1))[1], 0)
+        errors -= (1 - 1 / len(sqnr)) * (1 - LEAST_SHRINKAGE) * mean[..., None] * mean[:, None]
+    return linalg.cholesky(errors)
 
 
 def between(
@@ -59,12 +68,54 @@ def between(
 
     With `equal_bits` the series alone is close, and fast enough for an ascent.
     """
-    first, second = (
-        _errors(quantizer, first_sqnr[..., None]),
-        _errors(quantizer, second_sqnr[..., None, :]),
-    )
-    rho = first.scale * covariance * second.scale
+    sqnrs = first_sqnr[..., None], second_sqnr[..., None, :]
+    sent = (sqnrs[0] > 0) & (sqnrs[1] > 0)
+    first, second = (jnp.where(sqnr > 0, sqnr, 1) for sqnr in sqnrs)
+    rho = lax.rsqrt(first) * covariance * lax.rsqrt(second)
     parts = jnp.clip(jnp.stack([rho.real, rho.imag]), -1, 1)
+    if quantizer.bias is not None:
+        return jnp.where(sent, _of_biased(quantizer, equal_bits, parts, first, second), 0)
+    return jnp.where(sent, lax.complex(*_of_odd(quantizer, equal_bits, parts, first, second)), 0)
+
+
+def _of_biased(
+    quantizer: Quantizer,
+    equal_bits: bool,
+    parts: Float[Array, "2 *pairs"],
+    first_sqnr: Float[Array, "*#pairs"],
+    second_sqnr: Float[Array, "*#pairs"],
+) -> Complex[Array, "*pairs"]:
+    """The bias is even in the input and the rest of the error odd, so the two are uncorrelated."""
+    assert quantizer.bias is not None
+    unbiased, _, bias_correlation = quantizer.bias
+    first, first_mean, first_spread = _bias(quantizer, first_sqnr)
+    second, second_mean, second_spread = _bias(quantizer, second_sqnr)
+    odd = lax.complex(*_of_odd(unbiased, equal_bits, parts, first, second))
+    odd *= jnp.sqrt(first_sqnr / first) * jnp.sqrt(second_sqnr / second)
+    varying = first_spread * second_spread * bias_correlation(jnp.abs(parts)).sum(0)
+    return odd + first_mean * second_mean + varying
+
+
+def _bias(quantizer: Quantizer, sqnr: Float[Array, "*shape"]) -> Float[Array, "3 *shape"]:
+    """The SQNR without it, and its mean and standard deviation in an error of unit power."""
+    assert quantizer.points is not None and quantizer.bias is not None
+    unbiased, moments, _ = quantizer.bias
+    assert unbiased.points is not None
+    table = np.c_[unbiased.points().sqnr, moments() * quantizer.points().sqnr[:, None] ** 0.5]
+    return jnp.moveaxis(
+        interpolated(jnp.asarray(table, sqnr.dtype), _place(quantizer, sqnr)), -1, 0
+    )
+
+
+def _series(
+    quantizer: Quantizer,
+    equal_bits: bool,
+    parts: Float[Array, "2 *pairs"],
+    first_sqnr: Float[Array, "*#pairs"],
+    second_sqnr: Float[Array, "*#pairs"],
+) -> Float[Array, "2 *pairs"]:
+    """For an odd function of the input. `parts` are the real and the imaginary part of rho."""
+    first, second = _errors(quantizer, first_sqnr), _errors(quantizer, second_sqnr)
     square = parts * parts
     power, total = square, jnp.zeros_like(parts)
     likeness = _likeness(quantizer, first, second)
@@ -75,31 +126,52 @@ def between(
         else:
             total, power = total + (term * next(likeness))[None] * power, power * power
     if equal_bits or quantizer.pair_correlation is None:
-        return lax.complex(*(total * parts))
+        return total * parts
     own = quantizer.pair_correlation(jnp.abs(parts), first.sqnr[None], second.sqnr[None])
-    return lax.complex(*((1 - own.trust) * total * parts + own.trust * own.value * jnp.sign(parts)))
+    return (1 - own.trust) * total * parts + own.trust * own.value * jnp.sign(parts)
+
+
+_of_odd = jax.custom_jvp(_series, nondiff_argnums=(0, 1))
+
+
+@partial(_of_odd.defjvp, symbolic_zeros=True)
+def _of_odd_jvp(
+    quantizer: Quantizer, equal_bits: bool, primals: tuple, tangents: tuple
+) -> tuple[Array, Array]:
+    """Each pair has a slope of its own. Reverse mode through all terms would be far slower."""
+    primals, rise = lax.optimization_barrier(primals), jnp.zeros_like(primals[0])
+    for index, tangent in enumerate(tangents):
+        if not isinstance(tangent, SymbolicZero):
+
+            def moved(each: Array, index: int = index) -> Array:
+                arguments: tuple = *primals[:index], each, *primals[index + 1 :]
+                return _series(quantizer, equal_bits, *arguments)
+
+            point = primals[index]
+            value, slope = lax.optimization_barrier(
+                jax.jvp(moved, (point,), (jnp.ones_like(point),))
+            )
+            rise += slope * jnp.broadcast_to(tangent, slope.shape)
+    return value, rise
 
 
 class _Errors(NamedTuple):
-    """`scale` brings each output to unit power, and `amplitudes` are its error's at each order.
+    """An output's `place` among the quantizer's points, and its error's amplitude at each order."""
 
-    `place` is where it lies among the quantizer's points.
-    """
-
-    scale: Float[Array, "*shape"]
     sqnr: Float[Array, "*shape"]
     place: Float[Array, "*shape"]
     amplitudes: Float[Array, "*shape O"]
 
 
 def _errors(quantizer: Quantizer, sqnr: Float[Array, "*shape"]) -> _Errors:
+    place, table = _place(quantizer, sqnr), jnp.asarray(_amplitudes(quantizer), sqnr.dtype)
+    return _Errors(sqnr, place, interpolated(table, place))
+
+
+def _place(quantizer: Quantizer, sqnr: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     assert quantizer.points is not None
-    sent = sqnr > 0
-    sqnr = jnp.where(sent, sqnr, 1)
     known = jnp.asarray(np.log(quantizer.points().sqnr), sqnr.dtype)
-    place = jnp.interp(jnp.log(sqnr), known, jnp.arange(len(known), dtype=sqnr.dtype))
-    amplitudes = interpolated(jnp.asarray(_amplitudes(quantizer), sqnr.dtype), place)
-    return _Errors(jnp.where(sent, lax.rsqrt(sqnr), 0), sqnr, place, amplitudes)
+    return jnp.interp(jnp.log(sqnr), known, jnp.arange(len(known), dtype=sqnr.dtype))
 
 
 def _likeness(

@@ -54,7 +54,8 @@ def _low_harmonics(
         return jnp.asarray(grid.reshape(2, -1, *(1,) * (rho.ndim - 1)), rho.dtype)
 
     def signed(of_wide: Array, of_fine: Array) -> tuple[Array, Array, Array]:
-        sign = jnp.where(of_wide > 0, 1 - 2 * ((of_wide + of_fine) % 2), 0)
+        odd = (of_wide + of_fine).astype(jnp.int32) & 1
+        sign = jnp.where(of_wide > 0, 1 - 2 * odd, 0).astype(rho.dtype)
         return sign, 2 * np.pi / wide * jnp.maximum(of_wide, 1), 2 * np.pi / fine * of_fine
 
     of_fine, shift = terms(np.mgrid[1 : _HARMONICS + 1, -_NEIGHBOURS : _NEIGHBOURS + 1])

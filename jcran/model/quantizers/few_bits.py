@@ -13,7 +13,13 @@ from jcran.model.quantizers.quantizer import OperatingPoints, PairCorrelation, P
 
 # The table's inputs have the correlation cos(angle). Its angles crowd where that is nearly 1.
 _INTERVALS = 64
-_RHOS = np.cos(np.pi / 2 * np.linspace(0, 1, _INTERVALS + 1) ** 2)
+RHOS = np.cos(np.pi / 2 * np.linspace(0, 1, _INTERVALS + 1) ** 2)
+
+
+def place_of(rho: Float[Array, "*pairs"]) -> Float[Array, "*pairs"]:
+    """Where a correlation from 0 to 1 lies among `RHOS`."""
+    angle = jnp.arccos(jnp.minimum(rho, 1 - jnp.finfo(rho.dtype).eps))
+    return _INTERVALS * jnp.sqrt(2 / np.pi * angle)
 
 
 def tabulated(
@@ -23,10 +29,10 @@ def tabulated(
 
     @cache
     def table() -> Float[np.ndarray, "W W R"]:
-        outputs = np.stack([*map(products, _RHOS)], -1)
+        outputs = np.stack([*map(products, RHOS)], -1)
         sqnr = points().sqnr[: len(outputs)]
         scale = np.sqrt((1 + sqnr) / outputs[..., 0].diagonal())
-        linear = np.multiply.outer(np.outer(sqnr, sqnr) ** 0.5, _RHOS)
+        linear = np.multiply.outer(np.outer(sqnr, sqnr) ** 0.5, RHOS)
         return outputs * np.outer(scale, scale)[..., None] - linear
 
     def pair_correlation(rho: Array, first_sqnr: Array, second_sqnr: Array) -> PairCorrelation:
@@ -36,8 +42,7 @@ def tabulated(
             jnp.searchsorted(between, sqnr, method="compare_all")
             for sqnr in (first_sqnr, second_sqnr)
         )
-        angle = jnp.arccos(jnp.minimum(rho, 1 - jnp.finfo(rho.dtype).eps))
-        place = (row * count + column) * len(_RHOS) + _INTERVALS * jnp.sqrt(2 / np.pi * angle)
+        place = (row * count + column) * len(RHOS) + place_of(rho)
         value = interpolated(jnp.asarray(table().ravel(), rho.dtype), place)
         return PairCorrelation(value, (jnp.maximum(row, column) < count).astype(rho.dtype))
 

@@ -40,14 +40,15 @@ class Quantization(NamedTuple):
     def dimensions(self, antennas: int) -> int:
         return min(antennas, self.max_dimensions or antennas)
 
+    def usable_part(self, quantizers: Complex[Array, "L N N"]) -> Complex[Array, "L N N"]:
+        """All of A, or without a transform its diagonal."""
+        return quantizers * linalg.identity_like(quantizers) if self.per_antenna else quantizers
+
     def allows(self, quantizers: Complex[Array, "L N N"]) -> Bool[Array, ""]:
-        """Without a transform, row n is for antenna n, and holds only those sent before it."""
-        used = quantizers != 0
-        allowed = used.any(-1).sum(-1).max() <= self.dimensions(quantizers.shape[-1])
-        if not self.per_antenna:
-            return allowed
-        sent = jnp.diagonal(used, axis1=1, axis2=2)
-        return allowed & (used <= jnp.tril(sent[:, :, None] & sent[:, None])).all()
+        """Whether A has few enough rows, and is diagonal if there is no transform."""
+        rows = (quantizers != 0).any(-1).sum(-1).max()
+        usable = (self.usable_part(quantizers) == quantizers).all()
+        return usable & (rows <= self.dimensions(quantizers.shape[-1]))
 
     def relaxed_load_nats(self, sqnr: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         """Each output's load. Whole bits are relaxed to a smooth curve through their points."""

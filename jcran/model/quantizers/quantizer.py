@@ -52,6 +52,20 @@ class PairCorrelation(NamedTuple):
 PairCorrelator = Callable[[Array, Array, Array], PairCorrelation]
 
 
+class Bias(NamedTuple):
+    """What a decoder adds to the real and the imaginary part alike, beside an odd function.
+
+    Attributes:
+        unbiased: The quantizer without it.
+        moments: Computes its mean and standard deviation at each point, at unit gain.
+        correlation: Of two outputs' biases, given that of their real inputs, from 0 to 1.
+    """
+
+    unbiased: "Quantizer"
+    moments: Callable[[], Float[np.ndarray, "P 2"]]
+    correlation: Callable[[Array], Array]
+
+
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Quantizer(Choice):
     """The ideal quantizer has neither `points` nor `quantize`.
@@ -61,6 +75,7 @@ class Quantizer(Choice):
         products: Computes E[q q'] for each two of its points, where both get the same input.
             Without it, its thresholds are taken to be evenly spaced, with a cell around zero.
         pair_correlation: Where it is trusted, it replaces the series in `correlation`.
+        bias: If it has one, the errors' correlation comes from there.
         quantize: Given samples of unit variance and the bits for each. Their number is a multiple
             of `block_samples`.
         block_samples: The real samples that it takes at a time.
@@ -71,6 +86,7 @@ class Quantizer(Choice):
     points: Callable[[], OperatingPoints] | None = None
     products: Callable[[], Float[np.ndarray, "P P"]] | None = None
     pair_correlation: PairCorrelator | None = None
+    bias: Bias | None = None
     quantize: Callable[[Float[np.ndarray, " n"], float], Quantized] | None = None
     block_samples: int = 1
     whole_bits: bool = False

@@ -38,10 +38,12 @@ def run(
     best: Outcome,
     design: Design,
     fresh: Bool[Array, ""],
+    gives_up: bool,
 ) -> tuple[Outcome, Bool[Array, ""]]:
     """From a `fresh` design, or else from `best`. Also whether the exchanges ran out in time.
 
     Before there is any best, it only ascends. The iterations and history go on from `best`'s.
+    With `gives_up`, it does not converge a design that cannot beat `best`.
     """
     at_once = exchanges.most_at_once(problem)
     no_pairs = jnp.full((at_once, 2), NO_USER, jnp.int32)
@@ -69,7 +71,7 @@ def run(
                 jnp.where(unsettled & ~state.done, limit, SKIPPED),
                 jnp.maximum(stopping.tolerance, jnp.where(rough, _ROUGH_TOLERANCE, 0)),
                 stopping.history,
-                to_beat=jnp.where(rough, -jnp.inf, best.objective),
+                to_beat=jnp.where(rough | (not gives_up), -jnp.inf, best.objective),
             ),
         )
         # A round that is undone still gains a little by iterating, and would be made again.

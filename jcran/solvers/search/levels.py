@@ -66,7 +66,10 @@ def search(
         return finish(working_set.ascend(problem, start, stopping))
     each = attempts_a_level(len(problem.weights))
     attempts_a_restart = 2 * _MOST_ATTEMPTS_A_LEVEL // each  # among many users, they seldom win
-    many_optima = working_set.silences_users(problem) or problem.utility.fair
+    # The errors of real quantizers follow the signal, so SIC cannot cancel them, and an ascent
+    # leaves out their correlation between BSs. So its objective cannot rule an attempt out.
+    real = problem.compression.quantization.quantizer.scalar and start.quantizers is not None
+    many_optima = working_set.silences_users(problem) or problem.utility.fair or real
     first_level_end: Array | int = each if many_optima else 1
     if problem.error is not None:  # which SIC cannot cancel
         first_level_end = jnp.where(problem.error.any(), each, first_level_end)
@@ -84,10 +87,10 @@ def search(
             random, lambda: perturbed(problem, best, state.attempt, restart), lambda: best.design
         )
         found, exhausted = attempt.run(
-            problem, stopping, state.last_iteration, best, design, fresh=first | random
+            problem, stopping, state.last_iteration, best, design, first | random, not real
         )
         better = first | (found.objective > margin * best.objective)
-        result = _finished(finish, found, better, state.result, first)
+        result = _finished(finish, found, better | (real & random), state.result, first)
         best = select(better, found, best._replace(iterations=found.iterations))
 
         level_end = jnp.maximum(level(state.attempt), 1) * each
@@ -114,10 +117,10 @@ def search(
 
 
 def _finished(
-    finish: Finish, found: Outcome, better: Bool[Array, ""], so_far: Outcome, first: Bool[Array, ""]
+    finish: Finish, found: Outcome, wanted: Bool[Array, ""], so_far: Outcome, first: Bool[Array, ""]
 ) -> Outcome:
     """The best finished outcome. Its iterations are those of all calls of `finish`."""
     found = found._replace(iterations=so_far.iterations)
-    new = lax.cond(better, lambda: finish(found), lambda: so_far)
+    new = lax.cond(wanted, lambda: finish(found), lambda: so_far)
     kept = select(first | (new.objective > so_far.objective), new, so_far)
     return kept._replace(iterations=new.iterations)

@@ -1,0 +1,156 @@
+"""An ascent on the reported rates of real quantizers, with their bits held.
+
+SCA takes the errors of different BSs as uncorrelated. With few bits that can be far off: several
+BSs may send it the same few samples. So where the two objectives differ, L-BFGS goes on in the
+beamformers and the transforms, with the full covariance of the errors.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+from jaxtyping import Bool, Complex, Float, Int
+
+from jcran.compute import linalg, roots
+from jcran.compute.linalg import matmul, squared
+from jcran.model.forwarding import output_powers
+from jcran.model.noise import in_white_noise, noise_under
+from jcran.model.quantization_errors import forward_with_errors
+from jcran.model.reception import decode
+from jcran.model.whitened import Design, Whitened, received
+from jcran.solvers.loop import select
+from jcran.solvers.stopping import Outcome, Stopping, recent_gain, record
+
+_LEAST_MISMATCH = 0.01  # of the objective. An ascent would win back only a part of it.
+_LEAST_TOLERANCE = 1e-4  # The model of the errors is no more accurate.
+_SHARPNESS = 200.0  # of the smooth minimum
+_INWARD = 0.1  # The map to V has no slope at full power, so the ascent starts this far inside.
+_DIRECTIONS = optax.scale_by_lbfgs(memory_size=10)
+
+# X and the rows of `_design`, each as its real and its imaginary part.
+Parameters = tuple[Float[Array, "2 K M d"], Float[Array, "2 L N N"]]
+
+
+class _State(NamedTuple):
+    """The next trial is `point` + `direction`. `value` is the smoothed objective's logarithm."""
+
+    best: Outcome
+    point: Parameters
+    value: Float[Array, ""]
+    direction: Parameters
+    memory: Any
+    gain: Float[Array, ""]
+    trials: Int[Array, ""]
+    done: Bool[Array, ""]
+
+
+def refine(problem: Whitened, found: Outcome, stopping: Stopping) -> Outcome:
+    """From SCA's objective and its design as it is sent, to the true objective and a better one."""
+    beamformers, rows = found.design
+    assert rows is not None
+    sqnr = output_powers(rows, received(problem, beamformers), noise_under(problem, beamformers))
+    white = matmul(rows, _signal_root(problem, beamformers))
+    white *= jnp.where(sqnr > 0, lax.rsqrt(sqnr), 0)[..., None]
+    power = squared(beamformers).sum((1, 2), keepdims=True)
+    free = beamformers / (1 + jnp.sqrt(jnp.maximum(1 - power, 0)))
+    tolerance = jnp.maximum(stopping.tolerance, _LEAST_TOLERANCE)
+
+    def value_at(point: Parameters) -> tuple[Float[Array, ""], tuple[Design, Float[Array, ""]]]:
+        design = _design(problem, sqnr, *(lax.complex(*each) for each in point))
+        forwarded, coupling = forward_with_errors(problem, design, sqnr)
+        rates = decode(problem, forwarded.signal, coupling).rates_nats
+        objective = problem.utility.equivalent_rate(problem.weights, rates)
+        smooth = jnp.log(objective) if problem.utility.smooth else _log_minimum(problem, rates)
+        return smooth, (design, objective)
+
+    def step(state: _State) -> _State:
+        trial = optax.tree.add(state.point, state.direction)
+        (value, (design, objective)), gradient = jax.value_and_grad(value_at, has_aux=True)(trial)
+        first, best = state.trials == 0, state.best
+        best = best._replace(design=design, objective=objective)
+        best = select(first | (objective > state.best.objective), best, state.best)
+        kept = (value > state.value) & jnp.isfinite(optax.tree.norm(gradient))
+        direction, memory = _direction(gradient, state.memory, trial)
+        onward = select(
+            kept,
+            (trial, value, direction, memory),
+            (state.point, state.value, optax.tree.scale(0.25, state.direction), state.memory),
+        )
+        gain = recent_gain(state.gain, jnp.exp(state.value), jnp.exp(onward[1]))
+        gain = jnp.where(state.trials <= 1, state.gain, gain)
+        agrees = ~(jnp.abs(objective - found.objective) > _LEAST_MISMATCH * objective)
+        settled = (first & agrees) | (gain < tolerance)
+        done = settled | (state.trials >= stopping.max_iterations)
+        inward = -_INWARD * trial[0], jnp.zeros_like(trial[1])
+        onward = select(first, (trial, state.value, inward, state.memory), onward)
+        best = best._replace(converged=found.converged & settled)
+        return _State(best, *onward, gain, state.trials + 1, done)
+
+    point = jnp.stack([free.real, free.imag]), jnp.stack([white.real, white.imag])
+    lowest = jnp.array(-jnp.inf, sqnr.dtype)
+    state = _State(
+        found,
+        point,
+        lowest,
+        optax.tree.zeros_like(point),
+        _DIRECTIONS.init(point),
+        jnp.full_like(lowest, _LEAST_MISMATCH),
+        jnp.int32(0),
+        jnp.array(False),
+    )
+    state = lax.while_loop(lambda state: ~state.done, step, state)
+    iterations, history = found.iterations + state.trials - 1, found.history
+    if history is not None:
+        history = record(history, jnp.minimum(iterations, len(history) - 1), state.best.objective)
+    return state.best._replace(iterations=iterations, history=history)
+
+
+def _direction(gradient: Parameters, memory: Any, point: Parameters) -> tuple[Parameters, Any]:
+    """That of L-BFGS, or where the objective is not concave, the gradient with a fresh memory."""
+    downhill = optax.tree.scale(-1, gradient)
+    move, memory = _DIRECTIONS.update(downhill, memory, point)
+    concave = optax.tree.vdot(move, downhill) > 0
+    move, memory = select(concave, (move, memory), (downhill, _DIRECTIONS.init(point)))
+    return optax.tree.scale(-1 / jnp.maximum(optax.tree.norm(move), 1), move), memory
+
+
+def _design(
+    problem: Whitened,
+    sqnr: Float[Array, "L N"],
+    free: Complex[Array, "K M d"],
+    white: Complex[Array, "L N N"],
+) -> Design:
+    """V = 2 X / (1 + ||X||^2) is within its power, and each row of A is at the given SQNR.
+
+    The rows are those of `white`, made orthonormal and applied to the BS's whitened signal.
+    """
+    beamformers = free * (2 / (1 + squared(free).sum((1, 2), keepdims=True)))
+    if (fixed := problem.fixed_bits) is not None and fixed.antennas is not None:
+        heard, noise = received(problem, beamformers), noise_under(problem, beamformers)
+        scale = jnp.sqrt(sqnr) * lax.rsqrt(output_powers(fixed.antennas, heard, noise))
+        return Design(beamformers, scale[..., None] * fixed.antennas)
+    sent = (sqnr > 0)[..., None]
+    white = jnp.where(sent, white, 0)
+    root = linalg.cholesky(linalg.gram(white) + jnp.where(sent, 0, linalg.identity_like(white)))
+    rows = jnp.sqrt(sqnr)[..., None] * linalg.solve_lower(root, white)
+    return Design(
+        beamformers, matmul(rows, linalg.invert_lower(_signal_root(problem, beamformers)))
+    )
+
+
+def _signal_root(
+    problem: Whitened, beamformers: Complex[Array, "K M d"]
+) -> Complex[Array, "L N N"]:
+    """The Cholesky factor of the covariance of what each BS hears."""
+    signal, noise = in_white_noise(problem, beamformers)
+    root = roots.covariance_root(signal.reshape(*signal.shape[:2], -1), square_root=True)
+    return root if noise.root is None else matmul(noise.root, root)
+
+
+def _log_minimum(problem: Whitened, rates: Float[Array, " K"]) -> Float[Array, ""]:
+    """A smooth stand-in for the logarithm of min_k R_k / w_k."""
+    served = problem.weights > 0
+    logs = jnp.log(jnp.where(served, rates, 1) / jnp.where(served, problem.weights, 1))
+    return -jax.nn.logsumexp(-_SHARPNESS * logs, where=served) / _SHARPNESS
