@@ -4,6 +4,8 @@ import contextlib
 from unittest import mock
 
 import numpy as np
+import scipy.optimize
+import scipy.stats
 import xarray as xr
 
 from jcran.report import layout
@@ -32,6 +34,19 @@ def results_of(schemes, capacities, rates, status=0, stations=2, **others):
         "realisation": ("drop", np.arange(rates.shape[2])),
     }
     return xr.Dataset(variables, coords | {"station": np.arange(stations)})
+
+
+def student_and_hall(samples):
+    """The mean, and the outer ends of Student's interval and of Hall's, by finding its roots."""
+    count, skewness = len(samples), scipy.stats.skew(samples)
+
+    def cubic(s, level):  # of the mean's error over the samples' standard deviation
+        return s + skewness * s**2 / 3 + skewness**2 * s**3 / 27 + skewness / 6 / count - level
+
+    levels = np.array(scipy.stats.t.interval(0.95, count - 1)) / count**0.5
+    roots = [scipy.optimize.brentq(cubic, -1e3, 1e3, (level,)) for level in levels]
+    ends = samples.mean() - samples.std(ddof=1) * np.append(levels, roots)
+    return samples.mean(), ends.min(), ends.max()
 
 
 def curves(axes):

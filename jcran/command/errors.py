@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import errno
 import os
 import re
 import sys
@@ -18,6 +19,7 @@ from jcran.simulation.schedulers import SCHEDULERS
 _USER_ERRORS = (ValueError, OSError, HydraException, OmegaConfBaseException)
 # Read on import: the command then sets the variable itself, to be handed Hydra's exceptions.
 _WANTS_TRACEBACK = os.environ.get("HYDRA_FULL_ERROR") == "1"
+_MAKE_ROOM = ". Finished chunks are kept: make room, and run again in the same directory"
 # Keys that exist only once a group's choice brings them.
 _NEEDS = {
     f"scheduler.{key}": f"scheduler={name}"
@@ -56,7 +58,8 @@ def explain(error: BaseException) -> str:
     if _is_out_of_memory(error):
         return "out of memory. Finished chunks are kept: lower chunk_size or memory_limit_gb"
     if isinstance(error, OSError) and error.strerror:
-        return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+        text = f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+        return text + _MAKE_ROOM * (error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG))
     if isinstance(error, OverrideParseException):
         reason = str(error.message).splitlines()[0]
         return (

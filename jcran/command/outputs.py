@@ -6,7 +6,6 @@ import pkgutil
 from collections.abc import Sequence
 from pathlib import Path
 
-from jcran.base.storage import replacing
 from jcran.command.config import read_settings
 from jcran.command.reports import REPORTS
 from jcran.paper.experiment import config_key
@@ -17,7 +16,7 @@ from jcran.report.stored import with_every_key
 from jcran.report.style import figure_style
 from jcran.report.summary import joined, summary_of
 from jcran.report.terminal import as_text
-from jcran.simulation.results import FILE_NAME, open_studies, stored_warnings
+from jcran.simulation.results import FILE_NAME, open_studies, stored_warnings, write_dataset
 
 _EXPORTS = {"mat": (export.write_mat, "results"), "csv": (export.write_rates_csv, "rates")}
 
@@ -59,8 +58,7 @@ def report_run(
 def report_sweep(directory: Path, lost: Sequence[str] = (), size: str | None = None) -> None:
     """Merge a multirun. If any job failed or was `lost`, raise once the rest are written."""
     merged, fields = sweep.merge(directory)
-    with replacing(directory / "sweep.nc") as scratch:
-        merged.results.to_netcdf(scratch, engine="h5netcdf")
+    write_dataset(merged.results, directory / "sweep.nc")
     print("", as_text(merged.summary, stored_warnings(merged.results)), sep="\n")
     paths = [directory / "sweep.nc", write_csv(merged.summary, directory / "sweep.csv")]
     its_size = json.loads(merged.results.attrs["config"])[0].get("figure_size")

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import pandas as pd
 import xarray as xr
-from jaxtyping import Float, Int
+from jaxtyping import Float
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
@@ -13,26 +13,30 @@ from jcran.report import marks
 from jcran.report.looks import Looks, capitalised, fields_of, rows_of
 from jcran.report.marks import Series
 from jcran.report.measures import CELL_RATE, Measure, raised_by
-from jcran.report.statistics import mean_band
+from jcran.report.statistics import cdf_band
 from jcran.report.stored import read_case
 from jcran.report.summary import gap_text
-from jcran.solution import Status
 
 LEAST_FOR_CDF_BAND = 5  # realisations; with fewer, the band is ragged and hides the curves
 FRONTHAUL_LABEL = "Fronthaul per cell (Mbps)"
 _CDF_SHOWN = 0.9  # of each curve's users, at least; the few beyond would squeeze the rest
 
 
-def set_title(axes: Axes, title: str, rows: pd.DataFrame) -> None:
-    """No figure hides a drop that failed or did not converge."""
+def set_title(axes: Axes, title: str, rows: pd.DataFrame, series: Sequence[Series] = ()) -> None:
+    """No figure hides a drop that failed or did not converge, or that an interval is missing."""
     counts = {name: int(rows[name].sum()) for name in ("unconverged", "failed")}
     notes = [
         f"{count} of {int(rows.drops.sum())} drops {name}"
         for name, count in counts.items()
         if count
     ]
+    if (rows.realisations < rows.drops).any() and (count := int(rows.incomplete.sum())):
+        notes.append(f"{count} of {int(rows.realisations.sum())} realisations incomplete")
     if "gap" in rows and rows.gap.notna().any():
         notes.append(f"largest gap {gap_text(rows.gap.max())}")
+    ends = [end for each in series if not each.is_bound for end in each.high[~np.isnan(each.value)]]
+    if missing := int(np.isnan(ends).sum()):
+        notes.append(f"{missing} of {len(ends)} values have no interval")
     axes.set_title("\n".join(filter(None, [title, ", ".join(notes)])))
 
 
@@ -57,38 +61,27 @@ def rate_cdf(
     rows, right = _rows_at(summary, looks, fronthaul_mbps), 1e-9
     for position, scheme in enumerate(rows.scheme):
         case = read_case(results, scheme, fronthaul_mbps)
-        if not (solved := case.status != Status.FAILED).any():
+        if not (rates := case.rate_mbps[case.counted]).size:
             continue
-        rates = case.rate_mbps[solved]
         grid = np.unique(np.quantile(rates, np.linspace(0, 1, 201)))
         share = np.searchsorted(np.sort(rates, axis=None), grid, side="right") / rates.size
         axes.plot(
             [grid[0], *grid], [0, *share], **looks[scheme], markevery=_stagger(position, rows)
         )
-        if len(np.unique(results.realisation)) >= LEAST_FOR_CDF_BAND:
-            ends = _cdf_band(rates, case.realisation[solved], grid, share)
-            marks.band(axes, grid, *ends, looks[scheme])
-        serving = rates[rates > 1e-6 * rates.max()] if rates.any() else rates
+        if len(rates) >= LEAST_FOR_CDF_BAND:
+            marks.band(axes, grid, *_rising_band(rates, grid), looks[scheme])
+        serving = rates[rates > 0] if rates.any() else rates
         right = max(right, min(1.2 * np.quantile(serving, _CDF_SHOWN), 1.03 * rates.max()))
     axes.set(xlabel="User rate (Mbps)", xlim=(0, right), ylim=(0, 1))
     axes.set_ylabel("CDF over users")
     set_title(axes, at_capacity(fronthaul_mbps), rows)
 
 
-def _cdf_band(
-    rates: Float[np.ndarray, "drops K"],
-    realisation: Int[np.ndarray, " drops"],
-    grid: Float[np.ndarray, " G"],
-    share: Float[np.ndarray, " G"],
+def _rising_band(
+    rates: Float[np.ndarray, "realisations K"], grid: Float[np.ndarray, " G"]
 ) -> tuple[Float[np.ndarray, " G"], Float[np.ndarray, " G"]]:
-    """From each drop's own CDF, and widened until both ends rise as a CDF must.
-
-    A few thousand drops already make it invisible.
-    """
-    some = slice(0, 4096)
-    own = np.stack([np.searchsorted(drop, grid, side="right") for drop in np.sort(rates[some])])
-    half = mean_band(own / rates.shape[1], realisation[some])[1]
-    low, high = np.clip([share - half, share + half], 0, 1)
+    """The CDF's band, widened until both ends rise as a CDF must."""
+    low, high = cdf_band(rates, grid)
     return np.minimum.accumulate(low[::-1])[::-1], np.maximum.accumulate(high)
 
 
@@ -116,7 +109,7 @@ def rate_by_fronthaul(
     draw(axes, series)
     axes.set_xlabel("Total fronthaul (Mbps)" if total else FRONTHAUL_LABEL)
     axes.set_ylabel(measure.axis_label)
-    set_title(axes, "", summary)
+    set_title(axes, "", summary, series)
 
 
 def rate_by_cluster_size(
@@ -130,10 +123,10 @@ def rate_by_cluster_size(
     """A curve joins the schemes of one label, so `looks` must leave their size out."""
     rows = _rows_at(summary, looks, fronthaul_mbps)
     rows = rows.assign(cluster_size=rows.scheme.map(results.cluster_size.to_series()))
-    marks.curves(axes, series_by_label(rows, looks, "cluster_size", measure))
+    marks.curves(axes, series := series_by_label(rows, looks, "cluster_size", measure))
     axes.set(xlabel="Cluster size (cells)", xticks=sorted(set(rows.cluster_size)))
     axes.set_ylabel(measure.axis_label)
-    set_title(axes, at_capacity(fronthaul_mbps), rows)
+    set_title(axes, at_capacity(fronthaul_mbps), rows, series)
 
 
 def series_by_label(rows: pd.DataFrame, looks: Looks, x: str, measure: Measure) -> list[Series]:
@@ -155,12 +148,14 @@ def convergence(
     # Each slot's own objective, whatever the scheduler makes of the slots.
     measures = {each: raised_by(results.utility.sel(scheme=each).item()) for each in looks}
     for position, scheme in enumerate(rows.scheme):
-        case = results.sel(scheme=scheme, fronthaul_mbps=fronthaul_mbps)
-        if not (solved := case.status.values != Status.FAILED).any():
+        if not (case := read_case(results, scheme, fronthaul_mbps)).solved.any():
             continue
-        cells = results.sizes["station"] if measures[scheme].per_cell else 1
-        mean = case.history_mbps.values[solved].mean(0) / cells
-        axes.plot(case.iteration.values, mean, **looks[scheme], markevery=_stagger(position, rows))
+        history = results.history_mbps.sel(scheme=scheme, fronthaul_mbps=fronthaul_mbps)
+        cells = np.reshape(case.cells, (-1, 1)) if measures[scheme].per_cell else 1
+        mean = (history.values / np.maximum(cells, 1))[case.solved].mean(0)
+        if not (mean := mean[~np.isnan(mean)]).size:  # the rest is padding
+            continue
+        axes.plot(mean, **looks[scheme], markevery=_stagger(position, rows))
         right = max(right, int(np.argmax(mean >= 0.999 * mean[-1])))
     label = " or ".join(dict.fromkeys(measure.history_label for measure in measures.values()))
     axes.set(xlabel="Iteration", ylabel=f"{capitalised(label)} (Mbps)", xlim=(0, right))

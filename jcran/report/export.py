@@ -9,7 +9,8 @@ import scipy.io
 import xarray as xr
 
 from jcran.base.storage import replacing
-from jcran.report.stored import capacities_run, read_case
+from jcran.report.stored import capacities_run
+from jcran.solution import Status
 
 _MAT_LIMIT_BYTES = 2**31 - 2**20
 
@@ -32,15 +33,17 @@ def write_rates_csv(results: xr.Dataset, path: Path) -> None:
     with replacing(path) as scratch, scratch.open("w", newline="", encoding="utf-8") as stream:
         for scheme in results.scheme.values.tolist():
             for fronthaul in capacities_run(results, scheme):
-                case = read_case(results, scheme, fronthaul)
-                drop, user = np.indices(case.rate_mbps.shape).reshape(2, -1)
+                case = results.sel(scheme=scheme, fronthaul_mbps=fronthaul)
+                status, rates = case.status.values, case.rate_mbps.values.astype(float)
+                rates[status == Status.FAILED] = np.nan
+                drop, user = np.indices(rates.shape).reshape(2, -1)
                 rows = {
                     "scheme": _inert(scheme),
                     "fronthaul_mbps": fronthaul,
                     "drop": drop,
                     "user": user,
                 }
-                rows |= {"rate_mbps": case.rate_mbps.ravel(), "status": case.status[drop]}
+                rows |= {"rate_mbps": rates.ravel(), "status": status[drop]}
                 pd.DataFrame(rows).to_csv(stream, index=False, header=stream.tell() == 0)
 
 

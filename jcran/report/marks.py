@@ -68,7 +68,8 @@ def curves(axes: Axes, series: Sequence[Series]) -> None:
         if sparse:
             own = {"linestyle": "none", "markersize": 5}
         axes.plot(x, value, **look | own)
-        if joined and with_bands:
+        # A band needs both neighbours, so it would lose an interval beside a missing one.
+        if joined and with_bands and not np.isnan(high).any():
             band(axes, x, low, high, look)
         else:
             axes.vlines(x, low, high, color=look["color"], lw=0.7)

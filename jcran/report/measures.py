@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from jcran.base.choices import Choice, Table
 from jcran.model.utilities import UTILITIES
+from jcran.report.statistics import FEWEST_IF_SKEWED
 from jcran.report.stored import Case
 
 ByDrop = Float[np.ndarray, " drops"]
@@ -19,12 +20,13 @@ class Measure(Choice):
     """Its `name`, `gain` and `bound` are stems of the summary's columns.
 
     Attributes:
-        of_drops: Its value in Mbps in each drop, or NaN in a failed one.
+        of_drops: Its value in Mbps in each drop, or NaN where the case has no rates.
         gain: Its paired gain over the reference scheme.
         bound: Its upper bound, where a study can have one.
         axis_label: Its words on an axis.
         history_label: The words for `history_mbps` under the utility that raises it.
         per_cell: That history is a total, to be divided by the number of cells.
+        fewest: The realisations that its interval needs. A sum over users is hardly skewed.
     """
 
     of_drops: Callable[[Case], ByDrop]
@@ -33,6 +35,7 @@ class Measure(Choice):
     axis_label: str
     history_label: str
     per_cell: bool = False
+    fewest: int = FEWEST_IF_SKEWED
 
 
 def _over_users(
@@ -41,7 +44,7 @@ def _over_users(
     def of_drops(case: Case) -> ByDrop:
         if not case.has_weight.any():
             return np.full(len(case.status), np.nan)
-        return reduce(np.maximum(case.rate_mbps[:, case.has_weight], 0))
+        return reduce(case.rate_mbps[:, case.has_weight])
 
     return of_drops
 
@@ -61,6 +64,7 @@ CELL_RATE = Measure(
     axis_label="Rate per cell (Mbps)",
     history_label="weighted rate per cell",
     per_cell=True,
+    fewest=2,
 )
 GEOMETRIC_MEAN = Measure(
     name="geomean",

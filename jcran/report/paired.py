@@ -6,7 +6,6 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import xarray as xr
-from jaxtyping import Float
 from matplotlib.axes import Axes
 
 from jcran.base.colours import GREY
@@ -14,7 +13,7 @@ from jcran.report import curves, marks
 from jcran.report.looks import Looks, fields_of, label_of
 from jcran.report.marks import Series
 from jcran.report.measures import Measure, raised_by
-from jcran.report.statistics import Interval, paired_percent
+from jcran.report.statistics import Interval, paired_percent, percentile_interval
 from jcran.report.stored import Case, capacities_run, maximised, read_case
 
 _PERCENTILES = range(5, 100, 10)
@@ -41,7 +40,7 @@ def nearly_coincide(results: xr.Dataset, schemes: Sequence[str]) -> bool:
 
 def _at_capacities(results: xr.Dataset, measure: Measure, *pair: str) -> dict[float, Interval]:
     both = set.intersection(*(set(capacities_run(results, each)) for each in pair))
-    return {mbps: _gain(results, pair, mbps, measure.of_drops, np.mean) for mbps in both}
+    return {mbps: _gain(results, pair, mbps, measure) for mbps in both}
 
 
 def gain_by_fronthaul(
@@ -57,22 +56,26 @@ def gain_by_percentile(
     """The gap between two CDFs, measured along the rate."""
 
     def gains(*pair: str) -> dict[float, Interval]:
-        at = partial(_gain, results, pair, fronthaul_mbps, lambda case: case.rate_mbps)
-        return {percent: at(partial(np.percentile, q=percent)) for percent in _PERCENTILES}
+        own, reference = (read_case(results, each, fronthaul_mbps) for each in pair)
+        return {percent: _percentile_gain(own, reference, percent) for percent in _PERCENTILES}
 
     _draw(axes, results, summary[summary.fronthaul_mbps == fronthaul_mbps], looks, gains)
     axes.set(xlabel="Percentile of users", xlim=(0, 100), ylabel="Gain in user rate (%)")
 
 
+def _percentile_gain(own: Case, reference: Case, percent: float) -> Interval:
+    """It has no interval where the reference's percentile may be 0."""
+    new, old = (np.where(c.counted[:, None], c.rate_mbps, np.nan) for c in (own, reference))
+    gain, _ = paired_percent(new, old, own.realisation, partial(np.percentile, q=percent))
+    above_zero = percentile_interval(reference.rate_mbps[reference.counted], percent).low > 0
+    return gain if above_zero else Interval(gain.value)
+
+
 def _gain(
-    results: xr.Dataset,
-    pair: Sequence[str],
-    fronthaul_mbps: float,
-    of_drops: Callable[[Case], Float[np.ndarray, "drops ..."]],
-    statistic: Callable,
+    results: xr.Dataset, pair: Sequence[str], fronthaul_mbps: float, measure: Measure
 ) -> Interval:
-    own, reference = (of_drops(read_case(results, each, fronthaul_mbps)) for each in pair)
-    return paired_percent(own, reference, results.realisation.values, statistic)[0]
+    own, reference = (measure.of_drops(read_case(results, each, fronthaul_mbps)) for each in pair)
+    return paired_percent(own, reference, results.realisation.values)[0]
 
 
 def _draw(
@@ -94,4 +97,4 @@ def _draw(
     shown = ["receiver"] if fields.receiver.duplicated().any() else []
     names = " or ".join(dict.fromkeys(label_of(fields, each, shown) for each in firsts))
     title = f"Reference: {names}" + ", same receiver" * (len(firsts) > 1)
-    curves.set_title(axes, title, summary[summary.scheme.isin(looks)])
+    curves.set_title(axes, title, summary[summary.scheme.isin(looks)], series)

@@ -27,7 +27,7 @@ def plot_rate_cdf(
     schemes: Schemes = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The distribution of user rates in Mbps, over all users of all drops.
+    """The distribution of user rates in Mbps, over all users of all realisations.
 
     Args:
         results: From `simulate` or `load_results`, or a selection of them.

@@ -9,12 +9,12 @@ import pandas as pd
 import xarray as xr
 
 from jcran.report.measures import CELL_RATE, MEASURES, ByDrop, Measure
-from jcran.report.statistics import Interval, mean_interval, percentile_interval
-from jcran.report.stored import Case, as_study, capacities_run, maximised, read_case
+from jcran.report.statistics import FEWEST_IF_SKEWED, Interval, mean_interval, percentile_interval
+from jcran.report.stored import Case, capacities_run, maximised, read_case, studies_in
+from jcran.simulation.chunk import NOT_RUN
 from jcran.solution import Status
 
 PERCENTILES = {"user_p5": 5, "user_p50": 50}
-SILENT_BELOW = 1e-4  # of the cell rate
 # Programs may read summary.csv by position, so any other column comes after these.
 _FIRST_COLUMNS = (
     "scheme fronthaul_mbps drops cell_rate_mbps cell_rate_low_mbps cell_rate_high_mbps "
@@ -28,16 +28,26 @@ def summarize(results: xr.Dataset) -> pd.DataFrame:
     """The table that the command writes to summary.csv.
 
     Args:
-        results: From `simulate` or `load_results`, or a selection of them.
+        results: From `simulate` or `load_results`, or a selection of them. They may have further
+            dimensions and differ in size, as after `xarray.concat` or in a merged sweep.
 
     Returns:
         A row for each scheme and capacity, with the utility that was maximised. It has the rate
         per cell, the geometric mean, the least and two percentiles of the user rates, and gains
         paired by drop, all in Mbps with 95 % intervals. It counts the drops that failed or did not
-        converge.
+        converge. Each further dimension is a column.
     """
-    results = as_study(results)
-    return joined({results.attrs.get("study", "main"): summary_of(results)})
+    tables = [labelled(summary_of(study), point) for point, study in studies_in(results)]
+    if not tables:
+        raise ValueError("these results hold no case that was run")
+    return joined({results.attrs.get("study", "main"): pd.concat(tables)})
+
+
+def labelled(summary: pd.DataFrame, point: Mapping[str, Any]) -> pd.DataFrame:
+    """With a leading column for each key of the point. A name that is taken gets `swept_`."""
+    taken = {"study", *summary}
+    labels = {"swept_" * (key in taken) + key: [point[key]] * len(summary) for key in point}
+    return pd.DataFrame(labels, summary.index).join(summary)
 
 
 def joined(summaries: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
@@ -54,48 +64,61 @@ def summary_of(results: xr.Dataset) -> pd.DataFrame:
             case = read_case(results, scheme, fronthaul)
             values = {measure: measure.of_drops(case) for measure in MEASURES.values()}
             reference, its_values = references.setdefault(fronthaul, (scheme, values))
-            row = {"scheme": scheme, "fronthaul_mbps": fronthaul, "drops": len(case.status)}
+            drops = int((case.status != NOT_RUN).sum())
+            row = {"scheme": scheme, "fronthaul_mbps": fronthaul, "drops": drops}
             row |= {"utility": utility.name, "reference": reference}
             for measure, own in values.items():
-                row |= _mean(measure.name, own, case)
-                row |= _mean(measure.gain, own - its_values[measure], case)
-            row |= _mean("step_gain", values[CELL_RATE] - lower, case)
+                row |= _mean(measure.name, own, case, measure.fewest)
+                row |= _gain(measure.gain, own, its_values[measure], case)
+            row |= _gain("step_gain", values[CELL_RATE], lower, case)
             row |= _users(case)
             row |= _solving(results.sel(scheme=scheme, fronthaul_mbps=fronthaul), case)
+            row |= _realisations(case)
             rows.append({name: row[name] for name in _FIRST_COLUMNS.split() if name in row} | row)
             lower = values[CELL_RATE]
     return pd.DataFrame(rows)
 
 
 def _users(case: Case) -> dict[str, float]:
-    solved = case.status != Status.FAILED
-    rates = case.rate_mbps[solved]
+    rates = case.rate_mbps[case.counted]
     columns: dict[str, float] = {}
     for name, percent in PERCENTILES.items():
-        columns |= _columns(name, percentile_interval(rates, case.realisation[solved], percent))
-    silent = rates[:, case.has_weight] < SILENT_BELOW * case.cell_rate_mbps[solved, None]
+        columns |= _columns(name, percentile_interval(rates, percent))
+    silent = rates[:, case.has_weight] == 0
     return columns | {"silent_share": float(silent.mean()) if silent.size else math.nan}
+
+
+def _realisations(case: Case) -> dict[str, int]:
+    """How many were run, and how many of those have no user rates."""
+    count = len(np.unique(case.realisation[case.status != NOT_RUN]))
+    return {"realisations": count, "incomplete": count - int(case.counted.sum())}
 
 
 def _solving(chosen: xr.Dataset, case: Case) -> dict[str, Any]:
     """How the solvers ended, and how far from the best they may be."""
-    solved = case.status != Status.FAILED
+    solved = case.solved
     columns = {
         "unconverged": int((case.status == Status.OUT_OF_ITERATIONS).sum()),
-        "failed": int((~solved).sum()),
-        "iterations": float(chosen.iterations.values.mean()),
+        "failed": int((case.status == Status.FAILED).sum()),
+        "iterations": float(chosen.iterations.values[case.status != NOT_RUN].mean()),
         "overload_mbps": float(chosen.overload_mbps.values[solved].max(initial=0)),
     }
     if "gap" in chosen:
         columns["gap"] = float(chosen.gap.values[solved].max()) if solved.any() else math.nan
     if "bound_mbps" in chosen:
-        bound = np.where(solved, chosen.bound_mbps.values, np.nan) / chosen.sizes["station"]
-        columns |= _mean("cell_bound", bound, case)
+        bound = np.where(solved, chosen.bound_mbps.values, np.nan) / case.cells
+        columns |= _mean("cell_bound", bound, case, CELL_RATE.fewest)
     return columns
 
 
-def _mean(name: str, samples: ByDrop, case: Case) -> dict[str, float]:
-    return _columns(name, mean_interval(samples, case.realisation))
+def _mean(name: str, rates: ByDrop, case: Case, fewest: int) -> dict[str, float]:
+    return _columns(name, mean_interval(rates, case.realisation, fewest, floor=0))
+
+
+def _gain(name: str, own: ByDrop, reference: ByDrop, case: Case) -> dict[str, float]:
+    """Close schemes differ much in a few drops, so any gain is skewed. That over itself is 0."""
+    gain = mean_interval(own - reference, case.realisation, FEWEST_IF_SKEWED)
+    return _columns(name, Interval(*[gain.value] * 3) if own is reference else gain)
 
 
 def _columns(name: str, interval: Interval) -> dict[str, float]:

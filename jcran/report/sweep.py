@@ -10,8 +10,8 @@ import pandas as pd
 import xarray as xr
 
 from jcran.report.looks import fields_of
-from jcran.report.stored import OPTIONAL_KEYS, with_every_key
-from jcran.report.summary import summary_of
+from jcran.report.stored import OPTIONAL_KEYS, scheduler_kind, with_every_key
+from jcran.report.summary import labelled, summary_of
 from jcran.simulation.chunk import NOT_RUN
 from jcran.simulation.results import JOB_FILE, SWEEP_FILE, load_results, stored_warnings
 
@@ -63,11 +63,12 @@ def merge(directory: str | os.PathLike[str]) -> tuple[Sweep, pd.DataFrame]:
         if len({json.dumps(o.get(key)) for o in every}) > 1
     ]
     labels = {key: _labels([overrides.get(key) for overrides, _ in done]) for key in keys}
-    points = [{key: labels[key][i] for key in keys} for i in range(len(done))]
-    tables = [summary_of(results) for _, results in done]
-    for table, point in zip(tables, points, strict=True):
-        for key in reversed([key for key in point if key != "fronthaul_mbps"]):
-            table.insert(0, "swept_" + key if key in table else key, point[key])
+    labels.pop("fronthaul_mbps", None)  # which is a dimension already
+    points = [{key: labels[key][i] for key in labels} for i in range(len(done))]
+    tables = [
+        labelled(summary_of(results), point)
+        for (_, results), point in zip(done, points, strict=True)
+    ]
     merged = _join([results for _, results in done], points)
     merged.attrs = {"swept": json.dumps(keys), "failed_jobs": json.dumps(failed)}
     merged.attrs |= {name: done[0][1].attrs[name] for name in ("format_version", "versions")}
@@ -122,7 +123,7 @@ def _labels(values: list[Any]) -> list[Any]:
 
 
 def _join(datasets: list[xr.Dataset], points: list[dict[str, Any]]) -> xr.Dataset:
-    keys = [key for key in points[0] if key != "fronthaul_mbps"]
+    keys = list(points[0])
     parts = []
     for dataset, point in zip(datasets, points, strict=True):
         fields = [
@@ -130,6 +131,9 @@ def _join(datasets: list[xr.Dataset], points: list[dict[str, Any]]) -> xr.Datase
             for name, coord in dataset.coords.items()
             if coord.dims == ("scheme",) and name != "scheme"
         ]
+        dataset = dataset.assign(
+            scheme_name=("scheme", dataset.scheme.values), scheduler_kind=scheduler_kind(dataset)
+        )
         if set(keys) & set(fields):
             # The swept fields leave the name, so that the jobs line up along `scheme`.
             names = _names(dataset, [str(name) for name in fields if name not in keys])
@@ -158,6 +162,7 @@ def _join(datasets: list[xr.Dataset], points: list[dict[str, Any]]) -> xr.Datase
     }
     return merged.assign(
         {name: merged[name].fillna(NOT_RUN).astype(dtype) for name, dtype in whole.items()}
+        | {name: merged[name].fillna("") for name in ("scheme_name", "scheduler_kind")}
     )
 
 

@@ -63,12 +63,12 @@ def write(summary: pd.DataFrame, fields: pd.DataFrame, stem: Path) -> list[Path]
 
 
 def _draw(axes: Axes, rows: pd.DataFrame, looks: Looks, x: str, measure: Measure) -> None:
-    marks.curves_or_bars(axes, curves.series_by_label(rows, looks, x, measure))
+    marks.curves_or_bars(axes, series := curves.series_by_label(rows, looks, x, measure))
     words, unit = in_words(x)
     axes.set(xlabel=capitalised(words) + f" ({unit})" * bool(unit), ylabel=measure.axis_label)
     if axes.lines:
         _mark_values(axes, np.array(sorted(set(rows[x]) - {math.inf})))
-    curves.set_title(axes, "", rows)
+    curves.set_title(axes, "", rows, series)
 
 
 def _mark_values(axes: Axes, values: Float[np.ndarray, " n"]) -> None:

@@ -9,9 +9,14 @@ import pandas as pd
 from jcran.model.compressions import COMPRESSIONS
 from jcran.model.utilities import UTILITIES
 from jcran.report.measures import MEASURES, Measure, raised_by
-from jcran.report.summary import PERCENTILES, SILENT_BELOW, gap_text, interval_columns
+from jcran.report.statistics import FEWEST_IF_SKEWED
+from jcran.report.summary import PERCENTILES, gap_text, interval_columns
 
 Columns = dict[str, Sequence[str] | pd.Series]
+_NO_INTERVAL = (
+    "?: no interval would hold. The cell rate needs 2 independent realisations, and other means "
+    f"{FEWEST_IF_SKEWED}, not all 0."
+)
 
 
 def as_text(
@@ -27,10 +32,16 @@ def as_text(
     for measure in MEASURES.values():
         if any(raised_by(utility) is not measure for utility in summary.utility):
             others |= _measure(summary, measure, _decimals(summary, measure.name))
-    for name, percent in PERCENTILES.items():
-        others[f"user {percent}%"] = _with_ends(summary, name, _decimals(summary, name))
+    users: Columns = {
+        f"user {percent}%": _with_ends(summary, name, _decimals(summary, name))
+        for name, percent in PERCENTILES.items()
+    }
+    too_wide = len(others) == len(MEASURES)
+    parts += [_table(summary, each) for each in ([others, users] if too_wide else [others | users])]
     notes = [*_notes(summary, rounds_key), *(f"warning: {text}" for text in warnings)]
-    return "\n\n".join([*parts, _table(summary, others), "\n".join(notes)])
+    if any("(?)" in part for part in parts):
+        notes.insert(1, _NO_INTERVAL)
+    return "\n\n".join([*parts, "\n".join(notes)])
 
 
 def _table(rows: pd.DataFrame, columns: Columns) -> str:
@@ -42,13 +53,13 @@ def _leading(rows: pd.DataFrame, measure: Measure) -> Columns:
     decimals = _decimals(rows, measure.name, digits=4)
     columns = _measure(rows, measure, decimals)
     if (compared := rows.scheme != rows.reference).any():
-        gains = np.where(compared, _with_half_width(rows, measure.gain, decimals, "+"), "-")
+        gains = np.where(compared, _with_ends(rows, measure.gain, decimals, "+"), "-")
         return {measure.label: columns[measure.label], "gain": gains.tolist()} | columns
     return columns
 
 
 def _measure(rows: pd.DataFrame, measure: Measure, decimals: int) -> Columns:
-    columns: Columns = {measure.label: _with_half_width(rows, measure.name, decimals)}
+    columns: Columns = {measure.label: _with_ends(rows, measure.name, decimals)}
     if measure.bound and f"{measure.bound}_mbps" in rows:
         columns["bound"] = rows[f"{measure.bound}_mbps"].round(decimals)
     return columns
@@ -65,28 +76,20 @@ def _solving(rows: pd.DataFrame) -> Columns:
 
 
 def _decimals(rows: pd.DataFrame, name: str, digits: int = 3) -> int:
-    """Enough for `digits` digits of the largest value, and two of the least that is not silence."""
+    """Enough for `digits` digits of the largest value, and two of the least that is not 0."""
     values = rows[f"{name}_mbps"]
-    values = values[values > SILENT_BELOW * rows.cell_rate_mbps]
+    values = values[values > 0]
     if values.empty:
         return 2
     largest, least = (math.floor(math.log10(value)) for value in (values.max(), values.min()))
     return max(1 if len(values) == len(rows) else 2, digits - 1 - largest, 1 - least)
 
 
-def _with_half_width(rows: pd.DataFrame, name: str, decimals: int, sign: str = "") -> list[str]:
+def _with_ends(rows: pd.DataFrame, name: str, decimals: int, sign: str = "") -> list[str]:
+    """A gain has a `sign`, so a dash cannot part its ends."""
+    form, to = f"{sign}z.{decimals}f", " to " if sign else "-"
     return [
-        f"{value:{sign}.{decimals}f} +- "
-        + ("?" if math.isnan(high) else f"{high - value:.{decimals}f}")
-        for value, _, high in rows[interval_columns(name)].to_numpy()
-    ]
-
-
-def _with_ends(rows: pd.DataFrame, name: str, decimals: int) -> list[str]:
-    """For an interval that is not symmetric."""
-    return [
-        f"{value:z.{decimals}f} "
-        + ("(?)" if math.isnan(high) else f"({low:z.{decimals}f}-{high:z.{decimals}f})")
+        f"{value:{form}} " + ("(?)" if math.isnan(high) else f"({low:{form}}{to}{high:{form}})")
         for value, low, high in rows[interval_columns(name)].to_numpy()
     ]
 
@@ -102,8 +105,13 @@ def _time_shared(rows: pd.DataFrame) -> pd.Series:
 
 def _notes(summary: pd.DataFrame, rounds_key: str) -> Iterator[str]:
     yield "Rates in Mbps, with 95 % intervals over drops. A cell is one BS: a sector or a pico."
-    if (summary.cell_rate_mbps.notna() & summary.cell_rate_high_mbps.isna()).any():
-        yield "?: an interval needs at least two independent realisations."
+    if (wideband := summary[summary.realisations < summary.drops]).size:
+        yield "A user's rate is its mean over a realisation's subcarriers and symbols."
+    if wideband.incomplete.any():
+        yield (
+            f"Up to {wideband.incomplete.max()} of a row's realisations had a failed drop or were "
+            "cut short by drops, and count only in the cell rate."
+        )
     if (compared := summary.scheme != summary.reference).any():
         references = " or ".join(summary.reference[compared].unique())
         yield f"gain: in the column to its left, over {references}, paired by drop."
@@ -114,7 +122,8 @@ def _notes(summary: pd.DataFrame, rounds_key: str) -> Iterator[str]:
     if (shared := _time_shared(summary)).any():
         yield "gap: the estimated gain from more rounds of time sharing, in the worst drop."
     fair = [name for name, utility in UTILITIES.items() if utility.fair]
-    if (silent := summary.silent_share[~summary.utility.isin(fair)].max()) > 0:
+    unfair = ~summary.utility.isin(fair) & (summary.cell_rate_mbps > 0)
+    if (silent := summary.silent_share[unfair].max()) > 0:
         yield (
             f"Maximising the sum rate left up to {100 * silent:.3g} % of the users silent. "
             f"To serve them all, use {' or '.join(f'utility={name}' for name in fair)}."

@@ -1,22 +1,22 @@
 """The format of results.nc. The first study is at its root, and any other in a named group."""
 
-import errno
+import contextlib
 import importlib.metadata
 import json
 import os
 import platform
-import shutil
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
-from jcran.base.storage import replacing
+from jcran.base.storage import DeferringFile, replacing
 from jcran.schemes.scheme import SCHEME_KEYS
 from jcran.simulation.checkpoint import Chunks
 from jcran.simulation.chunk import ChunkSolver
-from jcran.simulation.footprint import row_bytes
+from jcran.simulation.ergodic import Rows
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -49,35 +49,50 @@ def write(
     warnings: dict[str, list[str]],
 ) -> None:
     """Join the chunks of every study, holding one chunk in memory at a time."""
-    import h5netcdf
-
-    path = directory / FILE_NAME
-    # HDF5 does not recover from a full disk, so find that out first.
-    if shutil.disk_usage(directory).free < 1e6 + sum(
-        e.plan.drops * row_bytes(e.plan) for e in solvers.values()
-    ):
-        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), str(path))
-    with replacing(path) as scratch:
+    with _new_netcdf(directory / FILE_NAME) as (file, check):
         for position, (name, solver) in enumerate(solvers.items()):
-            group = name if position else None
+            group = file.create_group(name) if position else file
             header = _header(solver).assign_attrs(
                 _provenance(config), study=name, warnings=json.dumps(warnings[name])
             )
-            header.to_netcdf(scratch, mode="a" if position else "w", group=group, engine="h5netcdf")
-            with h5netcdf.File(scratch, "a") as file:
-                _append(file[group] if group else file, Chunks(directory, name))
+            _store(header, group)
+            chunks = Chunks(directory, name)
+            for span in chunks.spans():
+                _append(group, slice(*span), chunks.load(span))
+                check()
 
 
-def _append(group: Any, chunks: Chunks) -> None:
-    for start, stop in chunks.spans():
-        for name, array in chunks.load((start, stop)).items():
-            if name not in group.variables:
-                axes = _OTHER_AXES.get(name, ())
-                for axis, size in zip(axes, array.shape[3:], strict=True):
-                    if axis not in group.dimensions and axis not in group.variables:
-                        group.dimensions[axis] = size
-                group.create_variable(name, _CASE_AXES + axes, array.dtype)
-            group[name][:, :, start:stop] = np.moveaxis(array, 0, 2)
+def write_dataset(dataset: "xr.Dataset", path: Path) -> None:
+    with _new_netcdf(path) as (file, _):
+        _store(dataset, file)
+
+
+@contextlib.contextmanager
+def _new_netcdf(path: Path) -> Iterator[tuple[Any, Callable[[], None]]]:
+    """The open file, and a function that raises the `OSError` of any write that has failed."""
+    import h5netcdf
+
+    with replacing(path) as scratch, DeferringFile(scratch) as stream:
+        with h5netcdf.File(stream, "w") as file:
+            yield file, stream.check
+        stream.check()
+
+
+def _store(dataset: "xr.Dataset", group: Any) -> None:
+    from xarray.backends import H5NetCDFStore
+
+    dataset.dump_to_store(H5NetCDFStore(group, mode="w"))
+
+
+def _append(group: Any, drops: slice, rows: Rows) -> None:
+    for name, array in rows.items():
+        if name not in group.variables:
+            axes = _OTHER_AXES.get(name, ())
+            for axis, size in zip(axes, array.shape[3:], strict=True):
+                if axis not in group.dimensions and axis not in group.variables:
+                    group.dimensions[axis] = size
+            group.create_variable(name, _CASE_AXES + axes, array.dtype)
+        group[name][:, :, drops] = np.moveaxis(array, 0, 2)
 
 
 def _provenance(config: dict[str, Any]) -> dict[str, Any]:

@@ -1,17 +1,20 @@
-"""Runs that cannot go on: failed drops, Ctrl-C, killed jobs, and too little memory."""
+"""Runs that cannot go on: failed drops, Ctrl-C, killed jobs, and too little memory or disk."""
 
 import os
+import resource
 import signal
 import subprocess
 import sys
 
 import jax
+import numpy as np
 import psutil
 import pytest
 import xarray as xr
-from helpers import TINY, run, spawn, started, wait_for, with_prelude
+from helpers import TINY, run, snapshot, spawn, started, wait_for, with_prelude
 
 import jcran
+from jcran.base.storage import DeferringFile
 from jcran.simulation.chunk import ChunkSolver
 
 HERE = "hydra.run.dir=run"
@@ -137,3 +140,43 @@ def test_running_out_of_memory_all_the_same_gets_one_message(tmp_path, monkeypat
 
     monkeypatch.setattr(ChunkSolver, "compute", compute)
     assert "jcran: out of memory" in run(tmp_path, *TINY, succeeds=False).stderr
+
+
+@pytest.mark.parametrize(
+    ("arguments", "name"),
+    [([HERE], "run/results.nc"), (["-m", "seed=0,1", "hydra.sweep.dir=run"], "run/sweep.nc")],
+)
+def test_a_failed_write_gets_one_message_and_loses_nothing(tmp_path, arguments, name):
+    """The limit stands for a quota. It is set in a process of its own, which HDF5 might crash."""
+    run(tmp_path, *arguments, *TINY)
+    before, whole = snapshot(tmp_path / "run"), xr.load_dataset(tmp_path / name)
+    size = len(before[tmp_path / name]) // 2
+    limit = f"import resource; resource.setrlimit(resource.RLIMIT_FSIZE, ({size}, {size}))"
+    again = ["merge=run"] if "-m" in arguments else [*arguments, *TINY]
+    done = spawn(tmp_path, *again, command=with_prelude(limit), succeeds=False)
+    assert done.returncode == 1 and done.stderr.count("jcran:") == 1
+    assert f"{name}: File too large. Finished chunks are kept" in done.stderr.splitlines()[-1]
+    after = snapshot(tmp_path / "run")
+    assert after.keys() == before.keys() and after[tmp_path / name] == before[tmp_path / name]
+    run(tmp_path, *again)
+    xr.testing.assert_equal(xr.load_dataset(tmp_path / name), whole)
+
+
+def test_what_could_not_be_written_reads_back_until_the_error_is_raised(tmp_path):
+    data, limits = np.random.default_rng(0).bytes(300), resource.getrlimit(resource.RLIMIT_FSIZE)
+    with DeferringFile(tmp_path / "file") as stream:
+        resource.setrlimit(resource.RLIMIT_FSIZE, (100, limits[1]))
+        try:
+            stream.write(data[:80])
+            stream.check()
+            stream.write(data[80:])
+            stream.seek(10)
+            stream.write(b"later")
+            stream.truncate(320)
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+        stream.seek(0)
+        stream.readinto(read := bytearray(b"?" * 320))
+        assert read == data[:10] + b"later" + data[15:] + bytes(20)
+        with pytest.raises(OSError, match="File too large"):
+            stream.check()

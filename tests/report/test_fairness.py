@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.stats
-from known_results import bars, curves, results_of, saved_figures
+from known_results import bars, curves, results_of, saved_figures, student_and_hall
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
@@ -17,7 +17,7 @@ from jcran.report import standard, sweep_figure
 from jcran.report.looks import fields_of
 from jcran.report.terminal import as_text
 
-RATES = np.random.default_rng(0).lognormal(1, 0.7, (2, 2, 9, 30))
+RATES = np.random.default_rng(0).lognormal(1, 0.7, (2, 2, 18, 30))
 OF_DROPS = {"geomean": scipy.stats.gmean, "least_rate": np.min}
 
 
@@ -34,24 +34,20 @@ def interval(row, name):
     return row[[f"{name}_mbps", f"{name}_low_mbps", f"{name}_high_mbps"]].to_numpy(float)
 
 
-def student(samples):
-    return samples.mean(), *scipy.stats.ttest_1samp(samples, 0).confidence_interval()
-
-
 def cells(line):
     """A printed row, split into its columns."""
-    return re.findall(r"\S+(?: \+- \S+| \(\S+\))?", line)
+    return re.findall(r"\S+(?: \(.+?\))?", line)
 
 
 @pytest.mark.parametrize("name", OF_DROPS)
 def test_a_measure_leaves_out_failed_drops_and_users_of_no_weight_and_its_gain_is_paired(name):
-    rates, status = RATES.copy(), np.zeros((2, 2, 9), int)
+    rates, status = RATES.copy(), np.zeros((2, 2, 18), int)
     rates[..., 0], status[0, 1, 0], status[1, 1, 1] = 0, 2, 2
     results = study("log", "log", rates=rates, status=status).assign(weight=("user", np.arange(30)))
     row = jcran.summarize(results).iloc[3]
     linear, sic = OF_DROPS[name](RATES[:, 1, :, 1:], axis=-1)
-    assert_allclose(interval(row, name), student(np.delete(sic, 1)))
-    assert_allclose(interval(row, f"{name}_gain"), student((sic - linear)[2:]))
+    assert_allclose(interval(row, name), student_and_hall(np.delete(sic, 1)))
+    assert_allclose(interval(row, f"{name}_gain"), student_and_hall((sic - linear)[2:]))
     assert (row.failed, row.silent_share) == (1, 0)
     assert row.user_p5_mbps == pytest.approx(np.percentile(np.delete(rates[1, 1], 1, 0), 5))
 
@@ -60,18 +56,30 @@ def test_a_silent_user_makes_its_drops_geometric_mean_zero():
     rates = RATES.copy()
     rates[:, :, :3, 0] = 0
     row = jcran.summarize(study("sum", "sum", rates=rates)).iloc[0]
-    assert row.geomean_mbps == pytest.approx(scipy.stats.gmean(RATES[0, 0, 3:], axis=1).sum() / 9)
-    assert row.silent_share == pytest.approx(3 / 270)
+    assert row.geomean_mbps == pytest.approx(scipy.stats.gmean(RATES[0, 0, 3:], axis=1).sum() / 18)
+    assert row.silent_share == pytest.approx(3 / 540)
 
 
-@pytest.mark.parametrize("percent", [5, 50])
-def test_a_percentiles_interval_is_that_of_the_cdf_mapped_back(percent):
-    rates = RATES[0, 0]
-    value = np.percentile(rates, percent)
-    share, _, high = student((rates <= value).mean(1))
-    ends = np.quantile(rates, percent / 100 + (high - share) * np.array([-1, 1]))
-    row = jcran.summarize(study("sum", "sum")).iloc[0]
-    assert_allclose(interval(row, f"user_p{percent}"), [value, *ends])
+@pytest.mark.parametrize("scheduler", ["all", "proportional_fair"])
+def test_what_the_sum_rate_leaves_of_a_user_is_no_rate_but_a_fair_utilitys_weak_user_counts(
+    scheduler,
+):
+    rates = RATES.copy()
+    rates[..., :3] = 1e-9
+    table = jcran.summarize(study("sum", "log", rates=rates).assign_attrs(scheduler=scheduler))
+    columns = ["geomean_mbps", "least_rate_mbps", "user_p5_mbps", "silent_share"]
+    served = [[scipy.stats.gmean(each[0], axis=1).mean(), 1e-9, 1e-9, 0] for each in rates]
+    assert_allclose(table.loc[2, columns].tolist(), served[1])
+    assert_allclose(
+        table.loc[0, columns].tolist(), [0, 0, 0, 0.1] if scheduler == "all" else served[0]
+    )
+
+
+def test_a_small_share_of_a_crowded_cell_is_not_silence():
+    rates = np.ones((2, 2, 2, 400))
+    rates[..., 0] = 1e-3  # which is 5e-6 of the cell rate
+    row = jcran.summarize(study("sum", "sum", rates=rates)).iloc[0]
+    assert (row.least_rate_mbps, row.silent_share) == (1e-3, 0)
 
 
 def test_the_columns_of_format_1_keep_their_places():
@@ -106,19 +114,18 @@ def test_a_fair_utility_is_what_was_maximised_and_else_the_schedulers(attrs, exp
 
 def test_each_utilitys_table_leads_with_its_measure_and_gain():
     text = as_text(jcran.summarize(study("log", "min")).drop(columns="study"))
-    log, least, others = (part.splitlines() for part in text.split("\n\n")[:3])
+    log, least, others, users = (part.splitlines() for part in text.split("\n\n")[:4])
     assert (log[0], least[0]) == ("Maximised: the geometric mean", "Maximised: the least rate")
     assert " ".join(least[1].split()).startswith("scheme fronthaul least rate gain")
     linear, sic = RATES[:, 0].min(-1)
-    (mean, _, high), (gain, _, most) = student(sic), student(sic - linear)
     assert cells(least[2])[2:4] == [
-        f"{mean:.4f} +- {high - mean:.4f}",
-        f"{gain:+.4f} +- {most - gain:.4f}",
+        "{:.4f} ({:.4f}-{:.4f})".format(*student_and_hall(sic)),
+        "{:+.4f} ({:+.4f} to {:+.4f})".format(*student_and_hall(sic - linear)),
     ]
-    mean, _, high = student(scipy.stats.gmean(RATES[0, 0], axis=1))
-    assert cells(log[2])[2] == f"{mean:.3f} +- {high - mean:.3f}"
+    geomean = student_and_hall(scipy.stats.gmean(RATES[0, 0], axis=1))
+    assert cells(log[2])[2] == "{:.3f} ({:.3f}-{:.3f})".format(*geomean)
     median = interval(jcran.summarize(study("log", "min")).iloc[0], "user_p50")
-    assert cells(others[1])[-1] == "{:.2f} ({:.2f}-{:.2f})".format(*median)
+    assert cells(users[1])[-1] == "{:.2f} ({:.2f}-{:.2f})".format(*median)
     assert all(word in others[0] for word in ("cell rate", "geometric mean", "least rate"))
     assert max(map(len, text.splitlines())) <= 120
 
@@ -126,7 +133,7 @@ def test_each_utilitys_table_leads_with_its_measure_and_gain():
 def test_a_small_rate_is_not_printed_as_zero():
     rates = RATES + 1
     rates[0, :, :, 0] = 0.0123
-    assert "0.012 +- 0.000" in as_text(jcran.summarize(study("sum", "sum", rates=rates)))
+    assert "0.012 (0.012-0.012)" in as_text(jcran.summarize(study("sum", "sum", rates=rates)))
 
 
 @pytest.mark.parametrize(
@@ -140,8 +147,8 @@ def test_a_note_says_when_the_sum_rate_left_users_silent(utility, least, noted):
 
 
 def test_time_sharing_shows_its_largest_gap_and_asks_for_more_rounds():
-    gaps = np.broadcast_to([0.9, 0.0312, *[0.001] * 7], (2, 2, 9))
-    status = [2, 1, *[0] * 7]
+    gaps = np.broadcast_to([0.9, 0.0312, *[0.001] * 16], (2, 2, 18))
+    status = [2, 1, *[0] * 16]
     results = study("log", "log", status=status, gap=((), gaps))
     shared = jcran.summarize(results)
     assert shared.gap.tolist() == [0.0312] * 4
@@ -161,7 +168,7 @@ def test_time_sharing_shows_its_largest_gap_and_asks_for_more_rounds():
     [(("sum", "sum"), []), (("min", "min"), ["least_rate"]), (("log", "min"), list(OF_DROPS))],
 )
 def test_figures_lead_with_the_measure_and_end_with_the_cell_rate(tmp_path, utilities, leading):
-    results = study(*utilities, bound_mbps=((), np.full((2, 2, 9), 400.0)))
+    results = study(*utilities, bound_mbps=((), np.full((2, 2, 18), 400.0)))
     summary = jcran.summarize(results).drop(columns="study")
     with saved_figures() as figures, jcran.figure_style():
         standard.write({"main": results}, {"main": summary}, tmp_path)
@@ -171,7 +178,7 @@ def test_figures_lead_with_the_measure_and_end_with_the_cell_rate(tmp_path, util
         for axes, values in zip(figures[name].axes, expected, strict=True):
             assert_allclose(next(iter(bars(axes).values())), values.mean(1))
             whisker = axes.collections[0].get_segments()[0]
-            assert_allclose(whisker[:, 1], student(values[0])[1:])
+            assert_allclose(whisker[:, 1], student_and_hall(values[0])[1:])
     entries = [axes.get_legend_handles_labels()[1] for axes in figures["rate_vs_fronthaul"].axes]
     bounded = ["Cut-set bound" in labels for labels in entries]
     assert bounded == [False] * len(leading) + [True]
@@ -196,7 +203,7 @@ def test_the_plot_functions_draw_the_cell_rate_unless_given_a_measure():
 
 def test_utilities_are_told_apart():
     schemes = [Scheme(m, utility=u) for m in ("baseline", "sca") for u in ("sum", "log")]
-    results = results_of(schemes, [60], RATES.reshape(4, 1, 9, 30))
+    results = results_of(schemes, [60], RATES.reshape(4, 1, 18, 30))
     axes = jcran.plot_rate_vs_fronthaul(results, ax=Figure().subplots())
     assert list(curves(axes)) == [
         "Baseline, SIC, max. sum rate",
@@ -209,7 +216,7 @@ def test_utilities_are_told_apart():
 
 
 def test_only_a_sum_rates_history_is_divided_among_the_cells():
-    history = np.broadcast_to([2.0, 4, 6], (2, 2, 9, 3))
+    history = np.broadcast_to([2.0, 4, 6], (2, 2, 18, 3))
     results = study("sum", "log", history_mbps=(("iteration",), history))
     results = results.assign_attrs(scheduler="proportional_fair")
     axes = jcran.plot_convergence(results, 60, ax=Figure().subplots())

@@ -130,7 +130,7 @@ def test_two_capacities_are_bars_of_two_colours(tmp_path):
 
 
 def test_a_cdfs_band_never_falls():
-    """Where one drop alone rises, Student's interval widens faster than its middle moves."""
+    """Where one drop alone rises, the interval widens faster than its middle moves."""
     middle = 2 + np.arange(6.0)[:, None] + np.linspace(0, 0.9, 4)[None]
     rates = np.hstack([np.ones((6, 8)), middle, np.full((6, 8), 9)])
     axes = jcran.plot_rate_cdf(
@@ -152,19 +152,25 @@ def test_axes_fit_the_data():
 
 def test_curves_that_nearly_coincide_get_their_paired_gain(tmp_path):
     schemes = [Scheme("sca", c, r) for c in ("single_user", "wyner_ziv") for r in RECEIVERS]
-    rates = random_results(schemes[:2]).rate_mbps.values
+    rates = random_results(schemes[:2], drops=17).rate_mbps.values
     factors = np.array([[1.01, 1.02, 1.03], [1.1, 1.2, 1.3]])[..., None, None]
-    status = np.zeros((4, 3, 6))
+    status = np.zeros((4, 3, 17))
     status[2, :, 0] = 2
     results = results_of(schemes, [40, 80, 160], np.vstack([rates, factors * rates]), status)
     (axes,) = report(results, tmp_path)["paired_gain"].axes
     assert_allclose(curves(axes)["Wyner-Ziv, linear"], [[40, 80, 160], [1, 2, 3]])
     assert_allclose(curves(axes)["Wyner-Ziv, SIC"][1], [10, 20, 30])
-    assert axes.get_title() == "Reference: Single-user, same receiver\n3 of 72 drops failed"
+    assert axes.get_title() == "Reference: Single-user, same receiver\n3 of 204 drops failed"
     assert np.ptp(axes.collections[0].get_paths()[0].vertices[:, 1]) == pytest.approx(2)
     shown = figures.Shown(results, summary_of(results), results.scheme.values.tolist())
     (figure,) = layout.draw(figures.gain_by_percentile(shown, [80]))
     assert_allclose(curves(figure.axes[0])["Wyner-Ziv, SIC"], [range(5, 100, 10), [20] * 10])
+    rates[..., 0] = np.where(np.arange(17) < 6, 0, rates[..., 0])  # so the 5th percentile may be 0
+    silent = results_of(schemes, [40, 80, 160], np.vstack([rates, factors * rates]))
+    shown = figures.Shown(silent, summary_of(silent), shown.schemes)
+    (axes,) = layout.draw(figures.gain_by_percentile(shown, [80]))[0].axes
+    assert [len(each) for each in axes.collections[1].get_segments()] == [0] + [2] * 9
+    assert axes.get_title().endswith("2 of 20 values have no interval")
     assert "paired_gain" not in report(results.isel(scheme=[1, 3]), tmp_path)
 
 

@@ -30,9 +30,10 @@ def test_the_cdf_is_the_share_of_users_at_or_below_each_rate(ax):
     for (rate, share), factor in zip(curves(ax).values(), (2, 5), strict=True):
         assert (rate[0], share[0], rate[-1], share[-1]) == (factor, 0, 24 * factor, 1)
         assert_allclose(share[1:], np.floor(rate[1:] / factor + 1e-9) / 24)
-    # At the least rate, one drop has a quarter of its users and five have none.
-    expected = scipy.stats.ttest_1samp([0.25, 0, 0, 0, 0, 0], 0).confidence_interval()
-    assert_allclose(band(ax, 0, 2), np.clip(expected, 0, 1))
+    # Every drop has half of its users at the median, so they count as independent.
+    users = 24 * (scipy.stats.norm.ppf(0.975) / scipy.stats.t.ppf(0.975, 5)) ** 2
+    low = scipy.stats.beta.ppf(0.025, users / 2, users / 2 + 1)
+    assert_allclose(band(ax, 0, 25), [low, 1 - low])
     assert [line.get_linestyle() for line in ax.lines] == ["--", "-"]
     assert [text.get_text() for text in ax.get_legend().texts] == ["Linear", "SIC"]
     assert (ax.get_xlabel(), ax.get_title()) == (
@@ -53,6 +54,13 @@ def test_rate_against_fronthaul_is_the_mean_per_cell_with_its_interval_and_bound
     assert_allclose(
         band(ax, 0, 200), scipy.stats.ttest_1samp(CELL_RATES[0, 1], 0).confidence_interval()
     )
+
+
+def test_a_mean_without_an_interval_is_drawn_alone_and_the_title_says_so(ax):
+    jcran.plot_rate_vs_fronthaul(RESULTS, ax=ax, measure="least_rate")
+    assert_allclose(curves(ax)["SIC"], [[60, 200], [10.5, 17.5]])
+    assert not any(map(len, ax.collections[0].get_segments()))
+    assert ax.get_title() == "4 of 4 values have no interval"
 
 
 def test_a_scheme_that_skips_most_capacities_is_not_joined(ax):
