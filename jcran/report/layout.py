@@ -1,5 +1,6 @@
 """Panels and one legend, fitted to the width that `figure_style` has set, and saved."""
 
+import io
 import itertools
 import math
 import textwrap
@@ -107,8 +108,11 @@ def save(
             fitted(figure)
         figure.set_layout_engine("none")
         for path in files:
+            # In memory first: Matplotlib hides a PDF's failed write behind an error of zlib's.
+            drawn = io.BytesIO()
+            figure.savefig(drawn, format=path.suffix[1:], metadata=_FORMATS[path.suffix])
             with replacing(path) as scratch:
-                figure.savefig(scratch, metadata=_FORMATS[path.suffix])
+                scratch.write_bytes(drawn.getbuffer())
         paths += files
     return paths
 

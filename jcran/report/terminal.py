@@ -14,8 +14,8 @@ from jcran.report.summary import PERCENTILES, gap_text, interval_columns
 
 Columns = dict[str, Sequence[str] | pd.Series]
 _NO_INTERVAL = (
-    "?: no interval would hold. The cell rate needs 2 independent realisations, and other means "
-    f"{FEWEST_IF_SKEWED}, not all 0."
+    "?: too few independent realisations for an interval that holds, or all gave 0. "
+    f"Gains and fair measures need {FEWEST_IF_SKEWED}."
 )
 
 

@@ -2,6 +2,7 @@
 
 import itertools
 import re
+import resource
 
 import matplotlib as mpl
 import matplotlib.pyplot as plt
@@ -87,6 +88,18 @@ def test_parts_that_another_size_needed_are_removed(tmp_path):
     assert (tmp_path / "cdf_part2.png").exists()
     report(results, tmp_path, "ieee_page")
     assert not list(tmp_path.glob("*part*"))
+
+
+def test_a_pdf_that_cannot_be_written_raises_the_systems_error(tmp_path):
+    figure, limits = Figure(layout="constrained"), resource.getrlimit(resource.RLIMIT_FSIZE)
+    figure.subplots().plot(*np.random.default_rng(0).random((2, 5000)), ".", alpha=0.0001)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (30_000, limits[1]))  # which the PNG stays under
+    try:
+        with pytest.raises(OSError, match=r"File too large: .*a\.pdf"):
+            layout.save([figure], tmp_path / "a")
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert [path.name for path in tmp_path.iterdir()] == ["a.png"]
 
 
 def test_no_two_choices_share_a_colour():

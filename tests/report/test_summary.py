@@ -40,7 +40,9 @@ def test_few_drops_give_only_the_cell_rate_an_interval_and_the_text_says_why():
     )
     assert summary.filter(regex="(gain|geomean|least_rate)_(low|high)").loc[1].isna().all()
     assert summary.gain_low_mbps[0] == summary.gain_high_mbps[0] == 0
-    assert f"{summary.gain_mbps[1]:+.2f} (?)" in as_text(summary) and "?: no" in as_text(summary)
+    assert f"{summary.gain_mbps[1]:+.2f} (?)" in as_text(summary) and "?: too few" in as_text(
+        summary
+    )
     assert "?" not in as_text(summary_of(results_of(RATES)))
 
 
