@@ -122,10 +122,10 @@ def with_every_key(results: xr.Dataset) -> xr.Dataset:
     keys = {}
     for key, default in _DEFAULTS.items():
         stored = results.get(key, xr.DataArray(np.nan)).broadcast_like(results.scheme)
-        stored = stored.transpose("scheme", ...).values.reshape(len(named), -1)
+        rows = stored.transpose("scheme", ...).values.reshape(len(named), -1)
         keys[key] = [
             type(default)(next(filter(_is_one_value, values), own[key]))
-            for values, own in zip(stored, named, strict=True)
+            for values, own in zip(rows, named, strict=True)
         ]
     return results.assign_coords({key: ("scheme", values) for key, values in keys.items()})
 

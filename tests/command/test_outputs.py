@@ -32,7 +32,9 @@ def test_stored_and_plotted_values_are_those_of_solve(tmp_path):
         assert_allclose(bars(figures["rate_vs_fronthaul"].axes[0])[label], cell_rates)
         for panel, one in enumerate(solution):
             rate, share = curves(figures["cdf"].axes[panel])[label]
-            below = (stored.rate_mbps.values[panel].reshape(-1, 1) <= rate[None, 1:]).mean(0)
+            rates = stored.rate_mbps.values[panel]
+            rates = rates * (rates >= 1e-4 * rates.mean(1, keepdims=True))  # the silent have none
+            below = (rates.reshape(-1, 1) <= rate[None, 1:]).mean(0)
             assert_allclose(share[1:], below)
             _, objective = curves(figures["convergence"].axes[panel])[label]
             assert_allclose(objective, 10 * one.history.mean(0) / 3)
