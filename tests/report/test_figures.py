@@ -92,7 +92,7 @@ def test_parts_that_another_size_needed_are_removed(tmp_path):
 
 def test_a_pdf_that_cannot_be_written_raises_the_systems_error(tmp_path):
     figure, limits = Figure(layout="constrained"), resource.getrlimit(resource.RLIMIT_FSIZE)
-    figure.subplots().plot(*np.random.default_rng(0).random((2, 5000)), ".", alpha=0.0001)
+    figure.subplots().plot(*np.random.default_rng(0).random((2, 3000)), alpha=0.0001)
     resource.setrlimit(resource.RLIMIT_FSIZE, (30_000, limits[1]))  # which the PNG stays under
     try:
         with pytest.raises(OSError, match=r"File too large: .*a\.pdf"):

@@ -60,7 +60,7 @@ def test_copies_of_a_realisation_do_not_narrow_it():
 @pytest.mark.parametrize("count", [FEWEST_IF_SKEWED, 100])
 @pytest.mark.parametrize("law", SKEWED)
 def test_a_skewed_means_interval_covers_it_and_is_not_negative(law, count):
-    """Student's covers 84 to 86 % of the lognormal, and of what is mostly 0, at 16 samples."""
+    """At 16 samples Student's covers under 90 % of the lognormal and of the three after it."""
     trials = SKEWED[law].rvs((1000, count), random_state=0).astype(float)
     intervals = [mean_interval(each, np.arange(count), floor=0) for each in trials]
     assert 0.9 < coverage(intervals, SKEWED[law].mean()) < 0.99
