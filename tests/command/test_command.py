@@ -137,7 +137,7 @@ def test_a_channel_file_is_described_and_its_subcarriers_are_not_independent(tmp
     run(tmp_path, *file, "scenario.subcarriers=0", "hydra.run.dir=one")
     every, one = (pd.read_csv(tmp_path / name / "summary.csv") for name in ("all", "one"))
     assert_allclose(every.cell_rate_high_mbps, one.cell_rate_high_mbps)
-    assert "an interval needs at least two" in run(tmp_path, *file, "drops=4").stdout
+    assert "too few independent realisations" in run(tmp_path, *file, "drops=4").stdout
 
 
 def test_a_run_survives_interruption_and_kill_and_guards_its_directory(tmp_path):

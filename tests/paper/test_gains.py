@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.stats
-from known_results import results_of, saved_figures
+from known_results import results_of, saved_figures, student_and_hall
 from numpy.testing import assert_allclose
 
 from jcran import Scheme
@@ -17,7 +17,7 @@ STUDIES = {"single_cluster": "sum", "search": "sum", "time_shared": "log"}
 # By study, for separate and joint, each linear and SIC.
 MEANS = np.array([[1.6, 3.2, 2.0, 4.8], [2.0, 3.4, 2.2, 4.9], [2.4, 3.6, 2.5, 5.0]])
 RNG = np.random.default_rng(0)
-RATES = MEANS[..., None, None, None] * RNG.lognormal(0, 0.5, (2, 8, 5))
+RATES = MEANS[..., None, None, None] * RNG.lognormal(0, 0.5, (2, 17, 5))
 RATES *= RNG.lognormal(0, 0.03, RATES.shape)
 GEOMEANS = scipy.stats.gmean(RATES, axis=-1)
 KEYS = ["fronthaul_mbps", "study", "scheme", "reference_study", "reference"]
@@ -49,8 +49,7 @@ def jackknifed(new, old):
     drops = len(new)
     percent = 100 * (new.sum() / old.sum() - 1)
     pseudo = drops * percent - (drops - 1) * 100 * ((new.sum() - new) / (old.sum() - old) - 1)
-    half = scipy.stats.t.ppf(0.975, drops - 1) * scipy.stats.sem(pseudo)
-    return [percent, percent - half, percent + half]
+    return student_and_hall(pseudo - pseudo.mean() + percent)
 
 
 def numbers(row):
@@ -70,7 +69,7 @@ def test_the_figure_and_its_table_hold_the_means_gains_and_leads(tmp_path):
         assert_allclose([bars.datavalues for bars in left.containers], means)
         assert_allclose(
             left.collections[2].get_segments()[3][:, 1],
-            scipy.stats.ttest_1samp(GEOMEANS[2, 3, row], 0).confidence_interval(),
+            student_and_hall(GEOMEANS[2, 3, row])[1:],
         )
         gains = 100 * (means[1:] / means[0] - 1)
         assert [text.get_text() for text in left.texts] == [f"{g:z.0f}" for g in gains.ravel()]
@@ -86,7 +85,9 @@ def test_the_figure_and_its_table_hold_the_means_gains_and_leads(tmp_path):
 
 
 def test_a_failed_drop_is_counted_and_left_out_of_both_sides(tmp_path):
-    figure, table = written(tmp_path, status=(0, [2] + [0] * 7, [1, 1] + [0] * 6), capacities=[60])
+    figure, table = written(
+        tmp_path, status=(0, [2] + [0] * 16, [1, 1] + [0] * 15), capacities=[60]
+    )
     gain = table.loc[60, "search", "sca/single_user/sic", "single_cluster", "sca/single_user/sic"]
     expected = jackknifed(GEOMEANS[1, 3, 0, 1:], GEOMEANS[0, 3, 0, 1:])
     assert_allclose(numbers(gain), expected, rtol=1e-6)
@@ -94,7 +95,7 @@ def test_a_failed_drop_is_counted_and_left_out_of_both_sides(tmp_path):
     gain = table.loc[60, "time_shared", "sca/single_user/sic/log", "search", "sca/single_user/sic"]
     expected = jackknifed(GEOMEANS[2, 3, 0, 1:], GEOMEANS[1, 3, 0, 1:])
     assert_allclose(numbers(gain), expected, rtol=1e-6)
-    assert "8 of 96 drops unconverged, 4 of 96 drops failed" in figure.axes[0].get_title()
+    assert "8 of 204 drops unconverged, 4 of 204 drops failed" in figure.axes[0].get_title()
 
 
 @pytest.mark.parametrize(("factor", "status"), [(0, 0), (1, 2)])

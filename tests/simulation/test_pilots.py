@@ -8,6 +8,7 @@ import oracle
 import pytest
 import toy_methods
 from helpers import run
+from known_results import student_and_hall
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jcran
@@ -49,7 +50,8 @@ def test_each_kind_of_knowledge_has_its_rates_and_the_design_that_knows_the_erro
     bounds = [16 * jcran.upper_bound(estimated)] * 2 + [20 * jcran.upper_bound(true)]
     assert_allclose(results.bound_mbps, bounds, rtol=1e-6)
     table = jcran.summarize(results)
-    assert 0 < table.gain_low_mbps[1] < table.gain_mbps[2]
+    gains = (results.rate_mbps[1] - results.rate_mbps[0]).sum("user")
+    assert (gains > 0).all() and 0 < table.gain_mbps[1] < table.gain_mbps[2]
 
 
 @pytest.mark.parametrize(
@@ -105,8 +107,8 @@ def test_a_drop_is_a_placement_with_its_mean_rates_over_the_draws(patch_tracing)
     assert_allclose(results.rate_mbps[0, 0], 16 * solution.rates.mean(1), atol=1e-3)
     assert_allclose(results.beamformers[0, 0].values @ [1, 1j], solution.beamformers, atol=1e-2)
     cell_rates, (row,) = 16 * solution.rates.mean(1).sum(1) / 6, jcran.summarize(results).iloc
-    half = 4.302653 * cell_rates.std(ddof=1) / np.sqrt(3)
-    assert row.cell_rate_high_mbps - row.cell_rate_mbps == pytest.approx(half, rel=1e-3)
+    ends = row.cell_rate_low_mbps, row.cell_rate_high_mbps
+    assert ends == pytest.approx(np.maximum(student_and_hall(cell_rates)[1:], 0), rel=1e-3)
 
 
 def test_one_failed_draw_fails_its_drop():
