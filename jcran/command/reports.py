@@ -43,12 +43,15 @@ REPORTS = Table(
         summary="The standard figures, the fronthaul for a target, and a map of the links.",
         writer="jcran.report.standard:write_for_planner",
         keys=("target_cell_rate_mbps",),
+        plan=lambda study, settings: make_plan(study).with_target(settings.target_cell_rate_mbps),
     ),
     Report(
         name="quantizers",
         summary="The fronthaul that each scheme needs to come close to block floating point.",
         writer="jcran.report.savings:write",
         keys=("mantissa_bits", "tolerated_loss_percent"),
-        plan=lambda study, settings: quantizer_cases.plan(study, settings.mantissa_bits),
+        plan=lambda study, settings: quantizer_cases.plan(
+            study, settings.mantissa_bits, settings.tolerated_loss_percent
+        ),
     ),
 )

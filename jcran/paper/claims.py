@@ -6,27 +6,30 @@ inside that range, `differs` if it lies outside, and is `unclear` otherwise.
 
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from jaxtyping import Bool, Float
+from jaxtyping import Bool
 
-from jcran.paper.figures import MULTI, RECEIVERS, SINGLE, clustered
-from jcran.report.statistics import Interval, jackknife, least_fronthaul, percent_gain, ratio
+from jcran.paper.figures import CLUSTER_MBPS, MULTI, RECEIVERS, SINGLE, TARGET_MBPS, clustered
+from jcran.report import needed
+from jcran.report.measures import ByDrop
+from jcran.report.statistics import Interval, jackknife, percent_gain, ratio
 from jcran.report.stored import Case, capacities_run, read_case
 from jcran.schemes.scheme import Scheme
 
 NEGLIGIBLE_PERCENT, CLOSE_PERCENT, SIGNIFICANT_PERCENT, VERY_LARGE_PERCENT = 2, 5, 10, 20
 NUMERIC_TOLERANCE = 0.15
-WIDEST_STEP_MBPS = 120
 
 
 class Drops(NamedTuple):
     """A selection of a study's drops. Asking for a case that was not run raises KeyError."""
 
     cases: dict[tuple[str, float], Case]
+    needed_by_drop_mbps: dict[str, ByDrop]
     kept: Bool[np.ndarray, " drops"]
 
     def cell(self, scheme: Scheme, mbps: float) -> float:
@@ -35,26 +38,20 @@ class Drops(NamedTuple):
     def user(self, scheme: Scheme, mbps: float, percentile: float = 50) -> float:
         return float(np.percentile(self.cases[scheme.name, mbps].rate_mbps[self.kept], percentile))
 
-    def curve(self, scheme: Scheme) -> Float[np.ndarray, "2 F"]:
-        capacities = sorted(
-            {120.0, 360.0} | {mbps for name, mbps in self.cases if name == scheme.name}
-        )
-        return np.array([capacities, [self.cell(scheme, mbps) for mbps in capacities]])
-
     def needed(self, scheme: Scheme) -> float:
-        """A straight line across a wider step would overstate it, as the curve is concave."""
-        fronthaul, rates = self.curve(scheme)
-        if np.diff(fronthaul[fronthaul <= 360]).max() > WIDEST_STEP_MBPS:
-            raise KeyError("too few capacities were run to interpolate")
-        return least_fronthaul(fronthaul, rates, 110)
+        """The fronthaul for the target, to first order in the choice of drops."""
+        return float(self.needed_by_drop_mbps[scheme.name][self.kept].mean())
 
 
 class Claim(NamedTuple):
+    """With `searched`, it is about that scheme's fronthaul, whose interval the search found."""
+
     text: str
     paper: str
     low: float
     high: float
     measure: Callable[[Drops], float]
+    searched: Scheme | None = None
 
 
 def _above(text: str, least: float, measure: Callable[[Drops], float]) -> Claim:
@@ -142,7 +139,7 @@ def _single_cluster_claims() -> Iterator[Claim]:
 def _multi_cluster_claims(sizes: list[int]) -> Iterator[Claim]:
     apart = {size: clustered("disjoint", size) for size in {2, 6, *sizes}}
     centric = {size: clustered("user_centric", size) for size in apart}
-    sizes, levels = sorted(apart), (120, 240, 360)
+    sizes, levels = sorted(apart), CLUSTER_MBPS
     for mbps in (120, 360):
         for size in (2, 6):
             text = f"User-centric clearly beats disjoint (size {size}, {mbps} Mbps)"
@@ -161,14 +158,14 @@ def _multi_cluster_claims(sizes: list[int]) -> Iterator[Claim]:
         2,
         lambda d: ratio(replaced(d), grown(d)),
     )
-    yield _near(
-        "Fronthaul for 110 Mbps a cell (disjoint, size 6): Mbps", 360, lambda d: d.needed(apart[6])
-    )
-    yield _near(
-        "Fronthaul for 110 Mbps a cell (user-centric, size 6): Mbps",
-        220,
-        lambda d: d.needed(centric[6]),
-    )
+    for name, scheme, paper_mbps in (
+        ("disjoint", apart[6], 360),
+        ("user-centric", centric[6], 220),
+    ):
+        text = f"Fronthaul for {TARGET_MBPS:g} Mbps a cell ({name}, size 6): Mbps"
+        yield _near(text, paper_mbps, partial(Drops.needed, scheme=scheme))._replace(
+            searched=scheme
+        )
     text = "Disjoint needs over 60 % more fronthaul for that: % more"
     yield _above(text, 60, lambda d: percent_gain(d.needed(apart[6]), d.needed(centric[6])))
 
@@ -237,4 +234,12 @@ def compare(studies: dict[str, xr.Dataset]) -> pd.DataFrame:
 
 
 def _measure(claim: Claim, cases: dict[tuple[str, float], Case], results: xr.Dataset) -> Interval:
-    return jackknife(lambda kept: claim.measure(Drops(cases, kept)), results.realisation.values)
+    by_drop = {}
+    if needed.searched(results):
+        by_drop = dict(zip(results.scheme.values, results.needed_by_drop_mbps.values, strict=True))
+    measured = jackknife(
+        lambda kept: claim.measure(Drops(cases, by_drop, kept)), results.realisation.values
+    )
+    if claim.searched is None or math.isnan(measured.value):
+        return measured
+    return needed.needed_mbps(results, claim.searched.name)

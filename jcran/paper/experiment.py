@@ -12,6 +12,9 @@ from jcran.paper.figures import (
     MULTI,
     SEARCH,
     SINGLE,
+    TARGET_FIGURE,
+    TARGET_MBPS,
+    TARGET_SCHEMES,
     TIME_SHARED,
     PaperFigure,
     cases_needed,
@@ -93,6 +96,8 @@ class Paper:
             raise ValueError(
                 "no claim is about these paper.figures, so paper.claims_only leaves nothing"
             )
+        if TARGET_FIGURE in wanted:
+            plans[MULTI] = plans[MULTI].with_target(TARGET_MBPS, TARGET_SCHEMES)
         return plans
 
     def unused_keys(self, plans: dict[str, Plan]) -> Iterator[Rule]:
@@ -101,6 +106,7 @@ class Paper:
         yield SINGLE not in plans, "scenario scheduler", reason
         yield MULTI not in plans, "paper.scenario paper.scheduler", reason
         yield not figures & {4, 7}, "fronthaul_mbps", reason
+        yield self.claims_only, "paper.fronthaul_mbps", "paper.claims_only draws no curve"
         yield 10 not in figures, "paper.fronthaul_mbps", reason
         yield 11 not in figures, "paper.cluster_sizes", reason
         yield (

@@ -12,6 +12,8 @@ SEARCH, TIME_SHARED = "search", "time_shared"  # on the single cluster's drops
 CLUSTERINGS = ("disjoint", "disjoint_network", "user_centric")
 RECEIVERS = ("mmse", "sic")
 _CDF_MBPS = (120.0, 320.0)
+CLUSTER_MBPS = (120.0, 240.0, 360.0)  # of Fig. 11, and of every claim about clusters
+TARGET_FIGURE, TARGET_MBPS = 10, 110.0  # the cell rate whose fronthaul the paper reads off it
 
 
 class Algorithm(NamedTuple):
@@ -57,6 +59,9 @@ def clustered(clustering: str, size: int) -> Scheme:
     return Scheme(receiver="mmse", clustering=clustering, cluster_size=size)
 
 
+TARGET_SCHEMES = clustered("disjoint", 6), clustered("user_centric", 6)
+
+
 def plan_figures(
     single_mbps: Sequence[float],
     multi_mbps: Sequence[float],
@@ -85,7 +90,7 @@ def plan_figures(
         8: PaperFigure(MULTI, "user_rate", pairs, [120.0]),
         9: PaperFigure(MULTI, "user_rate", pairs, [360.0]),
         10: PaperFigure(MULTI, "fronthaul", pairs, multi_mbps),
-        11: PaperFigure(MULTI, "cluster_size", every_size, [120.0, 240.0, 360.0]),
+        11: PaperFigure(MULTI, "cluster_size", every_size, CLUSTER_MBPS),
         12: PaperFigure(SINGLE, "scheme", cooperative, search_mbps, ALGORITHMS[1:]),
     }
 
@@ -99,7 +104,8 @@ def for_claims(figure: PaperFigure) -> PaperFigure:
     ]
     if figure.x_axis != "fronthaul":
         return figure._replace(schemes=schemes)
-    return figure._replace(schemes=[scheme for scheme in schemes if scheme.cluster_size == 6])
+    schemes = [scheme for scheme in schemes if scheme in TARGET_SCHEMES]
+    return figure._replace(schemes=schemes, fronthaul_mbps=CLUSTER_MBPS)
 
 
 def cases_needed(wanted: dict[int, PaperFigure], study: str) -> dict[Scheme, tuple[float, ...]]:

@@ -7,8 +7,8 @@ import xarray as xr
 
 from jcran.paper import claims, gains
 from jcran.paper.experiment import Paper
-from jcran.paper.figures import PaperFigure
-from jcran.report import figures, layout
+from jcran.paper.figures import MULTI, TARGET_FIGURE, TARGET_MBPS, PaperFigure
+from jcran.report import figures, layout, needed
 from jcran.report.export import write_csv
 from jcran.report.measures import CELL_RATE
 from jcran.report.summary import joined
@@ -30,6 +30,11 @@ def write(
     verdicts = claims.compare(studies)
     counts = ", ".join(f"{n} {word}" for word, n in verdicts.verdict.value_counts().items())
     print("\nThe paper's claims:", counts or "none tested")
+    if TARGET_FIGURE in paper.figures and MULTI in studies and not needed.searched(studies[MULTI]):
+        print(
+            f"Those about the fronthaul for {TARGET_MBPS:g} Mbps a cell are left out, as these "
+            "results hold no search for it. Run the experiment again to search."
+        )
     return [*paths, write_csv(verdicts, directory / "claims.csv")]
 
 

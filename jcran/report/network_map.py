@@ -13,12 +13,15 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties, findfont, get_font
+from matplotlib.text import Annotation
 
 from jcran.report import layout
 from jcran.report.looks import fields_of, looks_of
+from jcran.report.needed import with_digits
 from jcran.report.sizes import LEAST_FONT_PT
 
 _LEAST_INCHES, _INCHES_A_NEIGHBOUR = 3.5, 0.65
+_MOST_LETTERS = 14
 _BOX = {"facecolor": "white", "alpha": 0.7, "lw": 0, "pad": 0.5}
 _PRICE = "Price (Mbps of rate per Mbps of fronthaul)"
 
@@ -38,7 +41,7 @@ def draw(results: xr.Dataset, links: pd.DataFrame, fronthaul_mbps: float, stem: 
     note = (
         f"{fronthaul_mbps * results.sizes['station']:g} Mbps of fronthaul in all; means over drops"
     )
-    note += "\nlinks.csv has any label that does not fit"
+    note += "\nlinks.csv has every label in full"
     figures = layout.draw(panels, note, _panel_inches(_points(results, "cell_centre_m")))
     for figure in figures:
         figure.colorbar(
@@ -96,15 +99,15 @@ def _label(axes: Axes, results: xr.Dataset, links: pd.DataFrame) -> None:
     """The dearest link first, and last the sites' names that the font can write."""
     links = links.assign(centre=_points(results, "cell_centre_m"), mast=_points(results, "mast_m"))
     texts = [
-        (f"{link.load_mbps:.0f} | {link.price:.2f}", link.centre, -13)
+        (f"{with_digits(link.load_mbps, 0)} | {with_digits(link.price, 2)}", link.centre, -13)
         for link in links.sort_values("price", ascending=False).itertuples()
     ]
     if "site" in links:
         glyphs = get_font(findfont(FontProperties())).get_charmap()
         texts += [
-            (link.site, link.mast, 7)
+            (_shortened(link.site), link.mast, 7)
             for link in links.drop_duplicates("mast").itertuples()
-            if all(ord(letter) in glyphs for letter in link.site)
+            if all(ord(letter) in glyphs for letter in "".join(link.site.split()))
         ]
     look: dict[str, Any] = {
         "textcoords": "offset points",
@@ -117,12 +120,21 @@ def _label(axes: Axes, results: xr.Dataset, links: pd.DataFrame) -> None:
         axes.annotate(text, (at.real, at.imag), (0, up), **look).set_in_layout(False)
 
 
+def _shortened(name: str) -> str:
+    """Both ends are kept, since names often differ only in a number at one of them."""
+    name, half = " ".join(name.split()), _MOST_LETTERS // 2
+    return name if len(name) <= _MOST_LETTERS else f"{name[:half]}…{name[1 - half :]}"
+
+
 def _hide_overlapping(figure: Figure) -> None:
-    """Earlier labels win."""
+    """Move each label sideways into its panel. Of those that then overlap, the earlier wins."""
     figure.draw_without_rendering()
     shown: list = []
-    for label in (text for axes in figure.axes for text in axes.texts):
-        box = label.get_window_extent().expanded(1.08, 1)
-        inside = figure.bbox.x0 <= box.x0 and box.x1 <= figure.bbox.x1
-        label.set_visible(inside and not box.count_overlaps(shown))
-        shown += [box] * label.get_visible()
+    for axes in figure.axes:
+        for label in axes.findobj(Annotation):
+            box = label.get_window_extent().expanded(1.08, 1)
+            shift = max(axes.bbox.x0 - box.x0, 0) - max(box.x1 - axes.bbox.x1, 0)
+            label.set_x(shift * 72 / figure.dpi)
+            box = box.translated(shift, 0)
+            label.set_visible(not box.count_overlaps(shown))
+            shown += [box] * label.get_visible()

@@ -9,15 +9,14 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
 from jcran.base.colours import GREY
-from jcran.report import curves, figures, layout
+from jcran.report import curves, figures, layout, needed
 from jcran.report.export import write_csv
 from jcran.report.looks import Looks
 from jcran.report.measures import CELL_RATE
-from jcran.report.planning import needed_fronthaul
 from jcran.report.stored import capacities_run, read_case
-from jcran.simulation.quantizer_cases import REFERENCE
-
-_SAME_NETWORK = ("receiver", "clustering", "cluster_size", "utility", "csi")
+from jcran.schemes.scheme import SCHEME_KEYS
+from jcran.simulation.bit_steps import rounded_up
+from jcran.simulation.quantizer_cases import reference_indices
 
 
 def write(
@@ -31,8 +30,7 @@ def write(
     needs = fronthaul_for_reference(results, 1 - tolerated_loss_percent / 100)
     goal = f"{tolerated_loss_percent:g} % below {mantissa_bits}-bit block floating point"
     print(f"\nFronthaul per cell for a cell rate {goal}:")
-    print(needs.drop(columns="reference").round(2).to_string(index=False))
-    print("inf: no capacity run reaches it. Between two capacities, their designs share the time.")
+    print(needed.as_text(results, needs.drop(columns="reference")))
     shown = figures.Shown(results, summary, needs.scheme.tolist())
     panels = shown.panels(_draw, CELL_RATE, needs=needs, goal=goal)
     figure = layout.write(panels, directory / "rate_vs_fronthaul")
@@ -41,23 +39,19 @@ def write(
 
 def fronthaul_for_reference(results: xr.Dataset, share: float) -> pd.DataFrame:
     """For that share of the reference's mean cell rate at its highest capacity."""
-    rows = []
-    for scheme in results.scheme.values.tolist():
-        reference = _reference_for(results, scheme)
-        its_mbps = capacities_run(results, reference)[-1]
-        targets = share * read_case(results, reference, its_mbps).cell_rate_mbps
-        needed, failed = needed_fronthaul(results, scheme, targets)
-        target, saving = pd.Series(targets).mean(), 1 - needed.value / its_mbps
-        rows.append((scheme, reference, target, *needed, 100 * saving, failed))
-    columns = "scheme reference target_mbps fronthaul_mbps low_mbps high_mbps saving_percent failed"
-    return pd.DataFrame(rows, columns=columns.split()).replace(-np.inf, np.nan)
-
-
-def _reference_for(results: xr.Dataset, scheme: str) -> str:
-    """The first that differs least in how the network is run."""
-    keys = results[[*_SAME_NETWORK, "quantizer"]].to_dataframe()
-    references = keys[keys.quantizer == REFERENCE]
-    return (references == keys.loc[scheme]).sum(axis=1).idxmax()
+    names = results.scheme.values.tolist()
+    keys = pd.DataFrame({key: results[key].values for key in SCHEME_KEYS}).to_dict("records")
+    references = [names[index] for index in reference_indices(keys)]
+    its_mbps = [capacities_run(results, reference)[-1] for reference in references]
+    targets = {
+        scheme: share * read_case(results, reference, mbps).cell_rate_mbps
+        for scheme, reference, mbps in zip(names, references, its_mbps, strict=True)
+    }
+    needs = needed.table(results, targets)
+    saving = 100 * (1 - needs.fronthaul_mbps / rounded_up(np.array(its_mbps)))
+    needs.insert(1, "reference", references)
+    needs.insert(6, "saving_percent", saving.replace(-np.inf, np.nan))
+    return needs
 
 
 def _draw(
@@ -71,6 +65,11 @@ def _draw(
     curves.rate_by_fronthaul(axes, results, summary, looks, CELL_RATE)
     for target_mbps in needs.target_mbps[needs.scheme.isin(looks)].dropna().unique():
         axes.axhline(target_mbps, color=GREY, lw=0.7, label=goal)
+    found = needs[needs.scheme.isin(looks) & np.isfinite(needs.fronthaul_mbps)]
+    if not found.empty:
+        colours = [looks[scheme]["color"] for scheme in found.scheme]
+        axes.vlines(found.fronthaul_mbps, 0, found.reached_mbps, colours, ":", lw=0.9)
+        axes.plot([], [], ":", color=GREY, lw=0.9, label="Fronthaul needed")
     axes.set_xscale("log")
     axes.xaxis.set(
         major_locator=LogLocator(subs=(1, 2, 5)),

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jcran.report import figures, layout, network_map, planning
+from jcran.report import figures, layout, needed, network_map, planning
 from jcran.report.export import write_csv
 
 _MOST_PANELS = 3
@@ -40,8 +40,9 @@ def write_for_planner(
     paths, (results,) = write(studies, summaries, directory, total=True), studies.values()
     needs = planning.fronthaul_for_target(results, target_cell_rate_mbps)
     links = planning.link_table(results)
-    print("", needs.round(1).to_string(index=False), sep="\n")
-    print("inf: no capacity run reaches the target. An adaptive split changes with every drop.")
+    print("", needed.as_text(results, needs), sep="\n")
+    if not needs.buildable.all():
+        print("buildable: an adaptive split changes with every drop.")
     paths += [write_csv(needs, directory / "target.csv"), write_csv(links, directory / "links.csv")]
     if "mast_m" in results:
         middle = float(results.fronthaul_mbps[results.sizes["fronthaul_mbps"] // 2])

@@ -10,9 +10,9 @@ from jcran.model.reception import MOST_SNR_DB
 from jcran.model.scoring import MOST_OVERLOAD_BITS
 from jcran.model.utilities import UTILITIES
 from jcran.schemes.scheme import Scheme
-from jcran.simulation import unused
+from jcran.simulation import bit_steps, unused
 from jcran.simulation.checkpoint import Chunks
-from jcran.simulation.chunk import NOT_RUN
+from jcran.simulation.chunk import NOT_RUN, ChunkSolver
 from jcran.simulation.plan import Plan
 from jcran.solution import Status
 
@@ -43,6 +43,42 @@ def unit_warnings(plan: Plan) -> list[str]:
         fair = UTILITIES.names(lambda utility: utility.fair)
         found["utility"] = f"is sum, which time sharing cannot raise: use {fair}"
     return [f"{key} {text}" for key, text in found.items() if key not in idle]
+
+
+def narrow_link_warnings(solver: ChunkSolver, trained: bool) -> list[str]:
+    """What schemes need whose fewest whole bits do not fit a link. Equal needs share a warning.
+
+    `trained` picks the schemes whose split is trained, and so is known only later, or the others.
+    """
+    names: dict[str, list[str]] = {}
+    for scheme in solver.plan.cases:
+        picked = trained == (scheme.split_row.trained_by is not None)
+        whole_bits = scheme.quantization.quantizer.whole_bits
+        if picked and whole_bits and (text := _narrow_links(solver, scheme)):
+            names.setdefault(text, []).append(scheme.name)
+    return [f"{', '.join(each)} need{'s' * (not each[1:])} {text}" for text, each in names.items()]
+
+
+def _narrow_links(solver: ChunkSolver, scheme: Scheme) -> str | None:
+    plan, capacities = solver.plan, solver.capacities_mbps(scheme)
+    least = bit_steps.link_steps_mbps(plan, scheme)[0]
+    if shared := scheme.split_row.per_drop:
+        capacities = capacities.sum(1, keepdims=True)
+    narrow = (capacities > 0) & (capacities * (1 + 1e-12) < least)
+    if not (affected := narrow.any(1)).any():
+        return None
+    counts, means = narrow[affected].sum(1), np.array(plan.cases[scheme])[affected]
+    links = f"{'up to ' * (np.ptp(counts) > 0)}{counts.max()} of the {narrow.shape[1]} links"
+    text = (
+        f"{bit_steps.rounded_up(least):.12g} Mbps {'in all' if shared else 'on a link'} for the "
+        f"fewest bits, so {'no link carries anything' if shared else f'nothing is sent on {links}'}"
+        f" at fronthaul_mbps {', '.join(f'{mean:g}' for mean in means)}"
+    )
+    if scheme.split_row.trained_by is not None:
+        return text
+    shares = plan.link_shares(scheme)
+    enough = least / (len(shares) if shared else shares[shares > 0].min())
+    return f"{text}. Raise it to at least {bit_steps.rounded_up(enough):.12g}"
 
 
 def unused_key_warnings(plan: Plan) -> list[str]:

@@ -3,8 +3,12 @@
 import collections
 import dataclasses
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
 
 from jcran.base import checks, schema
 from jcran.methods import readers_of
@@ -17,11 +21,20 @@ from jcran.simulation.study import Study
 DEFAULT_DROPS = 100
 
 
+class Target(NamedTuple):
+    """A mean cell rate: `rate_mbps`, plus a share of the reference's at its highest capacity."""
+
+    rate_mbps: float = 0.0
+    share: float = 0.0
+    reference: Scheme | None = None
+
+
 @dataclass(frozen=True)
 class Plan:
     """A checked study, its opened source, and the capacities that each scheme runs at.
 
-    `asked` is the schemes as they were given, before equal ones were joined.
+    `asked` is the schemes as they were given, before equal ones were joined. The run searches for
+    the fronthaul at which each scheme in `targets` reaches its own.
     """
 
     study: Study
@@ -30,6 +43,7 @@ class Plan:
     cases: dict[Scheme, tuple[float, ...]]
     asked: tuple[Scheme, ...]
     slots: Slots
+    targets: dict[Scheme, Target] = dataclasses.field(default_factory=dict)
 
     @property
     def double(self) -> bool:
@@ -45,6 +59,16 @@ class Plan:
     def tasks_a_drop(self) -> int:
         """One for each scheme, capacity and fading draw."""
         return sum(map(len, self.cases.values())) * self.source.fading_draws
+
+    def link_shares(self, scheme: Scheme) -> Float[np.ndarray, " L"]:
+        """Each link's capacity over the mean, before any training."""
+        shares = np.array(self.study.fronthaul_shares or self.source.link_shares, float)
+        return shares / shares.mean() if scheme.split_row.as_given else np.ones_like(shares)
+
+    def with_target(self, rate_mbps: float, schemes: Iterable[Scheme] | None = None) -> "Plan":
+        """With one target for these schemes, or for all."""
+        targets = dict.fromkeys(self.cases if schemes is None else schemes, Target(rate_mbps))
+        return dataclasses.replace(self, targets=targets)
 
     def data_share(self, scheme: Scheme) -> float | None:
         """The share of the samples that pilots leave, if the scheme has any."""

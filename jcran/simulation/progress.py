@@ -23,6 +23,12 @@ class Progress:
             with self._lock:
                 self._bar.update(min(cases * self._processes, self._bar.total - self._bar.n))
 
+    def extend(self, cases: int) -> None:
+        """Add cases that the search for a target has asked for."""
+        if not self._bar.disable:
+            self._bar.total += cases
+            self._bar.set_description_str("searching for the target")
+
     @contextlib.contextmanager
     def compiling(self, name: str) -> Iterator[None]:
         start = time.monotonic()

@@ -1,23 +1,27 @@
 """The capacities at which quantizers are compared with block floating point."""
 
 import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from jcran.model.quantizers import block_floating_point
 from jcran.schemes.scheme import Scheme
-from jcran.simulation.plan import Plan, make_plan
+from jcran.simulation import bit_steps
+from jcran.simulation.plan import Plan, Target, make_plan
 from jcran.simulation.study import Study
 
 REFERENCE = block_floating_point.QUANTIZER.name
-# Of the capacity that the reference needs.
-_SHARES = np.append([1 / 32, 1 / 16, 1 / 11], np.geomspace(1 / 8, 1, 15))
+# Of the capacity that the reference needs. They only shape the figure's curves.
+_SHARES = np.array([1 / 32, 1 / 16, 1 / 8, 1 / 5, 1 / 3, 1 / 2, 2 / 3, 1])
 
 
-def plan(study: Study, mantissa_bits: int) -> Plan:
+def plan(study: Study, mantissa_bits: int, tolerated_loss_percent: float) -> Plan:
     """Whole bits on each antenna run where they just fit, since more capacity would go unused.
 
     The others run at `fronthaul_mbps`. If that is None, they run up to the reference's capacity.
+    Each scheme's target is its reference's cell rate, less the tolerated loss.
     """
     asked = make_plan(dataclasses.replace(study, fronthaul_mbps=study.fronthaul_mbps or (1e3,)))
     references = [scheme for scheme in asked.cases if scheme.quantizer == REFERENCE]
@@ -36,9 +40,23 @@ def plan(study: Study, mantissa_bits: int) -> Plan:
         quantization = scheme.quantization
         if not (quantization.per_antenna and quantization.quantizer.whole_bits):
             return usual
-        assert quantization.quantizer.points is not None
-        bits = quantization.quantizer.points().bits[:mantissa_bits]
-        return tuple((2 * mhz * quantization.dimensions(antennas) * bits).tolist())
+        return tuple(bit_steps.link_steps_mbps(asked, scheme)[:mantissa_bits].tolist())
 
     cases = {scheme: capacities_mbps(scheme) for scheme in asked.cases}
-    return dataclasses.replace(make_plan(study, cases), asked=asked.asked)
+    schemes, share = list(cases), 1 - tolerated_loss_percent / 100
+    targets = {
+        scheme: Target(share=share, reference=schemes[index])
+        for scheme, index in zip(
+            schemes, reference_indices([each.as_stored() for each in schemes]), strict=True
+        )
+    }
+    return dataclasses.replace(make_plan(study, cases), asked=asked.asked, targets=targets)
+
+
+def reference_indices(schemes: Sequence[Mapping[Any, Any]]) -> list[int]:
+    """For each scheme, by its keys: the first reference that differs from it in the fewest."""
+    references = [index for index, keys in enumerate(schemes) if keys["quantizer"] == REFERENCE]
+    return [
+        min(references, key=lambda index: sum(schemes[index][key] != own[key] for key in own))
+        for own in schemes
+    ]

@@ -1,6 +1,7 @@
 """Running studies chunk by chunk in a directory, going on from whatever is there."""
 
 import contextlib
+import functools
 import os
 import tempfile
 import time
@@ -9,10 +10,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
+import numpy as np
 
 from jcran.base import input_warnings
+from jcran.base.storage import remove_partial
 from jcran.compute import execution
-from jcran.simulation import diagnosis, processes, results, sizing, unused
+from jcran.simulation import diagnosis, probes, processes, results, sizing, targets, unused
 from jcran.simulation.checkpoint import Chunks, claim
 from jcran.simulation.chunk import ChunkSolver
 from jcran.simulation.drawing import draw_problem as draw_problem  # released from here too
@@ -68,6 +71,7 @@ def lead(directory: Path, plans: dict[str, Plan], warnings: Sequence[str]) -> It
                 run.warnings[name] = [
                     *warnings,
                     *diagnosis.unit_warnings(plan),
+                    *diagnosis.narrow_link_warnings(run.solvers[name], trained=False),
                     *unused.of_sites_file(plan),
                     *inspection.warnings,
                     *sizing.memory_warnings(plan, run.largest_chunks[name]),
@@ -76,8 +80,13 @@ def lead(directory: Path, plans: dict[str, Plan], warnings: Sequence[str]) -> It
         yield run
 
 
-def compute(run: Run, config: dict[str, Any], progress: bool) -> list[diagnosis.Failures]:
-    """Do the missing drops, then write results.nc with `config` among its attributes."""
+def compute(
+    run: Run, config: dict[str, Any], progress: bool, interval: targets.MeanInterval | None = None
+) -> list[diagnosis.Failures]:
+    """Do the missing drops, then write results.nc with `config` among its attributes.
+
+    A plan with targets needs `interval`, which its search applies to the drops' rates.
+    """
     plans = {name: solver.plan for name, solver in run.solvers.items()}
     chunks = {name: Chunks(run.directory, name) for name in plans}
     total = sum(plan.drops * plan.tasks_a_drop for plan in plans.values())
@@ -86,15 +95,24 @@ def compute(run: Run, config: dict[str, Any], progress: bool) -> list[diagnosis.
         for name, plan in plans.items()
         for start, stop in chunks[name].spans()
     )
+    searched = {}
     with progress_bar(total, done, progress, jax.process_count()) as bar:
         for name, solver in run.solvers.items():
             solver.progress = bar
             pacer = Pacer(solver.plan, run.largest_chunks[name], solver.padded_drops > 0)
             _compute_missing(solver, chunks[name], pacer)
+            searched[name] = _search(run, name, interval)
     with _or_stop_followers():
         failures = {name: diagnosis.count_failures(plans[name], chunks[name]) for name in chunks}
-        warnings = {name: run.warnings[name] + failures[name].warnings() for name in chunks}
-        results.write(run.directory, run.solvers, config, warnings)
+        warnings = {
+            name: [
+                *run.warnings[name],
+                *diagnosis.narrow_link_warnings(solver, trained=True),
+                *failures[name].warnings(),
+            ]
+            for name, solver in run.solvers.items()
+        }
+        results.write(run.directory, run.solvers, config, warnings, searched)
     processes.from_leader(_FINISHED)
     return list(failures.values())
 
@@ -116,16 +134,58 @@ def _compute_missing(solver: ChunkSolver, chunks: Chunks, pacer: Pacer) -> None:
     processes.from_leader(_FINISHED)
 
 
+def _search(run: Run, name: str, interval: targets.MeanInterval | None) -> dict[str, Any]:
+    """Find the fronthaul for each of a study's targets, as variables of its results."""
+    plan, found = run.solvers[name].plan, {}
+    schemes, realisation = list(plan.cases), np.arange(plan.drops)
+    realisation //= plan.source.samples_per_realisation
+    for scheme, target in plan.targets.items():
+        assert interval is not None
+        with _or_stop_followers():
+            rival = probes.read_rival(plan, Chunks(run.directory, name), target)
+        found[scheme] = targets.search(
+            functools.partial(_probe, run, name, schemes.index(scheme)),
+            targets.candidates_mbps(plan, scheme),
+            scheme.quantization.quantizer.whole_bits,
+            target.rate_mbps,
+            rival,
+            lambda samples: interval(samples, realisation),
+        )
+    processes.from_leader(_FINISHED)
+    return targets.as_variables(plan, found)
+
+
+def _probe(run: Run, name: str, scheme_index: int, candidate_index: int) -> targets.Solved:
+    """Solve the drops that the directory does not yet hold at that candidate."""
+    probe = probes.Probe(run.solvers[name], scheme_index, candidate_index)
+    plan, chunks = probe.plan, probe.chunks(run.directory, name)
+    if missing := sum(stop - start for start, stop in chunks.missing(plan.drops)):
+        with _or_stop_followers():
+            remove_partial(chunks.directory)
+            pacer = Pacer(plan, sizing.choose_chunk_size(plan), probe.padded_drops > 0)
+        probe.progress.extend(missing * plan.tasks_a_drop)
+        processes.from_leader((scheme_index + 1, candidate_index))  # 0 would mean finished
+        _compute_missing(probe, chunks, pacer)
+    with _or_stop_followers():
+        return probes.read(plan, chunks)
+
+
 def follow(plans: dict[str, Plan]) -> None:
     """What every process but the first does: its share of each chunk that the first names."""
     for solver in _agreed_solvers(plans).values():
-        # The first process meets the same error, and reports it.
-        with contextlib.suppress(ValueError):
-            solver.train()
-        while (span := _next_word()) != _FINISHED:
-            processes.compute_together(solver.compute, span, solver.plan.double)
+        _follow_chunks(solver)
+        while (word := _next_word()) != _FINISHED:
+            _follow_chunks(probes.Probe(solver, word[0] - 1, word[1]))
     # JAX kills a process that is still at work five minutes after another has left.
     _next_word()
+
+
+def _follow_chunks(solver: ChunkSolver) -> None:
+    # The first process meets the same error, and reports it.
+    with contextlib.suppress(ValueError):
+        solver.train()
+    while (span := _next_word()) != _FINISHED:
+        processes.compute_together(solver.compute, span, solver.plan.double)
 
 
 def _next_word() -> tuple[int, int]:
@@ -160,6 +220,7 @@ def simulate(
         ) as run,
     ):
         input_warnings.warn(run.warnings["main"])
-        (failures,) = compute(run, plan.config(), progress)
-        input_warnings.warn(failures.warnings())
-        return results.load_results(run.directory)
+        compute(run, plan.config(), progress)
+        stored = results.load_results(run.directory)
+        input_warnings.warn(results.stored_warnings(stored)[len(run.warnings["main"]) :])
+        return stored
