@@ -6,7 +6,7 @@ defaults:
 name: planning
 report: planning
 split: [equal, fixed, adaptive]
-fronthaul_mbps: [20, 40, 60, 80, 120, 160, 240]
+fronthaul_mbps: [20, 40, 60, 80, 120, 160, 240] # for the figures; the target has its own search
 drops: 64
 upper_bound: true
 target_cell_rate_mbps: 55.0

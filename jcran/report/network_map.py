@@ -44,9 +44,10 @@ def draw(results: xr.Dataset, links: pd.DataFrame, fronthaul_mbps: float, stem: 
     note += "\nlinks.csv has every label in full"
     figures = layout.draw(panels, note, _panel_inches(_points(results, "cell_centre_m")))
     for figure in figures:
-        figure.colorbar(
+        bar = figure.colorbar(
             prices, ax=figure.axes, location="bottom", aspect=50, pad=0.02, label=_PRICE
         )
+        bar.ax.ticklabel_format(axis="x", scilimits=(-2, 4))  # small prices' zeros would overlap
     return layout.save(figures, stem, _hide_overlapping)
 
 

@@ -9,12 +9,8 @@ from jcran.simulation.plan import Plan
 
 def link_steps_mbps(plan: Plan, scheme: Scheme) -> Float[np.ndarray, " steps"]:
     """Each load that one link can have, from the fewest bits to the most."""
-    quantization = scheme.quantization
-    assert quantization.quantizer.points is not None
-    bits = quantization.quantizer.points().bits
-    outputs = quantization.dimensions(plan.source.shape[2])
-    bits = outputs * bits if quantization.per_antenna else np.arange(1, outputs * bits[-1] + 1)
-    return 2 * plan.study.scenario.bandwidth_mhz * bits
+    bits = scheme.quantization.link_loads_bits(plan.source.shape[2])
+    return plan.study.scenario.bandwidth_mhz * bits
 
 
 def mean_steps_mbps(plan: Plan, scheme: Scheme) -> Float[np.ndarray, " steps"]:

@@ -68,7 +68,7 @@ def _narrow_links(solver: ChunkSolver, scheme: Scheme) -> str | None:
     if not (affected := narrow.any(1)).any():
         return None
     counts, means = narrow[affected].sum(1), np.array(plan.cases[scheme])[affected]
-    links = f"{'up to ' * (np.ptp(counts) > 0)}{counts.max()} of the {narrow.shape[1]} links"
+    links = f"{'up to ' * bool(np.ptp(counts))}{counts.max()} of the {narrow.shape[1]} links"
     text = (
         f"{bit_steps.rounded_up(least):.12g} Mbps {'in all' if shared else 'on a link'} for the "
         f"fewest bits, so {'no link carries anything' if shared else f'nothing is sent on {links}'}"

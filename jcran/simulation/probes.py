@@ -1,6 +1,7 @@
 """One scheme of a study on the same drops, at a capacity that the search for a target asks for."""
 
 import dataclasses
+import functools
 from pathlib import Path
 
 import numpy as np
@@ -20,8 +21,9 @@ class Probe(ChunkSolver):
         plan, scheme = solver.plan, list(solver.plan.cases)[scheme_index]
         means = (float(candidates_mbps(plan, scheme)[candidate_index]),)
         study = dataclasses.replace(plan.study, fronthaul_mbps=means, upper_bound=False)
-        super().__init__(dataclasses.replace(plan, study=study, cases={scheme: means}))
-        self._ready, self.progress = solver._ready, solver.progress
+        vars(self).update(vars(solver))  # with its prepared methods and its progress bar
+        self.plan = dataclasses.replace(plan, study=study, cases={scheme: means})
+        self.capacities_mbps = functools.cache(self._capacities_mbps)
         # An accelerator's kernel was compiled for all of the scheme's listed capacities at once.
         self.padded_drops = solver.padded_drops * len(plan.cases[scheme])
         self._folder = f"search/{scheme_index}_{means[0]:.12g}"

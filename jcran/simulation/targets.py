@@ -84,7 +84,9 @@ def search(
 
     @functools.cache
     def gaps(index: int) -> Float[np.ndarray, " 3"]:
-        return np.subtract(interval(excess(index)), rate_mbps)
+        samples = excess(index)
+        # A scheme that sends nothing surely misses, though its rates may have no interval.
+        return np.subtract(interval(samples) if samples.any() else (0, 0, 0), rate_mbps)
 
     def root(end: int) -> tuple[float, list[int]]:
         known = {index: gaps(index)[end] for index in solved}

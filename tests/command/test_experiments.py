@@ -1,5 +1,6 @@
 """The shipped experiments, whole, at a tiny size."""
 
+import dataclasses
 import json
 from pathlib import Path
 
@@ -72,6 +73,15 @@ def test_only_the_studies_of_figure_12_search_and_they_share_the_drops_and_weigh
         {30, 90} < set(plans["single_cluster"].cases[each]) for each in plans["search"].cases
     )
     assert list(plans_of("experiment=paper", "paper.claims_only=true")) == list(plans)[:2]
+
+
+def test_the_paper_searches_for_the_fronthaul_of_figure_10_alone():
+    (plan,) = plans_of("experiment=paper", "paper.figures=[10]", "paper.claims_only=true").values()
+    assert {scheme.name: target.rate_mbps for scheme, target in plan.targets.items()} == {
+        f"sca/single_user/mmse/{name}_6": 110 for name in ("disjoint", "user_centric")
+    }
+    assert plan.tasks_a_drop == 6
+    assert not plans_of("experiment=paper", "paper.figures=[11]")["multi_cluster"].targets
 
 
 @pytest.mark.parametrize(
@@ -213,9 +223,12 @@ def test_the_planning_pipeline(tmp_path):
     assert spread.sel(split="fixed") < 1e-6 < spread.sel(split="adaptive")
     target = pd.read_csv(tmp_path / "target.csv")
     assert target.buildable.tolist() == [True, True, False]
-    assert target.total_fronthaul_mbps[0] == pytest.approx(
-        np.interp(30, total[0].mean("drop") / 4, [80, 240, 800])
-    )
+    study = plans_of("experiment=planning", *tiny, "upper_bound=false")["main"].study
+    found = target.total_fronthaul_mbps / 4
+    again = jcran.simulate(dataclasses.replace(study, fronthaul_mbps=found.tolist()))
+    rates = again.rate_mbps.sum("user").mean("drop") / 4
+    for own, mbps in zip(rates, found, strict=True):
+        assert own.sel(fronthaul_mbps=mbps).item() == pytest.approx(30, rel=2e-3)
     assert (target.low_mbps < target.total_fronthaul_mbps).all() and (tmp_path / "map.pdf").exists()
     np.testing.assert_allclose(
         curves(figures["rate_vs_fronthaul"].axes[0])["Equal split"],
@@ -224,6 +237,8 @@ def test_the_planning_pipeline(tmp_path):
     links = pd.read_csv(tmp_path / "links.csv")
     np.testing.assert_allclose(links.price, results.price.mean("drop").values.ravel(), rtol=1e-6)
     drawn = links[links.fronthaul_mbps == 60][:4].sort_values("price", ascending=False)
-    assert [text.get_text() for text in figures["map"].axes[0].texts] == [
-        f"{link.load_mbps:.0f} | {link.price:.2f}" for link in drawn.itertuples()
+    labels = [text.get_text().split(" | ") for text in figures["map"].axes[0].texts]
+    assert [load for load, _ in labels] == [f"{load:.0f}" for load in drawn.load_mbps]
+    assert [float(price) for _, price in labels] == [
+        round(price, 2) if price >= 0.1 else float(f"{price:.1e}") for price in drawn.price
     ]

@@ -1,5 +1,7 @@
 """Every claim, on made-up networks for which its number can be worked out by hand."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from known_results import results_of
@@ -7,16 +9,24 @@ from numpy.testing import assert_allclose
 
 from jcran import Scheme
 from jcran.paper import claims
-from jcran.paper.figures import clustered
+from jcran.paper.figures import TARGET_SCHEMES, clustered
+from jcran.simulation.targets import Found, as_variables
 
 USERS = np.linspace(0.5, 1.5, 11)  # so the 10th, 50th and 90th percentiles are 0.6, 1 and 1.4
 
 
-def compared(study, cell_rates, capacities, users=lambda scheme: USERS):
+def compared(study, cell_rates, capacities, users=lambda scheme: USERS, needed=None):
     """Two equal drops of 11 cells and users, so that every interval is a point."""
     rates = np.array([np.outer(each, users(scheme)) for scheme, each in cell_rates.items()])
     results = results_of(cell_rates, capacities, rates[:, :, None].repeat(2, 2), stations=11)
+    if needed is not None:
+        results.update(as_variables(SimpleNamespace(cases=cell_rates, drops=2), needed))
     return claims.compare({study: results})
+
+
+def found(by_drop, low=None, high=None):
+    mean = np.mean(by_drop)
+    return Found(mean, low or mean, high or mean, 110, np.array(by_drop), np.zeros(2, int))
 
 
 def test_the_single_cluster_claims():
@@ -51,7 +61,8 @@ def test_the_multi_cluster_claims():
         clustered("user_centric", 2): [52, 72, 70],
         clustered("user_centric", 6): [100, 130, 165],
     }
-    table = compared("multi_cluster", cell_rates, [120, 240, 360])
+    needed = dict(zip(TARGET_SCHEMES, [found([300, 300]), found([160, 160])], strict=True))
+    table = compared("multi_cluster", cell_rates, [120, 240, 360], needed=needed)
     expected = [
         (4, "differs"),  # user-centric over disjoint, at 120 Mbps and size 2
         (25, "agrees"),
@@ -92,14 +103,19 @@ def test_a_verdict_goes_by_the_interval_and_a_failed_drop_leaves_none(gains, sta
     assert row.claim.startswith("SIC clearly beats") and row.verdict == expected
 
 
-@pytest.mark.parametrize(
-    ("capacities", "expected_mbps"),
-    [([120, 360], []), ([120, 180, 360], []), ([120, 200, 280, 360, 1000], [144, 144])],
-)
-def test_the_fronthaul_for_a_rate_is_not_read_off_a_coarse_grid(capacities, expected_mbps):
-    """The curve levels off at 200 Mbps, so a line from 120 to 360 would give 192 and not 144."""
-    rates = np.interp(capacities, [120, 200], [104, 124])
-    schemes = [clustered(name, 6) for name in ("disjoint", "user_centric")]
-    table = compared("multi_cluster", dict.fromkeys(schemes, rates), capacities)
-    assert_allclose(table.measured[table.claim.str.startswith("Fronthaul for")], expected_mbps)
-    assert table.claim.str.startswith("Disjoint needs").any() == bool(expected_mbps)
+def test_the_fronthaul_for_a_rate_comes_from_the_search_alone():
+    rates, capacities = dict.fromkeys(TARGET_SCHEMES, (100, 120, 130)), [120, 240, 360]
+
+    def rows(*both):
+        needed = dict(zip(TARGET_SCHEMES, both, strict=True)) if both else None
+        table = compared("multi_cluster", rates, capacities, needed=needed)
+        table = table[table.claim.str.startswith(("Fronthaul for", "Disjoint needs"))]
+        return table[["measured", "low", "high"]].to_numpy(), table.verdict.tolist()
+
+    assert rows()[1] == []
+    # The two need more in the same drop, so their ratio is sure although neither is.
+    numbers, verdicts = rows(found([340, 380], 330, 500), found([170, 190], 150, 185))
+    assert_allclose(numbers, [[360, 330, 500], [180, 150, 185], [100, 100, 100]])
+    assert verdicts == ["unclear", "differs", "agrees"]
+    one_failed = found([200, 200])._replace(needed_by_drop_mbps=np.array([200, np.nan]))
+    assert rows(found([360, 360]), one_failed)[1] == ["agrees", "unclear", "unclear"]
