@@ -19,6 +19,13 @@ def first_antenna_in_jax(problem, compression, share=1.0):
     return beamformers, jcran.fill_links(problem, beamformers, None, compression)
 
 
+def every_antenna(problem):
+    """Full power, spread over the antennas. On links that do not interfere, it is optimal."""
+    shape = problem.design_shapes[0]
+    beamformers = jnp.ones(shape) * jnp.sqrt(problem.power / shape[1])[:, None, None]
+    return beamformers, jcran.fill_links(problem, beamformers)
+
+
 def heaviest_user(problem):
     """It serves one user, so its results show the weights that it was given."""
     beamformers, _ = first_antenna(problem, "single_user")

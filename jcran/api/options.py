@@ -5,10 +5,11 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 
 from jcran.api import arguments, batch
 from jcran.api.batch import Drops
-from jcran.base import checks
+from jcran.base import checks, input_warnings
 from jcran.base.checks import Tensor
 from jcran.compute import derivatives, execution
 from jcran.methods import METHODS, readers_of
@@ -68,6 +69,7 @@ def prepared(
         effort=arguments.count("effort", effort, 0),
         greedy_start=arguments.switch("greedy_start", greedy_start),
     )
+    input_warnings.warn(_narrow_link_warnings(scheme, problem), stacklevel=3)
     arrays = arguments.orders(problem, None, decompression_order)
     if start is not None:
         arrays |= _start(scheme, problem, start, wanted.fair, decompression_order is None)
@@ -76,6 +78,21 @@ def prepared(
         scheme, captured = scheme.prepared(derivatives.held_constant(drops).first_problem)
     scheme = dataclasses.replace(scheme, utility=wanted.name)
     return scheme, drops, settings._replace(captured=captured)
+
+
+def _narrow_link_warnings(scheme: Scheme, problem: Problem) -> list[str]:
+    """One, if some drop has fronthaul but no link of it holds the fewest whole bits."""
+    quantization, limits = scheme.quantization, (problem.capacity, problem.total_capacity)
+    if not quantization.quantizer.whole_bits or checks.is_traced(*limits):
+        return []
+    widest = np.max(limits[0], -1)
+    widest = widest if limits[1] is None else np.minimum(widest, limits[1])
+    least = quantization.link_loads_bits(problem.channel.shape[-2])[0]
+    text = (
+        f"quantizer {scheme.quantizer} needs {least:.4g} bits a sample on a link, and in any "
+        "total_capacity, for its fewest bits. Where no link has them, every rate is 0"
+    )
+    return [text] if ((widest > 0) & (widest * (1 + 1e-6) < least)).any() else []
 
 
 def run(kernel: execution.Kernel, scheme: Scheme, drops: Drops, shared: Any) -> Any:

@@ -158,16 +158,3 @@ def paired_percent(
 
     interval = jackknife(gain, realisation[solved], fewest=FEWEST_IF_SKEWED, floor=-100)
     return interval, int((~solved).sum())
-
-
-def least_fronthaul(
-    fronthaul_mbps: Float[np.ndarray, " F"], rate_mbps: Float[np.ndarray, " F"], target_mbps: float
-) -> float:
-    """Where the curve first reaches the target, by straight lines from (0, 0), or else inf."""
-    if np.isnan(rate_mbps).any():
-        return math.nan
-    x, y = np.append(0, fronthaul_mbps), np.append(0, rate_mbps)
-    if not (y >= target_mbps).any():
-        return math.inf
-    i = int(np.argmax(y >= target_mbps))
-    return float(x[i - 1] + (x[i] - x[i - 1]) * (target_mbps - y[i - 1]) / (y[i] - y[i - 1]))

@@ -106,12 +106,11 @@ class ChunkSolver:
                     "try precision=float64"
                 )
             totals += results["load_mbps"].reshape(-1, *capacities.shape).sum(0)
+        totals[~totals.any(1)] = 1  # where no bit fits the budget
         return np.array(plan.cases[scheme])[:, None] * totals / totals.mean(1, keepdims=True)
 
     def _untrained_mbps(self, scheme: Scheme) -> Float[np.ndarray, "fronthaul L"]:
-        plan, means = self.plan, np.array(self.plan.cases[scheme])[:, None]
-        shares = np.array(plan.study.fronthaul_shares or plan.source.link_shares)
-        shares = shares / shares.mean() if scheme.split_row.as_given else np.ones_like(shares)
+        means, shares = np.array(self.plan.cases[scheme])[:, None], self.plan.link_shares(scheme)
         return np.where(shares > 0, means, 0) * shares
 
     def _disjoint_groups(self, size: int) -> Int[np.ndarray, " L"]:

@@ -47,6 +47,7 @@ def write(
     solvers: dict[str, ChunkSolver],
     config: dict[str, Any],
     warnings: dict[str, list[str]],
+    searched: dict[str, dict[str, Any]],
 ) -> None:
     """Join the chunks of every study, holding one chunk in memory at a time."""
     with _new_netcdf(directory / FILE_NAME) as (file, check):
@@ -55,6 +56,7 @@ def write(
             header = _header(solver).assign_attrs(
                 _provenance(config), study=name, warnings=json.dumps(warnings[name])
             )
+            header.update(searched[name])
             _store(header, group)
             chunks = Chunks(directory, name)
             for span in chunks.spans():

@@ -45,13 +45,16 @@ SLOW_TO_FINISH = """
 
 def test_a_run_spreads_over_two_processes_however_slowly_the_first_writes(tmp_path):
     command = with_prelude(SLOW_TO_FINISH)
-    with two_processes(tmp_path, "drops=7", "chunk_size=3", command=command) as (leader, follower):
+    keys = "drops=7", "chunk_size=3", "report=planning", "target_cell_rate_mbps=30"
+    with two_processes(tmp_path, *keys, command=command) as (leader, follower):
         assert follower.wait(200) == 0 and (tmp_path / "run/results.nc").exists()
         assert leader.wait(200) == 0 and (tmp_path / "run/cdf.png").exists()
     results = jcran.load_results(tmp_path / "run")
     assert results.attrs["devices"] == 2
     alone = jcran.simulate(jcran.Study(NETWORK, fronthaul_mbps=60, drops=7))
     assert_allclose(results.rate_mbps, alone.rate_mbps, atol=1e-6)
+    at_target = jcran.Study(NETWORK, fronthaul_mbps=results.needed_mbps.item(), drops=7)
+    assert_allclose(jcran.simulate(at_target).rate_mbps.sum("user").mean() / 3, 30, rtol=2e-3)
 
 
 def test_an_error_in_writing_stops_every_process(tmp_path):

@@ -49,7 +49,7 @@ def test_the_experiment_finds_the_fronthaul_that_reaches_the_reference(tmp_path)
     assert "warning" not in printed and "2 % below 7-bit block floating point" in printed
     results = jcran.load_results(tmp_path)
     rates = (results.rate_mbps.sum("user", skipna=False) / 3).mean("drop")
-    uniform, bfp, plain = (each.dropna("fronthaul_mbps") for each in rates)
+    _, bfp, plain = (each.dropna("fronthaul_mbps") for each in rates)
     assert_allclose(bfp.fronthaul_mbps, 10 * 2 * 8 * (3 * np.arange(1, 8) + 1) / 12)
     assert_allclose(plain.fronthaul_mbps, 40 * np.arange(1, 8))
     assert_allclose(
@@ -57,14 +57,16 @@ def test_the_experiment_finds_the_fronthaul_that_reaches_the_reference(tmp_path)
         rates.notnull() * rates.fronthaul_mbps,
     )
     needed = pd.read_csv(tmp_path / "needed.csv")
-    expected = [
-        np.interp(0.98 * bfp[-1], each, each.fronthaul_mbps) for each in (uniform, bfp, plain)
-    ]
-    assert_allclose(needed.fronthaul_mbps, expected, rtol=1e-6)
-    assert_allclose(
-        needed.saving_percent, 100 * (1 - expected / bfp.fronthaul_mbps.values[-1]), 1e-5
-    )
-    assert (needed.low_mbps < needed.fronthaul_mbps).all() and expected[0] < expected[1]
+    expected, target = needed.fronthaul_mbps.to_numpy(), 0.98 * bfp.values[-1]
+    for each, mbps in zip((bfp, plain), expected[1:], strict=True):
+        assert 0 <= mbps - each.fronthaul_mbps[each >= target][0] < 0.01
+    keys = {"solver": Solver(effort=0, tolerance=1e-4), "drops": 6}
+    around = Study(NETWORK, Scheme(quantizer="uniform"), [expected[0] - 20, expected[0]], **keys)
+    short, enough = jcran.simulate(around).rate_mbps.sum("user").mean("drop").values[0] / 3
+    assert short < target <= enough == pytest.approx(needed.reached_mbps[0])
+    assert_allclose(needed.saving_percent, 100 * (1 - expected / 293.34), 1e-5)
+    assert (needed.low_mbps <= expected).all() and (expected <= needed.high_mbps).all()
+    assert expected[0] < expected[1]
     pair = results.isel(scheme=[0, 2]).assign_coords(quantizer=("scheme", ["uniform"] * 2))
     lines = jcran.plot_rate_cdf(pair, 40, ax=Figure().subplots()).lines
     assert [line.get_label() for line in lines] == ["Uniform", "On each antenna"]

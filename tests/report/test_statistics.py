@@ -12,7 +12,6 @@ from jcran.report.statistics import (
     Interval,
     cdf_band,
     jackknife,
-    least_fronthaul,
     mean_interval,
     paired_percent,
     percentile_interval,
@@ -80,11 +79,6 @@ def test_samples_that_are_all_zero_or_values_that_are_not_finite_give_no_interva
     assert_allclose(mean_interval(np.zeros(50), np.arange(50)), [0, math.nan, math.nan])
     reached = jackknife(lambda kept: SAMPLES[kept].mean() if kept[0] else math.inf, np.arange(12))
     assert_allclose(reached, [SAMPLES.mean(), math.nan, math.nan])
-
-
-@pytest.mark.parametrize(("target", "expected"), [(20, 50), (50, 150), (60, 200), (61, math.inf)])
-def test_least_fronthaul_interpolates_and_never_extrapolates(target, expected):
-    assert least_fronthaul(np.array([100, 200]), np.array([40, 60]), target) == expected
 
 
 @pytest.mark.parametrize(

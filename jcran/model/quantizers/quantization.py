@@ -44,6 +44,12 @@ class Quantization(NamedTuple):
         """All of A, or without a transform its diagonal."""
         return quantizers * linalg.identity_like(quantizers) if self.per_antenna else quantizers
 
+    def link_loads_bits(self, antennas: int) -> Float[np.ndarray, " steps"]:
+        """Each load that whole bits can put on a link, for a complex sample, in ascending order."""
+        assert self.quantizer.points is not None
+        bits, outputs = self.quantizer.points().bits, self.dimensions(antennas)
+        return 2 * (outputs * bits if self.per_antenna else np.arange(1, outputs * bits[-1] + 1))
+
     def allows(self, quantizers: Complex[Array, "L N N"]) -> Bool[Array, ""]:
         """Whether A has few enough rows, and is diagonal if there is no transform."""
         rows = (quantizers != 0).any(-1).sum(-1).max()
