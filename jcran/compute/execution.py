@@ -5,7 +5,7 @@ import contextlib
 import functools
 import operator
 import os
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
@@ -57,6 +57,17 @@ def check_precision(double: bool) -> None:
         raise ValueError(
             "a TPU cannot work in float64: set precision=float32, or give solve a complex64 channel"
         )
+
+
+@contextlib.contextmanager
+def precision(double: bool) -> Iterator[None]:
+    """Float64 or float32, with products that an accelerator does not round to TF32 or bfloat16.
+
+    It must surround all of a kernel's tracing and lowering, since JAX traces a function's own rule
+    for `vmap` or `jvp` only after that function has returned.
+    """
+    with jax.enable_x64(double), jax.default_matmul_precision("highest"):
+        yield
 
 
 def map_drops(kernel: Kernel, static: Hashable, drops: Any, shared: Any, vectorise: bool) -> Any:
@@ -171,7 +182,7 @@ def run_on_host(
     shapes += tuple(leaf.shape for leaf in jax.tree.leaves(shared))
     key = kernel, static, jax.tree.structure((drops, shared)), shapes, double
     programs.kept_or_compiled(key, lambda: kernel)
-    with jax.core.eval_context(), jax.enable_x64(double):
+    with jax.core.eval_context(), precision(double):
         for index in range(len(jax.tree.leaves(drops)[0])):
             drop = jax.tree.map(operator.itemgetter(index), drops)
             parts.append(jax.tree.map(np.asarray, kernel(static, drop, shared)))
@@ -227,7 +238,7 @@ def _compile(
         leaves = jax.tree.leaves((drops, shared, jax.ShapeDtypeStruct((), np.int32)))
         return jax.jit(lambda *flat: run(*structure.unflatten(flat[:-1]), flat[-1])), leaves
 
-    with jax.enable_x64(double):
+    with precision(double):
         if built_in and size is None:
             description = repr((kernel.__name__, static, structure, shapes, double))
             function, arguments = exports.stored_or_traced(description, trace)

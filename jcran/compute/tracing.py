@@ -15,7 +15,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 
-from jcran.compute.execution import cast, map_drops, on_cpu
+from jcran.compute.execution import cast, map_drops, on_cpu, precision
 
 _call = Primitive("jcran_kernel")
 _call.multiple_results = True
@@ -28,7 +28,7 @@ def call(function: Callable, static: Any, arguments: Any, double: bool) -> Any:
     arguments = jax.tree.map(lambda x: x.view() if isinstance(x, np.ndarray) else x, arguments)
     if not double:
         arguments = jax.tree.map(lambda leaf: cast(jnp.asarray(leaf), False), arguments)
-    with jax.enable_x64(double):
+    with precision(double):
         return _call_cached(function, static, double, wide_results, arguments)
 
 
@@ -44,14 +44,14 @@ def _call_cached(
 
 
 def _bind(function: Callable, double: bool, *arguments: Any) -> Any:
-    with jax.enable_x64(double):
+    with precision(double):
         program, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
         results = _call.bind(*jax.tree.leaves(arguments), program=program, double=double)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
 def _run(*arrays: Any, program: ClosedJaxpr, double: bool) -> list:
-    with jax.enable_x64(double):
+    with precision(double):
         return jaxpr_as_fun(program)(*arrays)
 
 
@@ -71,7 +71,7 @@ def _jvp(primals: Sequence, tangents: Sequence, *, program: ClosedJaxpr, double:
 
         return jax.jvp(inexact_results, ({i: point[i] for i in direction},), (direction,))[1]
 
-    with jax.enable_x64(double):
+    with precision(double):
         results = _call.bind(*primals, program=program, double=double)
     slopes = _bind(linear, double, dict(enumerate(primals)), moving)
     return results, [
@@ -109,7 +109,7 @@ def _batch(arguments: Sequence, axes: Sequence, *, program: ClosedJaxpr, double:
 
 
 def _lower(context: Any, *arrays: Any, program: ClosedJaxpr, double: bool) -> Any:
-    with jax.enable_x64(double):
+    with precision(double):
         return mlir.lower_fun(_run)(context, *arrays, program=program, double=double)
 
 

@@ -224,7 +224,6 @@ def _request(
 
 
 @_jit
-@jax.default_matmul_precision("highest")
 def _with_design(
     goal: Goal,
     given_weights: Float[Array, " K"],
@@ -282,7 +281,6 @@ def _with_design(
 
 
 @_jit
-@jax.default_matmul_precision("highest")
 def _finished(
     goal: Goal, given_weights: Float[Array, " K"], state: _State, limits: Limits
 ) -> Schedule:

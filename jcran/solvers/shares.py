@@ -41,7 +41,6 @@ def accuracy(like: Array) -> float:
     return linalg.by_precision(like, 1e-9, 1e-5)
 
 
-@jax.default_matmul_precision("highest")
 def best_shares(
     utility: Utility,
     weights: Float[Array, " K"],
