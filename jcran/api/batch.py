@@ -17,7 +17,7 @@ from jcran.problem import RANKS, Problem
 _RANKS = RANKS | dict(beamformers=3, quantizers=3)
 _RANKS |= dict(decoding_order=1, decompression_order=1)
 _RANKS |= dict(start_decoding_order=1, start_decompression_order=1)
-_RANKS |= dict(rates=1, fronthaul=1, prices=1, objective=0, marginal_weights=1, bits=2)
+_RANKS |= dict(objective=0, bits=2)
 _COMPLEX = ("channel", "noise", "channel_error", "beamformers", "quantizers")
 
 

@@ -7,7 +7,7 @@ from typing import Any
 from jax import Array
 from jaxtyping import Float
 
-from jcran.api import arguments, batch
+from jcran.api import arguments, batch, gradients
 from jcran.api.batch import Drops
 from jcran.api.options import given_with, needs_joint_design, prepared, run
 from jcran.base import checks
@@ -17,7 +17,6 @@ from jcran.methods.method import Settings
 from jcran.problem import Problem
 from jcran.schemes.scheme import Scheme
 from jcran.solution import OnRead, Solution
-from jcran.solvers import envelope
 from jcran.solvers.bound import BOUND_ITERATIONS, BOUND_TOLERANCE, sum_rate_bound
 from jcran.solvers.search.levels import EFFORT
 from jcran.solvers.stopping import MAX_ITERATIONS, TOLERANCE, Stopping
@@ -51,8 +50,8 @@ def solve(
     those of `evaluate`. The result is a local optimum: see `effort`.
 
     It works under `jax.jit` and `vmap`. For the joint methods and the ideal quantizer,
-    `Solution.objective` has a first derivative in the problem's arrays. Any other derivative raises
-    a ValueError.
+    `Solution.objective` has a first derivative in the problem's arrays, for which the design is
+    converged further, whatever the `tolerance`. Any other derivative raises a ValueError.
 
     Args:
         problem: One drop or a batch. Batch axes broadcast across all the arguments.
@@ -163,14 +162,8 @@ def _with_derivatives(
         guards = {name: derivatives.refusal(sources, reason.format(name)) for name in fields}
         reason = "Solution.objective has a derivative only in the problem's arrays"
         guards["objective"] = derivatives.refusal((drops.arrays, settings), reason)
-        found = {name: fields[name] for name in envelope.SOLUTION_FIELDS if name in fields}
         if checks.is_traced(drops.problem):
-            fields["objective"] = batch.run(_optimum, scheme, Drops(drops.problem, found), None)
+            found = Drops(drops.problem, {name: fields[name] for name in gradients.SOLUTION_FIELDS})
+            fields["objective"] = batch.run(gradients.objective, scheme, found, None)
     guarded: Any = {name: OnRead(value, guards[name]) for name, value in fields.items()}
     return dataclasses.replace(solution, **guarded)
-
-
-def _optimum(scheme: Scheme, drop: Drops, _: None) -> Float[Array, ""]:
-    found: Any = drop.arrays | {"iterations": None, "status": None}
-    rows = scheme.receiver_row, scheme.compression_row, scheme.utility_row
-    return envelope.optimum(*rows, drop.problem, Solution(**found))

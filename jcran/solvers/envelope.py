@@ -1,15 +1,15 @@
-"""The derivative of the optimum, which is that of the Lagrangian at the final design."""
+"""The derivative of the optimum, which is that of the Lagrangian at a converged design."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Complex, Float
 
-from jcran.compute import derivatives, linalg
+from jcran.compute import linalg
 from jcran.model import scoring
 from jcran.model.compressions.compression import Compression
 from jcran.model.receivers.receiver import Receiver
@@ -19,64 +19,43 @@ from jcran.model.whitening import Orders
 from jcran.problem import Problem
 from jcran.solution import Solution
 
-# What `optimum` reads of a solution.
-SOLUTION_FIELDS: tuple[str, ...] = (
-    "beamformers",
-    "quantizers",
-    "decoding_order",
-    "decompression_order",
-)
-SOLUTION_FIELDS += ("rates", "fronthaul", "prices", "objective", "marginal_weights")
 _GAINS = ("channel", "noise", "channel_error")
 _SPARE_BITS = 0.01  # a link with more than this unused is held back by the budget alone
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
-def optimum(
+def slopes(
     receiver: Receiver,
     compression: Compression,
     utility: Utility,
     problem: Problem,
     solution: Solution,
-) -> Float[Array, ""]:
-    """The solution's objective, as a differentiable function of the one drop that it solves."""
-    return jnp.asarray(solution.objective)
-
-
-@partial(optimum.defjvp, symbolic_zeros=True)
-@jax.default_matmul_precision("highest")
-def _optimum_jvp(
-    receiver: Receiver, compression: Compression, utility: Utility, primals: tuple, tangents: tuple
-) -> tuple[Array, Array]:
-    problem, solution = lax.stop_gradient(primals)
-    orders = Orders(solution.decoding_order, solution.decompression_order)
-    moves = {k: v for k, v in tangents[0].arrays().items() if not isinstance(v, SymbolicZero)}
-    worth = solution.marginal_weights if utility.fair else problem.weights
+    names: Collection[str],
+) -> dict[str, Array]:
+    """The gradient of one drop's optimum in the problem's arrays of these names."""
+    orders = Orders(jnp.asarray(solution.decoding_order), jnp.asarray(solution.decompression_order))
+    worth: Any = solution.marginal_weights if utility.fair else problem.weights
+    beamformers, quantizers = jnp.asarray(solution.beamformers), jnp.asarray(solution.quantizers)
 
     def lagrangian(arrays: dict[str, Array], beamformers: Array) -> Array:
-        design = Design(beamformers, solution.quantizers)
+        design = Design(beamformers, quantizers)
         scored = scoring.evaluate(
             problem.with_arrays(**arrays), design, orders, receiver, compression
         )
         return worth @ scored.rates - solution.prices @ scored.fronthaul
 
-    slopes = _capacity_prices(problem, solution, compression)
-    slopes["weights"] = utility.weight_slopes(problem.weights, solution.rates, worth)
-    if moves.keys() - slopes.keys():
-        gains = {name: array for name, array in problem.arrays().items() if name in _GAINS}
-        in_gains, in_beamformers = jax.grad(lagrangian, (0, 1))(gains, solution.beamformers)
-        slopes |= in_gains
-    if "power" in moves:
-        slope_at = jax.grad(partial(lagrangian, {}))
-        slopes["power"] = _power_prices(problem, solution.beamformers, in_beamformers, slope_at)
-
-    first_only = derivatives.refusal(primals[0], "Solution.objective has no second derivative")
-    known = jnp.where(jnp.isfinite(solution.objective), 1, jnp.nan)
-    rise = sum(
-        ((first_only(known * slopes[name]) * move).real.sum() for name, move in moves.items()),
-        jnp.zeros_like(solution.objective),
+    found = _capacity_prices(problem, solution, compression)
+    found["weights"] = utility.weight_slopes(
+        jnp.asarray(problem.weights), jnp.asarray(solution.rates), worth
     )
-    return optimum(receiver, compression, utility, *primals), rise
+    if set(names) - found.keys():
+        gains = {name: array for name, array in problem.arrays().items() if name in _GAINS}
+        in_gains, in_beamformers = jax.grad(lagrangian, (0, 1))(gains, beamformers)
+        found |= in_gains
+    if "power" in names:
+        slope_at = jax.grad(partial(lagrangian, {}))
+        found["power"] = _power_prices(problem, beamformers, in_beamformers, slope_at)
+    known = jnp.where(jnp.isfinite(jnp.asarray(solution.objective)), 1, jnp.nan)
+    return {name: known * found[name] for name in names}
 
 
 def _capacity_prices(

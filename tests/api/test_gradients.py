@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import itertools
 from types import SimpleNamespace
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from numpy.testing import assert_allclose
 from oracle import DISJOINT
 
 import jcran
+from jcran.api import gradients
 from jcran.model.compressions import COMPRESSIONS
 from jcran.model.receivers import RECEIVERS
 
@@ -200,6 +202,35 @@ def test_the_objective_under_a_shared_budget(x64):
     assert_slopes(gradient, lambda limits: objective(given | limits), point, 1e-3, rtol=1e-2)
 
 
+@pytest.mark.parametrize(
+    ("method", "utility", "dtype"),
+    [("sca", "sum", "c8"), ("sca_plain", "min", "c16"), ("lbfgs", "log", "c16")],
+)
+def test_the_gradient_is_converged_whatever_the_tolerance(method, utility, dtype, x64):
+    """The reference differences optima that were converged in float64."""
+    options = {"receiver": "mmse", "utility": utility, "effort": 0}
+    point = oracle.arguments(4)
+
+    def rough(values):
+        values = values | {"channel": values["channel"].astype(dtype)}
+        return jcran.solve(jcran.Problem(**values), method, tolerance=1e-3, **options)
+
+    plain = rough(point)
+    value, gradient = jax.value_and_grad(lambda values: rough(values).objective)(point)
+    assert value == pytest.approx(plain.objective, rel=1e-5)
+    converged = functools.partial(objective, start=plain, **options)
+    assert converged(point) > value + 1e-5 * abs(value)
+    assert_slopes(gradient, converged, point, 1e-3, rtol=2e-3)
+
+
+def test_a_solve_that_is_not_differentiated_converges_no_further(patch_tracing):
+    patch_tracing(gradients, "_slopes", mock.Mock(side_effect=InterruptedError))
+    function = jax.jit(lambda capacity: solved(capacity, method="sca_plain").objective)
+    function.lower(4.0)
+    with pytest.raises(InterruptedError):
+        jax.jit(jax.grad(function)).lower(4.0)
+
+
 def solved(capacity, **options):
     return jcran.solve(oracle.problem(0, capacity=capacity), **options)
 
@@ -207,7 +238,10 @@ def solved(capacity, **options):
 def test_values_may_ride_along_with_the_objective():
     capacity = jnp.array([3.0, 4, 5])
     gradient, solution = jax.grad(lambda c: ((s := solved(c)).objective, s), has_aux=True)(capacity)
-    assert_allclose(gradient, solution.prices, rtol=1e-6)
+    plain = solved(np.asarray(capacity))
+    assert_allclose(solution.objective, plain.objective, rtol=1e-6)
+    assert_allclose(solution.prices, plain.prices, rtol=1e-5)
+    assert_allclose(gradient, solved(np.asarray(capacity), **TIGHT).prices, rtol=1e-4)
     assert_allclose(jax.grad(lambda c: jax.jit(solved)(c).objective)(capacity), gradient, rtol=1e-5)
     _, rise = jax.jvp(lambda c: solved(c).objective, (capacity,), (jnp.ones(3),))
     assert_allclose(rise, gradient.sum(), rtol=1e-6)
