@@ -3,26 +3,19 @@
 import jax.numpy as jnp
 
 from jcran.base import colours
-from jcran.compute import linalg
+from jcran.methods import association
 from jcran.methods.built_in import BuiltIn
-from jcran.methods.method import SEARCH_KEYS, Settings
+from jcran.methods.method import SEARCH_KEYS, Given, Goal, Settings
 from jcran.methods.reporting import Final
 from jcran.model import scoring
 from jcran.model.forwarding import forward
 from jcran.model.whitened import Design, Whitened, membership
 from jcran.model.whitening import Scaling
 from jcran.problem import Problem
+from jcran.solution import Solution
 from jcran.solvers.search.levels import Finish, search
 from jcran.solvers.start import strongest_directions
 from jcran.solvers.stopping import Outcome
-
-
-def _served_by_one(problem: Whitened) -> Whitened:
-    """Each user is decoded at the strongest BS of its cluster."""
-    strength = linalg.squared(problem.channel).sum((1, 2)).T
-    allowed = membership(problem)
-    serving = jnp.argmax(jnp.where(allowed, strength, -1), axis=1)
-    return problem.replace(members=jnp.where(allowed.any(1), serving, allowed.shape[1])[:, None])
 
 
 def _design(problem: Whitened, settings: Settings, start: Design | None, finish: Finish) -> Outcome:
@@ -31,7 +24,7 @@ def _design(problem: Whitened, settings: Settings, start: Design | None, finish:
 
 
 def _score(problem: Problem, whitened: Whitened, scaling: Scaling, design: Design) -> Final:
-    """A full link slows its users alike."""
+    """Score the baseline. The users of an overloaded link are scaled down in proportion."""
     capacity = problem.capacity[scaling.decompression_order]
     _, rates = scoring.rates_of(whitened, forward(whitened, design))
     served = membership(whitened).astype(rates.dtype)
@@ -45,14 +38,24 @@ def _score(problem: Problem, whitened: Whitened, scaling: Scaling, design: Desig
     )
 
 
-METHOD = BuiltIn(
+# The paper's baseline. It takes clusters of one BS, which in a study are the users' own cells.
+IN_OWN_CELLS = BuiltIn(
     name="baseline",
     summary="No cooperation: each BS decodes its own users, and forwards their bits.",
     label="baseline",
     look=(colours.BLACK, "x"),
     design=_design,
-    restrict=_served_by_one,
     score=_score,
     solver_keys=SEARCH_KEYS,
     cooperative=False,
 )
+
+
+class _Associating(BuiltIn):
+    """The same design, after a search for each user's BS."""
+
+    def solve(self, problem: Problem, given: Given, settings: Settings, goal: Goal) -> Solution:
+        return association.search(IN_OWN_CELLS, problem, given, settings, goal)
+
+
+METHOD = _Associating(**vars(IN_OWN_CELLS))

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jcran.compute.execution import Observer, cast, on_cpu, run_batch, run_on_host
-from jcran.methods import METHODS
+from jcran.methods import METHODS, baseline
 from jcran.methods.method import Settings
 from jcran.methods.own import OwnMethod
 from jcran.network.clustering import disjoint_groups
@@ -190,7 +190,8 @@ class ChunkSolver:
         if ready.method_row.on_host:
             return run_on_host(*arguments)
         call_size = self.padded_drops * len(self.plan.cases[scheme])
-        return run_batch(*arguments, call_size, built_in=ready.method in METHODS)
+        built_in = ready.method in (*METHODS, baseline.IN_OWN_CELLS)
+        return run_batch(*arguments, call_size, built_in=built_in)
 
     @functools.cached_property
     def padded_drops(self) -> int:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import re
+from typing import NamedTuple
 from unittest import mock
 
 import jax
@@ -13,6 +14,7 @@ from numpy.testing import assert_allclose
 import jcran
 from benchmarks import gpu_compiler, operations
 from jcran import Scheme, Study
+from jcran.api import batch
 from jcran.compute import devices
 from jcran.compute.execution import map_drops
 from jcran.compute.indexing import set_at
@@ -20,6 +22,7 @@ from jcran.network.drop import Sample
 from jcran.network.sources.generated import generate_drop
 from jcran.simulation import memory, sizing
 from jcran.simulation.plan import make_plan
+from jcran.solvers.loop import iterate
 
 GB = 10**9
 
@@ -96,6 +99,46 @@ def test_no_complex128_is_scattered_which_a_gpu_would_do_row_by_row(clusters, pa
         text = export(np.ones((3, 2, 70, 2, 2), complex), np.arange(3)).mlir_module()
     kinds = re.findall(r'"stablehlo.scatter".*\n.*?: tensor<(\w+(?:<f\d+>)?)>', text)
     assert "f64" in kinds and "complex<f64>" not in kinds
+
+
+class Squared(NamedTuple):
+    matrix: jax.Array
+    done: jax.Array
+
+
+@jax.custom_jvp
+def square(matrix):
+    """Its products are in rules that JAX traces late, as the solvers' are."""
+
+    def step(_, state):
+        return Squared(state.matrix @ state.matrix, ~state.done)
+
+    return iterate(step, matrix, Squared(matrix, jax.numpy.array(False))).matrix
+
+
+square.defjvps(lambda move, _, matrix: move @ matrix + matrix @ move)
+
+
+def square_of_channel(_, drop, shared):
+    return square(drop.problem.channel[0, 0].real)
+
+
+def test_no_product_of_a_kernel_falls_to_tf32(patch_tracing):
+    patch_tracing(jax, "default_backend", lambda: "gpu")
+    channel = np.ones((2, 1, 1, 8, 8), "f4")
+
+    def run(channel):
+        drops = batch.Drops(jcran.Problem(channel, 1, 1, 8), {})
+        return batch.run(square_of_channel, None, drops, None).sum()
+
+    with operations.as_on_a_gpu() as kernels:
+        assert run(channel) == 2 * 8**3
+    texts = [kernel.as_text() for kernel in kernels]
+    for function in (run, jax.vmap(run), jax.vmap(jax.grad(run)), jax.jacfwd(run)):
+        texts.append(jax.jit(function).lower(channel).as_text())
+    for text in texts:
+        products = re.findall(r"(?: dot\(|stablehlo.dot_general).*", text)
+        assert products and all("highest" in product.lower() for product in products)
 
 
 def test_a_scatter_in_parts_gives_the_same_entries(patch_tracing):
