@@ -48,7 +48,7 @@ def prepared(
 ) -> tuple[Scheme, Drops, Settings]:
     """The arguments are those of `solve`, and are checked here.
 
-    With `time_shared`, the method itself is only asked for weighted sum rates.
+    With `time_shared`, the method is checked and prepared for the weighted sum rate.
     """
     wanted = UTILITIES[utility]
     checks.one_of("coordination", coordination, _COORDINATIONS)

@@ -34,8 +34,9 @@ def schedule(
 
     That utility is of the users' mean rates, with each design weighted by its share of the time.
 
-    Each round has the method design for a weighted sum rate, adds that design to a pool, and shares
-    the time anew. So more rounds never lower the utility.
+    The pool begins with the design that `solve` gives for the same utility and options, and the
+    schedule never ends below it. Each further round has the method design for a weighted sum rate,
+    adds that design to the pool, and shares the time anew. So more rounds never lower the utility.
 
     It works under `jax.jit` and `vmap`, and has no derivative.
 
@@ -47,7 +48,8 @@ def schedule(
         gap: Stop once `Schedule.gap` is this small.
         greedy_start: As in `solve`. It is off here, since it serves fewer users in each design.
         history: Whether to record the objective after each round.
-        **options: The others of `solve`, for each design. A feasible `start` is the first design.
+        **options: The others of `solve`, for each design. The design for the utility goes on from
+            any `start`. A feasible one also comes first in the pool, if there is room for both.
 
     Returns:
         The shares, the designs, the users' mean rates in bits per complex sample, and a status.

@@ -1,8 +1,9 @@
 """Time sharing by column generation, with any method.
 
-Each round asks the method for the design of the highest weighted sum rate, at the marginal weights
-of the schedule so far. That design takes the place of the least used, and the time is shared anew.
-The first rounds only fill the pool, with the weights of a proportional-fair scheduler.
+The pool begins with the method's one design for the utility, which the schedule never falls below.
+Each later round asks the method for the highest weighted sum rate, at the marginal weights of the
+schedule so far. That design takes the place of the least used, and the time is shared anew.
+The early rounds only fill the pool, with the weights of a proportional-fair scheduler.
 """
 
 import dataclasses
@@ -15,6 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
+from jcran.base.checks import Tensor
 from jcran.base.schema import STATIC
 from jcran.compute import linalg
 from jcran.compute.indexing import set_at
@@ -27,7 +29,7 @@ from jcran.model.whitening import Orders, whiten
 from jcran.problem import Problem
 from jcran.solution import Schedule, Solution, Status
 from jcran.solvers import shares
-from jcran.solvers.loop import select
+from jcran.solvers.loop import branch, select
 from jcran.solvers.search.perturbations import uniform
 from jcran.solvers.stopping import record
 
@@ -109,22 +111,38 @@ def schedule(
     if not goal.utility.fair:
         return _alone(design(problem.weights, given, stopping.tolerance), limits)
 
-    start = None
+    # `solve` refuses a method that needs a gradient which the utility lacks.
+    of_one = of_design if method.needs_gradient and not goal.utility.smooth else goal
+    one = method.solve(problem, given, settings._replace(stopping=stopping), of_one)
+    one = _for_pool(one, problem.weights)
+    first, known = one, jnp.int32(1)
     if given.start is not None:
         orders = orders_for(problem, given, goal)
-        start = reporting.of_design(problem, given.start, orders, of_design)
-        start = dataclasses.replace(start, marginal_weights=problem.weights)
+        start = _for_pool(reporting.of_design(problem, given.start, orders, goal), problem.weights)
+        has_room = jnp.minimum(limits.rounds, limits.designs) > 1
+        takes_start = has_room & (start.status != Status.FAILED.value)
+        first, known = select(takes_start, start, one), known + takes_start
 
     def run_round(state: _State) -> _State:
         parent, weights, suggestion, tolerance = _request(state, stopping.tolerance)
-        new = design(weights, Given(given.orders, suggestion=suggestion), tolerance)
-        if start is not None:
-            new = select((state.rounds == 0) & (start.status != Status.FAILED.value), start, new)
-        return _with_design(goal, problem.weights, state, parent, new, limits)
+        is_known = state.rounds < known
+        new = branch(
+            bool(is_known) if method.on_host else is_known,
+            lambda: select(state.rounds == 0, first, one),
+            lambda: design(weights, Given(given.orders, suggestion=suggestion), tolerance),
+        )
+        return _with_design(goal, problem.weights, state, parent, new, is_known, limits)
 
     loop: Callable = _while_on_host if method.on_host else lax.while_loop
-    state = loop(lambda state: ~state.done, run_round, _empty(goal, problem, limits))
-    return _finished(goal, problem.weights, state, limits)
+    state = loop(lambda state: ~state.done, run_round, _empty(goal, problem, one, limits))
+    return _finished(goal, problem.weights, state, one, limits)
+
+
+def _for_pool(design: Solution, weights: Float[Tensor, " K"]) -> Solution:
+    """A fair design as one for the weighted sum rate at its marginal weights."""
+    marginal = weights if design.marginal_weights is None else design.marginal_weights
+    objective = (marginal * design.rates).sum()
+    return dataclasses.replace(design, gap=None, marginal_weights=marginal, objective=objective)
 
 
 def _while_on_host(goes_on: Callable, step: Callable, state: _State) -> _State:
@@ -150,45 +168,25 @@ def _alone(design: Solution, limits: Limits) -> Schedule:
 
 
 @_jit
-def _empty(goal: Goal, problem: Problem, limits: Limits) -> _State:
+def _empty(goal: Goal, problem: Problem, design: Solution, limits: Limits) -> _State:
+    """The state before the first round, with room for designs like this one."""
     whitened, scaling = whiten(problem, Orders(), goal.receiver, goal.compression, goal.utility)
     weights = jnp.where(scaling.by_user(whitened.weights) > 0, problem.weights, 0)
-    (stations, users), size = problem.channel.shape[:2], limits.pool_size(len(weights))
-
-    def blank(dtype: Any, *shape: int) -> Array:
-        return jnp.zeros((size, *shape), dtype)
-
-    real, zero, quantization = weights.dtype, jnp.int32(0), goal.compression.quantization
-    beamformers, quantizers = (blank(problem.channel.dtype, *s) for s in problem.design_shapes)
-    pool = Solution(
-        beamformers,
-        quantizers,
-        rates=blank(real, users),
-        fronthaul=blank(real, stations),
-        prices=blank(real, stations),
-        decoding_order=blank(jnp.int32, users),
-        decompression_order=blank(jnp.int32, stations),
-        iterations=blank(jnp.int32),
-        status=blank(jnp.int32),
-        objective=blank(real),
-        marginal_weights=blank(real, users),
-        bits=blank(real, *quantizers.shape[1:3]) if quantization.quantizer.scalar else None,
-    )
-    gains, value = jnp.full(_ROUNDS_A_GAP, jnp.inf, real), jnp.zeros((), real)
+    size, real, zero = limits.pool_size(len(weights)), weights.dtype, jnp.int32(0)
     return _State(
-        pool,
-        blank(real),
-        weights,
-        weights,
-        value,
-        value,
-        blank(jnp.int32),
-        gains,
-        zero,
-        zero,
-        zero,
-        zero > 0,
-        limits.history,
+        pool=jax.tree.map(lambda leaf: jnp.zeros((size, *leaf.shape), leaf.dtype), design),
+        shares=jnp.zeros(size, real),
+        weights=weights,
+        marginal=weights,
+        worth=jnp.zeros((), real),
+        value=jnp.zeros((), real),
+        parent_round=jnp.zeros(size, jnp.int32),
+        gains=jnp.full(_ROUNDS_A_GAP, jnp.inf, real),
+        stalls=zero,
+        rounds=zero,
+        iterations=zero,
+        done=zero > 0,
+        history=limits.history,
     )
 
 
@@ -230,16 +228,20 @@ def _with_design(
     state: _State,
     parent: Int[Array, ""],
     design: Solution,
+    is_known: Bool[Array, ""],
     limits: Limits,
 ) -> _State:
-    """The pool takes the design unless the utility would fall, or else to show that it failed."""
+    """The pool takes the design unless the utility would fall, or else to show that it failed.
+
+    One that `is_known` beforehand was not made for the marginal weights, and so bounds no gap.
+    """
     utility, weights, size = goal.utility, state.weights, len(state.shares)
     failed, rounds = design.status == Status.FAILED.value, state.rounds + 1
     place = jnp.where(state.rounds < size, state.rounds, state.shares.argmin())
     rates = jnp.asarray(state.pool.rates).at[place].set(design.rates)
 
     gain = state.marginal @ design.rates / (state.worth * state.value) - 1
-    gain = jnp.where((state.rounds == 0) | jnp.isnan(gain), jnp.inf, jnp.maximum(gain, 0))
+    gain = jnp.where(is_known | jnp.isnan(gain), jnp.inf, jnp.maximum(gain, 0))
     gain = jnp.where(weights.any(), gain, 0)
     gains = jnp.roll(state.gains, 1).at[0].set(gain)
 
@@ -282,12 +284,20 @@ def _with_design(
 
 @_jit
 def _finished(
-    goal: Goal, given_weights: Float[Array, " K"], state: _State, limits: Limits
+    goal: Goal, given_weights: Float[Array, " K"], state: _State, one: Solution, limits: Limits
 ) -> Schedule:
-    """Places that were never filled repeat the first design, with no share."""
+    """Places that were never filled repeat the first design, with no share.
+
+    Where rounding in the shares has left the schedule below `one` design, that takes all the time.
+    """
     places = jnp.arange(len(state.shares))
     filled = places < state.rounds
     pool = jax.tree.map(lambda leaf: leaf[jnp.where(filled, places, 0)], state.pool)
+    value = partial(goal.utility.equivalent_rate, state.weights)
+    below = value(state.shares @ pool.rates) < value(jnp.asarray(one.rates))
+    place = jnp.where(below, state.shares.argmin(), len(places))
+    pool = jax.tree.map(lambda leaves, leaf: set_at(leaves, place, leaf), pool, one)
+    state = state._replace(shares=jnp.where(below, places == place, state.shares))
     rates, gap = state.shares @ pool.rates, state.gains.max()
     cut_short = _in_use(state) & (pool.status != Status.CONVERGED.value)
     status = jnp.where(

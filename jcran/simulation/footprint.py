@@ -78,15 +78,16 @@ def _solver_numbers(plan: Plan, scheme: Scheme) -> float:
         # Each user's receiver has a term for every other user: in float32, on each antenna.
         ascent += users**2 * (0.5 if plan.double else 2 + 4 * cluster_antennas)
 
-    fair = plan.designer(scheme).utility_row.fair
-    if fair:  # each user's rate is a row of the convex step, with terms for every user and BS
+    if (
+        scheme.utility_row.fair
+    ):  # each user's rate is a row of the convex step, with terms for every user and BS
         of_users = users * user_antennas * (3 * user_antennas + 4 * study.streams)
         ascent += (users + stations) * (of_users + 4 * stations * antennas**2)
         if scheme.quantization.quantizer.scalar:  # the pairs of outputs in `scalar_loads`
             ascent += 2 * stations * users * (antennas * user_antennas) ** 2
     pool = 0 if plan.slots.sharing is None else 2 * _design_numbers(plan) + 2 * plan.slots.count**2
 
-    search = 0
+    search, fair = 0, plan.designer(scheme).utility_row.fair
     exchanging = (cluster_antennas or not scheme.receiver_row.concave) and not fair
     if study.solver.effort and "effort" in method.solver_keys and exchanging:
         search = exchanges.working_numbers(rows, users, user_antennas, cluster_antennas)

@@ -68,6 +68,10 @@ def test_the_utility_never_falls_and_ends_far_above_one_design(utility, compress
     assert (rises > (-1e-4 if dtype == "c8" else -1e-7)).all()
     one = jcran.solve(problems, utility=utility, effort=0, **scheme)
     assert (found.objective > one.objective + 0.1 * abs(one.objective)).all()
+    # The first round is the design of `solve`, and no later one ends below it.
+    first = jcran.solve(problems, utility=utility, **scheme).objective
+    assert_allclose(found.history[:, 0], first, rtol=1e-3 if dtype == "c8" else 1e-7)
+    assert (found.history >= found.history[:, :1] - 1e-4 * abs(first[:, None])).all()
 
 
 def loudest_user_alone(problem):
@@ -107,8 +111,13 @@ def test_one_failed_design_fails_the_drop():
 
 def test_a_start_is_the_first_design_and_the_sum_rate_needs_no_other():
     problem = oracle.problem(0, CROWDED)
-    start = jcran.solve(problem, utility="min", effort=0)
-    assert_allclose(jcran.schedule(problem, "min", start=start, rounds=1).rates, start.rates)
+    start = jcran.solve(problem, utility="min", effort=0, max_iterations=1)
+    one = jcran.solve(problem, utility="min", start=start)
+    assert one.objective > 1.05 * start.objective
+    assert_allclose(jcran.schedule(problem, "min", start=start, rounds=1).rates, one.rates)
+    both = jcran.schedule(problem, "min", start=start, rounds=2)
+    assert_allclose(both.designs.rates[:2], [start.rates, one.rates])
+    assert both.objective >= one.objective * (1 - 1e-9)
     found = jcran.schedule(problem, "sum")
     assert found.shares.tolist() == [1]
     assert found.objective == pytest.approx(jcran.solve(problem).objective)
@@ -157,6 +166,8 @@ def test_a_study_stores_the_schedules_of_its_drops(tmp_path):
     assert_allclose(case.rate_mbps, 10 * (shares * scored.rates).sum(1), atol=1e-6)
     assert_allclose(case.load_mbps, 10 * (shares * scored.fronthaul).sum(1), atol=1e-6)
     assert_array_equal(case.status == Status.CONVERGED, case.gap <= 1e-3)
+    one = jcran.solve(problems, utility="log")
+    assert (np.log(case.rate_mbps / 10).sum("user") >= one.objective - 1e-7).all()
     slots = jcran.simulate(
         Study(NETWORK, Scheme(), 60, scheduler=Scheduler("proportional_fair"), drops=2)
     )
