@@ -56,7 +56,7 @@ class _Found(NamedTuple):
 
 
 class _State(NamedTuple):
-    """`tried` holds the association of each trial."""
+    """`tried` holds each trial's association, so that none gets a second rough ascent."""
 
     best: _Found
     best_ascent: _Found
@@ -120,9 +120,9 @@ def search(
             lambda: jnp.where(last, jnp.asarray(basis.serving), scaling.by_user(strongest)),
             lambda: associate(rule, basis, bases[trial] | (rule == _WITHIN_LINKS)),
         )
-        earlier = (jnp.arange(len(rules)) < trial) & (ascends == ascending)
-        repeated = (earlier & (state.tried == serving[None]).all(1)).any() & ~last
-        found = lax.cond(repeated, lambda: blank, lambda: design(serving, ascending, last))
+        earlier = ascends & (jnp.arange(len(rules)) < trial)
+        ascending &= last | ~(earlier & (state.tried == serving[None]).all(1)).any()
+        found = design(serving, ascending, last)
         record = {name: getattr(found.solution, name) for name in ("status", "history")}
         record["iterations"] = state.best.solution.iterations + found.solution.iterations
         # A last trial that failed fails the drop.
@@ -137,8 +137,8 @@ def search(
 
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(design, strongest, ascends[0], ascends[0]))
     unsolved = dataclasses.replace(blank.solution, serving=scaling.by_user(strongest))
-    blank = _Found(unsolved, blank.value - jnp.inf)
-    state = _State(blank, blank, unsolved, jnp.zeros((len(rules), users), strongest.dtype))
+    nothing = _Found(unsolved, blank.value - jnp.inf)
+    state = _State(nothing, nothing, unsolved, jnp.zeros((len(rules), users), strongest.dtype))
     return lax.fori_loop(0, len(rules), run_trial, state).best.solution
 
 

@@ -29,9 +29,9 @@ from jcran.model.whitening import Orders, whiten
 from jcran.problem import Problem
 from jcran.solution import Schedule, Solution, Status
 from jcran.solvers import shares
-from jcran.solvers.loop import branch, select
+from jcran.solvers.loop import select
 from jcran.solvers.search.perturbations import uniform
-from jcran.solvers.stopping import record
+from jcran.solvers.stopping import Stopping, record
 
 DESIGNS, GAP = 96, 1e-3
 
@@ -103,13 +103,14 @@ def schedule(
     stopping = settings.stopping._replace(history=None)
     of_design = goal._replace(utility=weighted_sum.UTILITY)
 
-    def design(weights: Any, given: Given, tolerance: Any) -> Solution:
-        own = settings._replace(stopping=stopping._replace(tolerance=tolerance))
+    def design(weights: Any, given: Given, tolerance: Any, limit: Any) -> Solution:
+        own = settings._replace(stopping=Stopping(limit, tolerance))
         found = method.solve(problem.with_arrays(weights=weights), given, own, of_design)
         return dataclasses.replace(found, gap=None, marginal_weights=weights)
 
     if not goal.utility.fair:
-        return _alone(design(problem.weights, given, stopping.tolerance), limits)
+        one = design(problem.weights, given, stopping.tolerance, stopping.max_iterations)
+        return _alone(one, limits)
 
     # `solve` refuses a method that needs a gradient which the utility lacks.
     of_one = of_design if method.needs_gradient and not goal.utility.smooth else goal
@@ -125,12 +126,11 @@ def schedule(
 
     def run_round(state: _State) -> _State:
         parent, weights, suggestion, tolerance = _request(state, stopping.tolerance)
-        is_known = state.rounds < known
-        new = branch(
-            bool(is_known) if method.on_host else is_known,
-            lambda: select(state.rounds == 0, first, one),
-            lambda: design(weights, Given(given.orders, suggestion=suggestion), tolerance),
-        )
+        is_known, new = state.rounds < known, select(state.rounds == 0, first, one)
+        if not (method.on_host and is_known):
+            limit = jnp.where(is_known, 0, stopping.max_iterations)
+            made = design(weights, Given(given.orders, suggestion=suggestion), tolerance, limit)
+            new = select(is_known, new, made)
         return _with_design(goal, problem.weights, state, parent, new, is_known, limits)
 
     loop: Callable = _while_on_host if method.on_host else lax.while_loop

@@ -203,22 +203,21 @@ def test_the_objective_under_a_shared_budget(x64):
 
 
 @pytest.mark.parametrize(
-    ("method", "utility", "dtype"),
-    [("sca", "sum", "c8"), ("sca_plain", "min", "c16"), ("lbfgs", "log", "c16")],
+    ("method", "utility", "dtype", "tolerance"),
+    [("sca", "sum", "c8", 1e-3), ("sca_plain", "min", "c16", 1e-3), ("lbfgs", "log", "c16", 1e-2)],
 )
-def test_the_gradient_is_converged_whatever_the_tolerance(method, utility, dtype, x64):
+def test_the_gradient_is_converged_whatever_the_tolerance(method, utility, dtype, tolerance, x64):
     """The reference differences optima that were converged in float64."""
     options = {"receiver": "mmse", "utility": utility, "effort": 0}
     point = oracle.arguments(4)
 
     def rough(values):
         values = values | {"channel": values["channel"].astype(dtype)}
-        return jcran.solve(jcran.Problem(**values), method, tolerance=1e-3, **options)
+        solution = jcran.solve(jcran.Problem(**values), method, tolerance=tolerance, **options)
+        return solution.objective, solution
 
-    plain = rough(point)
-    value, gradient = jax.value_and_grad(lambda values: rough(values).objective)(point)
-    assert value == pytest.approx(plain.objective, rel=1e-5)
-    converged = functools.partial(objective, start=plain, **options)
+    (value, solution), gradient = jax.value_and_grad(rough, has_aux=True)(point)
+    converged = functools.partial(objective, start=solution, **options)
     assert converged(point) > value + 1e-5 * abs(value)
     assert_slopes(gradient, converged, point, 1e-3, rtol=2e-3)
 

@@ -141,6 +141,17 @@ def test_no_product_of_a_kernel_falls_to_tf32(patch_tracing):
         assert products and all("highest" in product.lower() for product in products)
 
 
+def test_time_sharing_and_the_baseline_can_be_batched_as_on_a_gpu(patch_tracing):
+    """A solver's rule for `vmap` fails inside a `cond` that differs between drops."""
+    patch_tracing(jax, "default_backend", lambda: "gpu")
+
+    def serving(channel):
+        problem = jcran.Problem(channel, 1, 1, 4)
+        return jcran.schedule(problem, "min", method="baseline", receiver="mmse").designs.serving
+
+    assert jax.eval_shape(serving, np.ones((2, 2, 3, 2, 1), "c8")).shape == (2, 24, 3)
+
+
 def test_a_scatter_in_parts_gives_the_same_entries(patch_tracing):
     patch_tracing(jax.lax, "platform_dependent", lambda *given, cpu, default: default(*given))
     with jax.enable_x64():
