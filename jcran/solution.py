@@ -66,6 +66,8 @@ class Solution(Batch):
         marginal_weights: For utility `log` or `min`, the gain in `objective` for one more bit of
             each user's rate, [..., K].
         bits: With a real quantizer, the bits for each real sample of each row of A, [..., L, N].
+        serving: For `baseline`, the BS at which each user is decoded, or -1 if its cluster is
+            empty, [..., K].
     """
 
     beamformers: Complex[Tensor, "*batch K M d"]
@@ -82,6 +84,7 @@ class Solution(Batch):
     objective: Float[Tensor, "*batch"] | None = None
     marginal_weights: Float[Tensor, "*batch K"] | None = None
     bits: Float[Tensor, "*batch L N"] | None = None
+    serving: Int[Tensor, "*batch K"] | None = None
 
     if not TYPE_CHECKING:
 
@@ -193,9 +196,8 @@ class Schedule(Batch):
 
     Attributes:
         shares: [..., T]. They add up to 1.
-        designs: A `Solution` with one more batch axis, T. Each design maximises a weighted sum
-            rate, whose weights are its `marginal_weights`. Its `objective` and `prices` are for
-            those.
+        designs: A `Solution` with one more batch axis, T. Each design's `objective` and `prices`
+            are for a weighted sum rate, whose weights are its `marginal_weights`.
         rates: The designs' rates weighted by the shares, [..., K], in bits per complex sample. NaN
             if any design failed.
         objective: The utility of `rates`, [...].

@@ -122,7 +122,7 @@ def assert_feasible_baseline(problem, solution, receiver, atol=1e-6):
     uncapped = np.maximum(score(problem, unquantized, receiver=receiver)[0], 1e-300)
     offered = uncapped @ problem.clusters
     carried = np.minimum(offered, problem.capacity)
-    shares = problem.clusters @ (carried / offered)
+    shares = problem.clusters @ (carried / np.maximum(offered, 1e-300))
     np.testing.assert_allclose(solution.rates, uncapped * shares, rtol=0, atol=atol)
     np.testing.assert_allclose(solution.fronthaul, carried, rtol=0, atol=atol)
 

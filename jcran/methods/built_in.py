@@ -32,12 +32,10 @@ class BuiltIn(Method):
     Attributes:
         design: Works on the whitened problem. It may be given a start. It returns what the
             `Finish` that it is given makes of its outcome.
-        restrict: Changes the whitened problem, for both the design and its score.
         score: What to report of the final design.
     """
 
     design: Callable[[Whitened, Settings, Design | None, Finish], Outcome]
-    restrict: Callable[[Whitened], Whitened] = lambda problem: problem
     score: Callable[[Problem, Whitened, Scaling, Design], reporting.Final] = reporting.quantized
 
     @jax.default_matmul_precision("highest")
@@ -63,7 +61,6 @@ class BuiltIn(Method):
         whitened, scaling = whiten(
             problem, given.orders, goal.receiver, goal.compression, goal.utility
         )
-        whitened = self.restrict(whitened)
         finish = self._finish(problem, whitened, scaling, settings, goal)
         if given.start is not None:
             start = repaired(whitened, scaling.to_whitened(given.start))
@@ -119,7 +116,7 @@ class BuiltIn(Method):
         whitened, scaling = whiten(problem, orders, goal.receiver, goal.compression, goal.utility)
         design = Design(scaling.to_whitened(design).beamformers, None)
         outcome = Outcome(design, jnp.zeros(()), jnp.int32(0), jnp.array(True), None)
-        return self._reported(problem, self.restrict(whitened), scaling, outcome, goal)
+        return self._reported(problem, whitened, scaling, outcome, goal)
 
     def _reported(
         self, problem: Problem, whitened: Whitened, scaling: Scaling, outcome: Outcome, goal: Goal

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jcran.methods import reporting
+from jcran.methods import association, reporting
 from jcran.methods.built_in import BuiltIn
 from jcran.methods.method import Given, Goal, Method, Settings
 from jcran.model import filling
@@ -52,6 +52,8 @@ def _under_error(method: Method, goal: Goal, problem: Problem, found: Solution) 
         scored = reporting.of_design(problem, design, orders._replace(decoding=None), goal)
     else:
         assert isinstance(method, BuiltIn)
+        if found.serving is not None:
+            problem = association.served_by(problem, jnp.asarray(found.serving))
         scored = method.of_beamformers(problem, design, orders, goal)
     assert scored.objective is not None
     lost = jnp.where(found.status == Status.FAILED.value, jnp.nan, 0)
@@ -62,4 +64,5 @@ def _under_error(method: Method, goal: Goal, problem: Problem, found: Solution) 
         iterations=found.iterations,
         status=jnp.maximum(found.status, scored.status),
         history=found.history,
+        serving=found.serving,
     )

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
 from jcran.base import colours
+from jcran.methods import baseline
 from jcran.schemes.scheme import Scheme
 
 SINGLE, MULTI = "single_cluster", "multi_cluster"
@@ -70,7 +71,9 @@ def plan_figures(
 ) -> dict[int, PaperFigure]:
     """The arguments are the x axes of Figs. 4 and 7, of 10 and of 11, and the rows of Fig. 12."""
     designs = [
-        Scheme(method, receiver=r) for method in ("baseline", "separate", "sca") for r in RECEIVERS
+        Scheme(method, receiver=r)
+        for method in (baseline.IN_OWN_CELLS, "separate", "sca")
+        for r in RECEIVERS
     ]
     cooperative = [scheme for scheme in designs if scheme.method_row.cooperative]
     codings = [

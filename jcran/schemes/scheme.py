@@ -12,7 +12,7 @@ from jcran import methods
 from jcran.base.checks import Tensor
 from jcran.base.choices import Table
 from jcran.base.schema import setting
-from jcran.methods import METHODS, time_sharing
+from jcran.methods import METHODS, baseline, time_sharing
 from jcran.methods.ignoring_error import IgnoringError
 from jcran.methods.method import Given, Goal, Method, Settings
 from jcran.model.compressions import COMPRESSIONS
@@ -169,7 +169,7 @@ class Scheme:
         """In a study, unless it may hold any number of BSs."""
         return (
             self.cluster_size
-            if self.clustering_row.sized or not self.method_row.cooperative
+            if self.clustering_row.sized or self.method is baseline.IN_OWN_CELLS
             else None
         )
 
@@ -177,7 +177,7 @@ class Scheme:
         return drop if self.csi_row.from_pilots else drop._replace(estimate=None)
 
     def clusters(self, drop: Drop, groups: Int[Tensor, " L"]) -> Bool[Tensor, "K L"] | None:
-        if not self.method_row.cooperative:
+        if self.method is baseline.IN_OWN_CELLS:
             return clustering.disjoint(jnp.arange(len(groups)), drop.serving)
         choose = self.clustering_row.clusters
         return None if choose is None else choose(drop, groups, self.cluster_size)
@@ -192,7 +192,8 @@ class Scheme:
     @property
     def needs_disjoint_clusters(self) -> bool:
         local = self.clustering_row.local
-        return needs_disjoint_clusters(self.receiver_row, self.compression_row, local)
+        needed = needs_disjoint_clusters(self.receiver_row, self.compression_row, local)
+        return needed and self.method_row.cooperative
 
     def check(self, clustered: bool, overlapping: bool, shared_budget: bool) -> None:
         """Refuse choices that do not go together, or that have no meaning for such a problem."""

@@ -77,7 +77,8 @@ def test_any_method_may_ignore_the_error_and_is_still_scored_under_it(scheme):
     )
     problem = drawn(scenario, 1, clustering="none")[0]
     if scheme.method == "baseline":
-        serving = jcran.simulation.plan.make_plan(study).source.draw(0, 1).serving[0]
+        as_if_exact = dataclasses.replace(problem, channel_error=None)
+        serving = jcran.solve(as_if_exact, "baseline", receiver="mmse", effort=0).serving
         problem = dataclasses.replace(problem, clusters=serving[:, None] == np.arange(6))
         found.quantizers = np.tile(1e12 * np.eye(2), (6, 1, 1))
     rates, loads = oracle.score(problem, found, scheme.compression, scheme.receiver)
