@@ -38,7 +38,6 @@ class BuiltIn(Method):
     design: Callable[[Whitened, Settings, Design | None, Finish], Outcome]
     score: Callable[[Problem, Whitened, Scaling, Design], reporting.Final] = reporting.quantized
 
-    @jax.default_matmul_precision("highest")
     def solve(self, problem: Problem, given: Given, settings: Settings, goal: Goal) -> Solution:
         orders = orders_for(problem, given, goal)
 
@@ -108,7 +107,6 @@ class BuiltIn(Method):
 
         return jax.jit(finish, inline=True)  # traced once, for both its shapes and the search
 
-    @jax.default_matmul_precision("highest")
     def of_beamformers(
         self, problem: Problem, design: Design, orders: Orders, goal: Goal
     ) -> Solution:

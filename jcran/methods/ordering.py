@@ -18,7 +18,7 @@ from jcran.model import scoring
 from jcran.model.whitened import Design, Whitened
 from jcran.model.whitening import Scaling
 from jcran.solution import Solution
-from jcran.solvers.loop import select
+from jcran.solvers.loop import select, when
 from jcran.solvers.search.working_set import restricted
 from jcran.solvers.stopping import Outcome, followed_by
 
@@ -114,11 +114,11 @@ def in_best_order(
             design=design, places=places, rates_nats=rates, multipliers=multipliers
         )
 
-        def ascended() -> Outcome:
+        def ascended(trial: Outcome) -> Outcome:
             assert ascend is not None
-            return followed_by(trial, ascend(places, design)._replace(places=places))
+            return followed_by(trial, ascend(places, trial.design)._replace(places=places))
 
-        return best, trial if ascend is None else lax.cond(moved, ascended, lambda: trial), moved
+        return best, trial if ascend is None else when(moved, ascended, trial), moved
 
     first = outcome._replace(places=unmoved, objective=jnp.array(-jnp.inf, problem.weights.dtype))
     return lax.while_loop(lambda state: state[2], improve, (first, first, jnp.array(True)))[0]

@@ -116,7 +116,6 @@ def of_outcome(
 
 
 @partial(jax.jit, static_argnums=3, inline=True)
-@jax.default_matmul_precision("highest")
 def of_design(problem: Problem, design: Design, orders: Orders, goal: Goal) -> Solution:
     """For a design in the caller's units. With a scalar quantizer, A becomes that of its bits."""
     receiver, compression, utility, local = goal

@@ -6,7 +6,6 @@ paper's quantizer is only multiplied by a number. Any other needs that tightenin
 
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Complex, Float
@@ -23,7 +22,6 @@ from jcran.model.whitening import NATS_PER_BIT, Orders, whiten
 from jcran.problem import Problem
 
 
-@jax.default_matmul_precision("highest")
 def fill_links(
     problem: Problem, design: Design, orders: Orders, compression: Compression
 ) -> Complex[Array, "L N N"]:

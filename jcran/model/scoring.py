@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Complex, Float, Int
@@ -79,7 +78,6 @@ def whiten_for_any_power(
     )
 
 
-@jax.default_matmul_precision("highest")
 def evaluate(
     problem: Problem, design: Design, orders: Orders, receiver: Receiver, compression: Compression
 ) -> Evaluation:
@@ -87,7 +85,6 @@ def evaluate(
     return evaluation_of(problem, design, whitened, scaling)[0]
 
 
-@jax.default_matmul_precision("highest")
 def best_orders(
     problem: Problem,
     design: Design,

@@ -85,6 +85,8 @@ def _solver_numbers(plan: Plan, scheme: Scheme) -> float:
         ascent += (users + stations) * (of_users + 4 * stations * antennas**2)
         if scheme.quantization.quantizer.scalar:  # the pairs of outputs in `scalar_loads`
             ascent += 2 * stations * users * (antennas * user_antennas) ** 2
+    if scheme.quantization.quantizer.scalar:  # the errors' covariance, and a gradient through it
+        ascent = max(ascent, 16 * rows**2 + 8 * users * cluster_antennas**2 + 7 * channel)
     pool = 0 if plan.slots.sharing is None else 2 * _design_numbers(plan) + 2 * plan.slots.count**2
 
     search, fair = 0, plan.designer(scheme).utility_row.fair

@@ -5,7 +5,6 @@ the multiple-access channel to the other BSs. Any S gives a valid bound, so a se
 loose, never wrong.
 """
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -27,7 +26,6 @@ BOUND_TOLERANCE = 1e-3
 EXHAUSTIVE_STATIONS = 6
 
 
-@jax.default_matmul_precision("highest")
 def sum_rate_bound(problem: Problem, stopping: Stopping) -> Float[Array, ""]:
     """For one drop, in bits. Estimation error only adds noise, so it may be left out."""
     problem = problem.with_arrays(channel_error=None)

@@ -33,6 +33,19 @@ def branch(
     return lax.cond(condition, chosen, otherwise)
 
 
+def when(condition: Bool[Array, ""], change: Callable[[State], State], state: State) -> State:
+    """`change(state)` if the condition holds, and else `state`.
+
+    It may call `iterate`. Under `vmap`, `lax.cond` would batch that loop's constants, which JAX
+    refuses.
+    """
+    return lax.while_loop(
+        lambda carry: carry[0],
+        lambda carry: (jnp.array(False), change(carry[1])),
+        (condition, state),
+    )[1]
+
+
 def iterate(
     step: Callable[[Data, State], State],
     data: Data,

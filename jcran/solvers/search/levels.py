@@ -17,7 +17,7 @@ from jaxtyping import Bool, Int
 
 from jcran.compute import linalg
 from jcran.model.whitened import Design, Whitened
-from jcran.solvers.loop import select
+from jcran.solvers.loop import select, when
 from jcran.solvers.search import attempt, working_set
 from jcran.solvers.search.perturbations import perturbed
 from jcran.solvers.stopping import Outcome, Stopping, not_started
@@ -121,6 +121,6 @@ def _finished(
 ) -> Outcome:
     """The best finished outcome. Its iterations are those of all calls of `finish`."""
     found = found._replace(iterations=so_far.iterations)
-    new = lax.cond(wanted, lambda: finish(found), lambda: so_far)
+    new = when(wanted, lambda _: finish(found), so_far)
     kept = select(first | (new.objective > so_far.objective), new, so_far)
     return kept._replace(iterations=new.iterations)
