@@ -1,7 +1,6 @@
-"""Users' own functions: finding them, naming them, and telling whether they have changed."""
+"""Users' own functions: finding them, naming them, and hashing their traced programs."""
 
 import contextlib
-import dis
 import functools
 import hashlib
 import inspect
@@ -9,7 +8,6 @@ import pkgutil
 import re
 import sysconfig
 import traceback
-import types
 import uuid
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -17,13 +15,14 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr
+from jax.extend.core import ClosedJaxpr, Literal
 
 from jcran.base import checks
 
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, np.generic)
 _LIBRARIES = (
     *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")),
+    sysconfig.get_path("scripts") + "/",
     str(Path(__file__).parents[1]) + "/",
 )
 
@@ -38,10 +37,16 @@ def imported(key: str, dotted_name: str) -> Callable:
     return function
 
 
+def in_library(path: str) -> bool:
+    """Whether a file belongs to Python, to an installed package or to jcran."""
+    installed = {"site-packages", "dist-packages"} & set(Path(path).parts)
+    return bool(installed) or path.startswith((*_LIBRARIES, "<frozen"))
+
+
 def describe(error: Exception) -> str:
     """The error on one line, with the last place in the user's own code that it passed."""
     frames = traceback.extract_tb(error.__traceback__)
-    own = [frame for frame in frames if not frame.filename.startswith((*_LIBRARIES, "<frozen"))]
+    own = [frame for frame in frames if not in_library(frame.filename)]
     place = f" ({Path(own[-1].filename).name}, line {own[-1].lineno})" if own else ""
     return ": ".join([type(error).__name__, *str(error).splitlines()[:1]]).rstrip(".") + place
 
@@ -75,114 +80,29 @@ def hash_of_program(program: ClosedJaxpr) -> str:
     What a callback computes cannot be seen, so a program with one never hashes alike twice.
     """
     text = re.sub(r"0x[0-9a-f]+", "", program.jaxpr.pretty_print())
-    return _digest([text.encode(), *_constants(program, set())])
+    return checksum([text, *map(checksum, _constants(program, set()))])
 
 
-def _constants(program: Any, seen: set[int]) -> Iterator[bytes]:
+def _constants(program: Any, seen: set[int]) -> Iterator[Any]:
     """The printed program leaves out arrays, its own and those of the programs nested in it."""
     if id(program) in seen:
         return
     seen.add(id(program))
-    for constant in getattr(program, "consts", ()):
-        yield from _contents(constant, seen)
+    yield from (each for each in getattr(program, "consts", ()) if not checks.is_traced(each))
     for equation in program.eqns:
         if "callback" in equation.params:
-            yield uuid.uuid4().bytes
-        for operand in equation.invars:
-            yield from _contents(getattr(operand, "val", None), seen)
+            yield uuid.uuid4()
+        yield from (operand.val for operand in equation.invars if isinstance(operand, Literal))
         for inner in jax.tree.leaves(list(equation.params.values())):
             if hasattr(inner, "eqns"):
                 yield from _constants(inner, seen)
 
 
-def hash_of_code(function: Callable) -> str:
-    """It covers the user's code that the function names, and the numbers and arrays that it reads.
-
-    Lists, dictionaries and names that the code itself assigns are taken for its working state,
-    unless they are given as arguments.
-    """
-    return _digest(list(_contents(function, set())))
-
-
-def _digest(parts: list[bytes]) -> str:
-    joined = b"".join(hashlib.sha256(part).digest() for part in parts)
-    return hashlib.sha256(joined).hexdigest()[:16]
-
-
-def _contents(value: Any, seen: set[int], argument: bool = False) -> Iterator[bytes]:
-    if isinstance(value, _PLAIN):
-        yield repr(value).encode()
-    elif isinstance(value, np.ndarray | jax.Array) and not checks.is_traced(value):
-        is_key = jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
-        array = np.asarray(jax.random.key_data(value) if is_key else value)
-        yield repr(array.shape).encode() + (b"" if array.dtype.hasobject else array.tobytes())
-    elif isinstance(value, tuple) or (argument and isinstance(value, list | dict)):
-        for each in value.items() if isinstance(value, dict) else value:
-            yield from _contents(each, seen, argument)
-    elif callable(value) and id(value) not in seen:
-        seen.add(id(value))
-        yield from _callable(value, seen)
-
-
-def _callable(function: Any, seen: set[int]) -> Iterator[bytes]:
-    if isinstance(function, functools.partial):
-        yield from _contents(function.func, seen)
-        yield from _contents((function.args, function.keywords), seen, argument=True)
-    elif isinstance(function, types.FunctionType):
-        yield from _code(function, seen)
-    elif not isinstance(function, type):
-        owner = getattr(function, "__self__", function)
-        call = getattr(function, "__func__", type(function).__call__)
-        if isinstance(call, types.FunctionType):
-            yield from _contents(call, seen)
-            yield from _read(getattr(owner, "__dict__", {}), call.__code__, seen)
-    if (wrapped := getattr(function, "__wrapped__", None)) is not None:
-        yield from _contents(wrapped, seen)
-
-
-def _code(function: types.FunctionType, seen: set[int]) -> Iterator[bytes]:
-    for code in _nested(function.__code__):
-        yield code.co_code
-        yield from _contents((code.co_names, code.co_consts), seen)
-    if function.__code__.co_filename.startswith(_LIBRARIES):
-        return
-    yield from _contents((function.__defaults__, function.__kwdefaults__), seen, argument=True)
-    cells = {}
-    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
-        with contextlib.suppress(ValueError):  # not yet assigned
-            cells[name] = cell.cell_contents
-    yield from _read(function.__globals__ | cells, function.__code__, seen)
-
-
-def _read(names: dict[str, Any], code: types.CodeType, seen: set[int]) -> Iterator[bytes]:
-    """The contents of those of `names` that the code loads and never assigns."""
-    steps = [step for each in _nested(code) for step in dis.get_instructions(each)]
-    loaded, stored = (
-        {
-            step.argval
-            for step in steps
-            if re.fullmatch(f"{verb}_(GLOBAL|DEREF|ATTR|METHOD)", step.opname)
-        }
-        for verb in ("LOAD", "STORE")
-    )
-    for name in sorted((loaded - stored) & names.keys()):
-        value = names[name]
-        if not isinstance(value, types.ModuleType):
-            yield from _contents(value, seen)
-        elif _is_users(value):
-            key = hash((id(value), id(code)))  # each function reads other parts of a module
-            if key not in seen:
-                seen.add(key)
-                yield from _read(vars(value), code, seen)
-
-
-def _is_users(module: types.ModuleType) -> bool:
-    places = [vars(module).get("__file__"), *vars(module).get("__path__", ())]
-    return any(place and not place.startswith(_LIBRARIES) for place in places)
-
-
-def _nested(code: types.CodeType) -> Iterator[types.CodeType]:
-    yield code
-    for constant in code.co_consts:
-        if isinstance(constant, types.CodeType):
-            yield from _nested(constant)
+def checksum(value: Any) -> str:
+    """Hash an array by its shape and bytes, and anything else by its `repr`."""
+    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        value = jax.random.key_data(value)
+    if hasattr(type(value), "__array__"):
+        array = np.asarray(value)
+        value = array.shape, hashlib.sha256(array.tobytes()).digest()
+    return hashlib.sha256(repr(value).encode()).hexdigest()[:16]

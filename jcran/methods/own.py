@@ -32,7 +32,8 @@ class OwnMethod(Method):
     Attributes:
         function: The function, or until it is prepared, its dotted name.
         program: What it traces to, and the constants, with None for each of `Settings.captured`.
-        fingerprint: Once it is prepared, a hash that changes if what it computes does.
+        fingerprint: Once it is prepared, what tells its kernels from others: a hash of the program.
+            No kernel holds host code, so all such methods of one name may share theirs.
     """
 
     function: Any
@@ -64,14 +65,16 @@ class OwnMethod(Method):
     def __hash__(self) -> int:
         return hash(self._identity())
 
+    def imported(self) -> Callable:
+        named = isinstance(self.function, str)
+        return functions.imported("method", self.function) if named else self.function
+
     def prepared(
         self, example: Callable[[], Problem], goal: Goal
     ) -> tuple[Method, tuple[Array, ...]]:
-        function, quantization = self.function, goal.compression.quantization
-        if isinstance(function, str):
-            function = functions.imported("method", function)
+        quantization = goal.compression.quantization
         function = functions.with_needed_arguments(
-            function,
+            self.imported(),
             receiver=goal.receiver.name,
             compression=goal.compression.name,
             utility=goal.utility.name,
@@ -79,9 +82,7 @@ class OwnMethod(Method):
             transform=quantization.transform.name,
             max_dimensions=quantization.max_dimensions,
         )
-        on_host = dataclasses.replace(
-            self, function=function, on_host=True, fingerprint=functions.hash_of_code(function)
-        )
+        on_host = dataclasses.replace(self, function=function, on_host=True, fingerprint="host")
         problem = example()
         if not checks.is_traced(problem) and _gives_no_jax_arrays(function, problem):
             return on_host, ()
@@ -130,6 +131,7 @@ class OwnMethod(Method):
         lost = any(np.isnan(array).any() for array in jax.tree.leaves(problem))
         return _no_design(problem) if lost else self._call(problem)
 
+    @jax.default_matmul_precision("highest")
     def _call(self, problem: Problem) -> Design:
         dtype, shapes = problem.channel.dtype, problem.design_shapes
         try:
@@ -159,6 +161,7 @@ class OwnMethod(Method):
         return Design(*arrays)
 
 
+@jax.default_matmul_precision("highest")
 def _gives_no_jax_arrays(function: Callable, problem: Problem) -> bool:
     """JAX code may raise on NumPy arrays. A true fault shows again when the drop is solved."""
     try:

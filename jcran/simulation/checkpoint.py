@@ -65,17 +65,20 @@ def _check_owner(directory: Path, manifest: dict) -> None:
                     "use another directory"
                 )
         return
-    try:
-        stored = json.loads(path.read_text(encoding="utf-8"))
-    except ValueError:
-        raise ValueError(
-            f"{path} is damaged, so this run cannot be resumed: use another directory"
-        ) from None
-    if differences := list(_differences(stored, manifest, "")):
+    if differences := list(_differences(read_json(path), manifest, "")):
         raise ValueError(
             f"{directory} holds a run with a different config "
             f"({'; '.join(differences[:4])}): use another directory"
         )
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    try:
+        return dict(json.loads(path.read_text(encoding="utf-8")))
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"{path} is damaged, so this run cannot be resumed: use another directory"
+        ) from None
 
 
 def _differences(old: Any, new: Any, key: str) -> Iterator[str]:
@@ -91,7 +94,7 @@ class Chunks:
     """One study's finished drops, a file for each range."""
 
     def __init__(self, directory: Path, study: str) -> None:
-        self.directory = directory / "chunks" / study
+        self.run, self.directory = directory, directory / "chunks" / study
 
     def _path(self, span: Span) -> Path:
         return self.directory / "{:010d}-{:010d}.npz".format(*span)

@@ -69,11 +69,22 @@ def test_jax_code_is_compiled_and_not_called_for_each_drop():
     assert len(calls) <= 3
 
 
-def test_a_value_that_jax_code_closes_over_is_never_stale():
+def test_its_products_keep_their_full_precision_on_any_device():
+    def method(problem):
+        beamformers = jax.jit(jnp.matmul)(problem.channel[0], np.ones((2, 1)))
+        return beamformers, problem.noise @ problem.noise
+
+    ready, _ = jcran.Scheme(method).prepared(lambda: BATCH[0])
+    program = str(ready.method.program[0])
+    assert program.count("dot_general") == program.count("precision=(Precision.HIGHEST,") == 2
+
+
+@pytest.mark.parametrize("function", [first_antenna, first_antenna_in_jax])
+def test_a_value_that_it_closes_over_is_never_stale(function):
     settings = {}
 
     def method(problem):
-        return first_antenna_in_jax(problem, "single_user", settings["share"])
+        return function(problem, "single_user", settings["share"])
 
     for share in (0.25, 0.5, np.full(4, 0.1), np.full(4, 0.2)):
         settings["share"] = share

@@ -75,8 +75,14 @@ def test_an_infeasible_design_is_counted_as_failed_and_ends_its_drop():
     assert jcran.summarize(results).failed[0] == 1
 
 
-@pytest.mark.parametrize("function", [first_antenna, first_antenna_in_jax])
-def test_it_resumes_unless_it_has_changed(function, tmp_path):
+@pytest.mark.parametrize(
+    ("function", "message"),
+    [
+        (first_antenna, r"method/single_user/sic gives the stored drops other rates"),
+        (first_antenna_in_jax, r"code_hash.method/single_user/sic was \w+, and is now"),
+    ],
+)
+def test_it_resumes_unless_it_has_changed(function, message, tmp_path):
     def study(share, drops):
         def method(problem):
             return function(problem, "single_user", share)
@@ -87,7 +93,7 @@ def test_it_resumes_unless_it_has_changed(function, tmp_path):
     stored = {path: path.stat().st_mtime_ns for path in tmp_path.glob("chunks/main/*")}
     xr.testing.assert_equal(jcran.simulate(study(0.5, 3), tmp_path), jcran.simulate(study(0.5, 3)))
     assert stored and all(path.stat().st_mtime_ns == time for path, time in stored.items())
-    with pytest.raises(ValueError, match=r"code_hash.method/single_user/sic was \w+, and is now"):
+    with pytest.raises(ValueError, match=message):
         jcran.simulate(study(0.6, 4), tmp_path)
 
 
