@@ -17,7 +17,7 @@ method: sca # or your own, as package.module.function
 compression: single_user
 receiver: sic
 clustering: none
-cluster_size: 1
+cluster_size: null # the BSs in a disjoint or user-centric cluster
 split: given
 utility: sum # or log, or min
 csi: estimated # with pilots; or ignore_error, or perfect

@@ -1,13 +1,13 @@
 # Your own channels. See docs/channel-files.md.
 kind: file
 path: null
-layout: null # native, sionna, deepmimo, or a name for each axis; null assumes native
+layout: null # native, sionna, deepmimo, or a name for each axis; null is native
 variable: null
 bs_antennas: null
 user_antennas: null
 symbols: null
 subcarriers: null
-total_subcarriers: null # DeepMIMO divides its channels by the root of this
+total_subcarriers: null # layout deepmimo needs it: its channels are divided by the root of this
 gain_db: 0.0
 noise_normalised: false # true: power and noise are both 1
 snr_db: null # for normalised channels: the power over the noise
@@ -19,4 +19,4 @@ pilot_length: null # samples of pilots in each block; null means exact channels
 coherence_length: 200
 pilot_power_dbm: null # null is power_dbm
 pilot_snr_db: null # for normalised channels; null is snr_db
-prior: drop_gain # or file_covariance
+prior: null # pilots need drop_gain or file_covariance

@@ -193,6 +193,7 @@ class FileScenario(Radio):
         pilot_length: With `coherence_length` and `pilot_power_dbm`, as in `Network`.
         pilot_snr_db: For normalised channels, in place of `pilot_power_dbm`. None is `snr_db`.
         prior: What the estimator assumes of the channels: `drop_gain` or `file_covariance`.
+            It must be given if a scheme uses the pilots.
     """
 
     path: Any = None
@@ -208,7 +209,7 @@ class FileScenario(Radio):
     gain_db: float = setting(0.0, least=-300, most=300)
     _: KW_ONLY
     pilot_snr_db: float | None = setting(None, least=-300, most=300, usual=_SNR)
-    prior: str = setting("drop_gain", choices=PRIORS)
+    prior: str | None = setting(None, choices=PRIORS)
 
     @property
     def normalised(self) -> bool:

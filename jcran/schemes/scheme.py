@@ -60,7 +60,7 @@ class Scheme:
         compression: How the BSs compress, and so what each link's load is.
         receiver: How the central processor decodes, and so what each user's rate is.
         clustering: Which BSs each user is decoded from.
-        cluster_size: The BSs in a cluster.
+        cluster_size: The BSs in a cluster. Disjoint and user-centric clusterings need it.
         split: How the fronthaul is shared among the links.
         utility: What is maximised: `sum`, `log` or `min`.
         csi: What is known of the channels, where the scenario has pilots.
@@ -73,7 +73,7 @@ class Scheme:
     compression: str = setting("single_user", choices=COMPRESSIONS)
     receiver: str = setting("sic", choices=RECEIVERS)
     clustering: str = setting("none", choices=CLUSTERINGS)
-    cluster_size: int = 1
+    cluster_size: int | None = None
     split: str = setting("given", choices=SPLITS)
     utility: str = setting("sum", choices=UTILITIES)
     csi: str = setting("estimated", choices=KNOWLEDGE)
@@ -137,8 +137,8 @@ class Scheme:
         return "/".join(parts + [f"dimensions_{self.max_dimensions}"] * bool(self.max_dimensions))
 
     def as_stored(self) -> dict[str, Any]:
-        """The fields, with only a name for a function."""
-        return vars(self) | {"method": self.method_row.name}
+        """The fields, with only a name for a function, and 1 for no `cluster_size`."""
+        return vars(self) | {"method": self.method_row.name, "cluster_size": self.cluster_size or 1}
 
     def unused_keys(self) -> dict[str, str]:
         """The fields that have no effect beside the others, each with the reason."""
@@ -159,6 +159,17 @@ class Scheme:
             self, **{key: getattr(Scheme, key) for key in self.unused_keys()}
         )
 
+    def sized_for(self, stations: int) -> "Scheme":
+        """Ask for a `cluster_size` that is needed and not set, unless there is only one BS."""
+        if self.cluster_size is not None or not self.clustering_row.sized:
+            return self
+        if stations > 1:
+            raise ValueError(
+                f"clustering {self.clustering} needs the number of BSs in a cluster: set "
+                f"cluster_size, from cluster_size=1 (no cooperation) to cluster_size={stations}"
+            )
+        return dataclasses.replace(self, cluster_size=1)
+
     @property
     def clustered(self) -> bool:
         """Whether a study decodes each user from only some of the BSs."""
@@ -168,7 +179,7 @@ class Scheme:
     def largest_cluster(self) -> int | None:
         """In a study, unless it may hold any number of BSs."""
         return (
-            self.cluster_size
+            (self.cluster_size or 1)
             if self.clustering_row.sized or self.method is baseline.IN_OWN_CELLS
             else None
         )
@@ -180,7 +191,7 @@ class Scheme:
         if self.method is baseline.IN_OWN_CELLS:
             return clustering.disjoint(jnp.arange(len(groups)), drop.serving)
         choose = self.clustering_row.clusters
-        return None if choose is None else choose(drop, groups, self.cluster_size)
+        return None if choose is None else choose(drop, groups, self.cluster_size or 1)
 
     @property
     def joint(self) -> bool:

@@ -13,7 +13,7 @@ from channel_writers import (
 )
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jcran import InputWarning, load_channels
+from jcran import FileScenario, InputWarning, draw_problem, load_channels
 from jcran.network.files import ChannelFile, channel_file
 
 pytestmark = pytest.mark.usefixtures("in_tmp_path")
@@ -25,9 +25,12 @@ def deepmimo(total_subcarriers, stored=1):
 
 
 @pytest.mark.parametrize(("total", "stored"), [(512, 1), (1024, 1024)])
-def test_deepmimo_is_scaled_by_an_assumed_count_with_a_warning(total, stored):
-    with pytest.warns(InputWarning, match=f"Assuming {total} .*`total_subcarriers`"):
-        channels = load_channels(deepmimo(total, stored), "deepmimo")
+def test_deepmimo_asks_for_its_count_of_subcarriers(total, stored):
+    path = deepmimo(total, stored)
+    assert "Set `total_subcarriers` to" in refusal(path, "deepmimo")
+    with pytest.raises(ValueError, match=r"Set scenario\.total_subcarriers to"):
+        draw_problem(FileScenario(path=path, layout="deepmimo"), 60, 1)
+    channels = load_channels(path, "deepmimo", total_subcarriers=total)
     assert_allclose(channels, 1e-5j, rtol=1e-6)
     assert channels.dtype == np.complex64
 
@@ -90,11 +93,14 @@ def test_real_valued_data_is_said_to_be_so():
 @both_matlabs
 def test_a_short_matlab_array_asks_for_its_layout(name):
     h = random_channels(2, 3, 20)
-    with pytest.warns(InputWarning, match=r"has 3 axes.*\(2, 3, 20, 1, 1\).*`layout`"):
-        assert load_channels(write(h, name)).shape == (2, 3, 20, 1, 1)
+    message = refusal(write(h, name))
+    assert "[drop, bs, user] if MATLAB" in message and "[bs, user, bs_antenna] for one" in message
     assert load_channels(name, ["bs_antenna", "user", "drop"]).shape == (20, 1, 3, 2, 1)
-    with pytest.warns(InputWarning, match="has 3 axes"):
-        load_channels(name, "deepmimo", total_subcarriers=64)
+    message = refusal(name, "deepmimo", total_subcarriers=64)
+    assert "has 3 axes" in message and "set `total_subcarriers` too" in message
+    with pytest.raises(ValueError, match=r"set scenario\.layout to a list"):
+        draw_problem(FileScenario(path=name), 60, 1)
+    assert load_channels(write(np.full((1, 1), 2j), name)).item() == 2j
 
 
 def test_users_and_stations_without_a_channel_are_counted_and_named(monkeypatch):

@@ -9,7 +9,7 @@ import pytest
 from channel_writers import NATIVE, random_channels, refusal, save_hdf5, save_v5, save_v73
 from numpy.testing import assert_array_equal
 
-from jcran import InputWarning, load_channels
+from jcran import load_channels
 
 pytestmark = pytest.mark.usefixtures("in_tmp_path")
 either_matlab = pytest.mark.parametrize("save", [save_v5, save_v73])
@@ -69,8 +69,8 @@ def test_the_order_of_axes_goes_by_who_wrote_the_file_and_not_by_its_suffix():
     save_v73("matlab.h5", H=H)
     assert_array_equal(load_channels("matlab.h5"), H)
     save_hdf5("plain.mat", H=H)
-    with pytest.warns(InputWarning, match="plain HDF5.*NumPy's order"):
-        assert_array_equal(load_channels("plain.mat"), H)
+    assert "Rename it to plain.h5" in refusal("plain.mat", NATIVE)
+    assert_array_equal(load_channels(Path("plain.mat").rename("plain.h5")), H)
 
 
 @either_matlab
@@ -95,11 +95,19 @@ def test_a_row_or_column_of_cells_is_one_axis(save, shape):
 
 
 @either_matlab
-def test_a_row_of_cells_that_fits_both_ways_warns_until_the_layout_settles_it(save):
+def test_a_row_of_cells_that_fits_both_ways_asks_for_a_layout_that_settles_it(save):
     save("h.mat", H=cell((1, 3), lambda _, user: H[0, 0, user]))
-    with pytest.warns(InputWarning, match="one axis or two.*`layout`"):
-        assert_array_equal(load_channels("h.mat", NATIVE[1:]), H[:1, :1])
+    assert refusal("h.mat", NATIVE[1:]).endswith(
+        "`layout` to [bs, user, bs_antenna] or [user, bs_antenna, user_antenna]"
+    )
     assert_array_equal(load_channels("h.mat", NATIVE[2:]), H[:1, :1])
+
+
+@either_matlab
+def test_a_row_of_drops_with_single_antenna_users_is_not_taken_for_one_drop(save):
+    save("h.mat", H=cell((1, 6), lambda _, drop: H[drop, ..., 0]))
+    assert "[drop, bs, user, bs_antenna] or" in refusal("h.mat", "native")
+    assert_array_equal(load_channels("h.mat", NATIVE[:4]), H[..., :1])
 
 
 @either_matlab

@@ -154,7 +154,10 @@ def test_a_schedulers_slots_are_scored_under_their_senders_errors(scheduler):
     [
         (["clustering=dcc", "receiver=mmse"], "set scenario.pilot_length"),
         (["scenario=cell_free", "receiver=sic"], "overlapping clusters need receiver mmse"),
-        (["scenario=cell_free", "clustering=disjoint"], "a random scenario.placement lacks"),
+        (
+            ["scenario=cell_free", "clustering=disjoint", "cluster_size=2"],
+            "a random scenario.placement lacks",
+        ),
         (["scenario=cell_free", "scheduler=round_robin"], "a user for each of the 100 cells"),
         (["scenario.sites_file=none.csv"], "scenario.sites_file none.csv: No such file"),
     ],

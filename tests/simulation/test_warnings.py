@@ -100,8 +100,13 @@ def other_value(key, value, plan):
             dataclasses.replace(NETWORK, picos_per_site=1),
             scheduler=Scheduler("proportional_fair", slots=3),
         ),
-        lambda: Study(channel_file(1e-5), scheduler=Scheduler("round_robin")),
-        lambda: Study(dataclasses.replace(channel_file(1), snr_db=10.0, pilot_length=4)),
+        lambda: Study(
+            dataclasses.replace(channel_file(1e-5), prior="drop_gain"),
+            scheduler=Scheduler("round_robin"),
+        ),
+        lambda: Study(
+            dataclasses.replace(channel_file(1), snr_db=10.0, pilot_length=4, prior="drop_gain")
+        ),
         lambda: Study(
             jcran.CellFree(stations=4, users=3, bs_antennas=2, shadowing_decorrelation_m=90),
             solver=Solver(max_iterations=0),

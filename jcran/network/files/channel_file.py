@@ -33,20 +33,20 @@ class ChannelFile:
     """Uplink channels in a NumPy, MATLAB or HDF5 file, read on demand.
 
     The selected symbols and subcarriers become further drops, the subcarrier varying fastest.
-    No file handle stays open between calls. Bad input raises a ValueError that names the file,
-    and ambiguous input gives an `InputWarning`.
+    No file handle stays open between calls. Bad or ambiguous input raises a ValueError that names
+    the file, and real-valued data gives an `InputWarning`.
 
     Args:
         path: The file.
         layout: ``"native"``, ``"sionna"``, ``"deepmimo"``, or one name for each stored axis.
-            None assumes ``"native"``.
+            None is ``"native"``, for an array that has all five axes.
         variable: The array to read, if the file holds several: ``"H"``, a field ``"data.H"``, or
             the names of the real and the imaginary part.
         antennas: ``(N, M)``, either of which may be None. Stacked axes need it.
         symbols: The index or indices to keep; None keeps all.
         subcarriers: The index or indices to keep; None keeps all.
         total_subcarriers: The channels are multiplied by its root, which DeepMIMO divides them
-            by. None assumes DeepMIMO's default for that layout, and 1 for any other.
+            by. That layout needs it. For any other, None is 1.
         gain_db: A further gain in power, on every link.
 
     Attributes:
@@ -84,21 +84,18 @@ class ChannelFile:
                 select(symbols, "symbol", sizes["symbol"]),
                 select(subcarriers, "subcarrier", sizes["subcarrier"]),
             )
-            doubts = [*self._array.warnings, *self._layout.warnings]
-            if total_subcarriers is None and (usual := find_preset(layout).total_subcarriers):
-                total_subcarriers = max(usual, sizes["subcarrier"])
-                doubts.append(
-                    f"layout {layout} is stored over the root of the total number of subcarriers, "
-                    f"which the file does not give. Assuming {total_subcarriers} adds "
-                    f"{10 * math.log10(total_subcarriers):.1f} dB. Set `total_subcarriers` to the "
-                    "true number, or to 1 if you have scaled the channels yourself"
+            if total_subcarriers is None and find_preset(layout).divided:
+                raise ValueError(
+                    "DeepMIMO divides its channels by the root of its total number of subcarriers, "
+                    "which the file does not give. Set `total_subcarriers` to the ofdm.subcarriers "
+                    "that made it (512 by default), or to 1 if you have undone the division"
                 )
             self._gain_db = _total_gain_db(total_subcarriers, gain_db)
         self._grid = tuple(map(len, self._samples))
         self.samples_per_realisation = math.prod(self._grid[1:])
         self.shape = (math.prod(self._grid), *(sizes[axis] for axis in LINK_AXES))
         self.dtype = complex_type(self._array.dtype)
-        self.warnings = [f"{self._name}: {doubt}" for doubt in doubts]
+        self.warnings = [f"{self._name}: {doubt}" for doubt in self._layout.warnings]
         input_warnings.warn(self.warnings)
 
     def read(self, start: int, stop: int) -> Complex[np.ndarray, "drops L K N M"]:

@@ -76,10 +76,11 @@ def _plain_node(path: Path, item: Item) -> Node:
     if isinstance(item, h5py.Group):
         return _members(item, partial(_plain_node, path))
     array = _Dataset(path, item, column_major=False)
-    if path.suffix.lower() == ".mat":
-        array.warnings = (
-            "this is plain HDF5 and no MATLAB file, so `layout` names its axes in NumPy's order, "
-            "the reverse of MATLAB's. To confirm that, give it the suffix .h5",
+    if path.suffix.lower() == ".mat" and item.ndim > 1 and item.size > 1:
+        raise Refusal(
+            "this is plain HDF5 and no MATLAB file, so its axes may be in NumPy's order or in "
+            f"MATLAB's, which is the reverse. Rename it to {path.with_suffix('.h5').name}, and let "
+            f"`layout` name the axes of the shape {array.shape}"
         )
     return array
 

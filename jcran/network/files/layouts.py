@@ -16,6 +16,7 @@ AXES = SAMPLE_AXES + LINK_AXES
 STACKED_AXES = ("bs*bs_antenna", "bs_antenna*bs", "user*user_antenna", "user_antenna*user")
 PARTS = "real_imag"
 _NAMES = (*AXES, PARTS, *STACKED_AXES)
+_SCALE_ADVICE = ". With a list, set `total_subcarriers` too, or the channels are read too weak"
 
 Names = tuple[str, ...]
 Antennas = Sequence[int | None] | None
@@ -28,12 +29,12 @@ class Preset(NamedTuple):
     Attributes:
         forms: The axes of each kind of array that it gives.
         split_forms: The same, where it gives the real and imaginary parts as a pair.
-        total_subcarriers: Its default count, if it divides the channels by that count's root.
+        divided: It divides the channels by the root of its total number of subcarriers.
     """
 
     forms: tuple[Names, ...]
     split_forms: tuple[Names, ...] = ()
-    total_subcarriers: int | None = None
+    divided: bool = False
 
 
 _RAY_TRACER = ("bs", "bs_antenna", "user", "user_antenna", "symbol", "subcarrier")
@@ -44,9 +45,7 @@ PRESETS = {
         ((PARTS, *_RAY_TRACER), ("drop", PARTS, *_RAY_TRACER), (PARTS, "drop", *_RAY_TRACER)),
     ),
     # Naming the axes by device, not by direction, is what transposes the downlink channel.
-    "deepmimo": Preset(
-        (("bs", "user", "user_antenna", "bs_antenna", "subcarrier"),), total_subcarriers=512
-    ),
+    "deepmimo": Preset((("bs", "user", "user_antenna", "bs_antenna", "subcarrier"),), divided=True),
 }
 
 
@@ -133,26 +132,41 @@ def resolve_layout(
             f"the axis {PARTS!r} must be of size 2 in a real array, "
             f"but is of size {full_shape[names.index(PARTS)]} in a {array.dtype} one"
         )
-    reading = f"{full_shape} as {_show(names)}"
+    if len({tuple(fits.values()) for _, fits in readings.values()}) > 1:
+        choices = [
+            _without_spare_axes(*form, () if ignored else array.spare_axes)
+            for ignored, (_, fits) in readings.items()
+            for form in fits.items()
+        ]
+        raise ValueError(
+            f"a cell of one row or column may count as one axis or two, so shape {array.shape} is "
+            f"ambiguous; set `layout` to {' or '.join(choices)}" + _SCALE_ADVICE * preset.divided
+        )
+    stated = layout == "native" if isinstance(layout, str) else layout is not None
+    if len(shape) < len(names) and max(shape) > 1 and not stated:
+        raise ValueError(
+            f"the array has {len(shape)} axes, shape {shape}, and any of {_show(names)} may be "
+            "absent; set `layout` to a list with one name for each axis of the array, such as "
+            f"{_show(names[: len(shape)])} if MATLAB dropped the last ones, or "
+            f"{_show(names[1 : len(shape) + 1])} for one {names[0]}"
+            + _SCALE_ADVICE
+            * preset.divided
+        )
     warnings = []
-    if len(shape) < len(names) and (
-        layout is None or (isinstance(layout, str) and layout != "native")
-    ):
-        warnings.append(
-            f"the array has {len(shape)} axes, and is read as if MATLAB had dropped the last ones: "
-            f"{reading}. Set `layout` to a list with one name for each axis of the array"
-        )
-    elif len({tuple(fits.values()) for _, fits in readings.values()}) > 1:
-        warnings.append(
-            f"a cell of one row or column may count as one axis or two, and is read {reading}. "
-            "To settle that, name no axis of size 1 in `layout`"
-        )
     if array.dtype.kind != "c" and PARTS not in names:
         warnings.append(
             f"the data is real-valued, but channels are complex. {_parts_advice(shape)}"
         )
     sizes = _sizes(names, full_shape, _antenna_counts(antennas))
     return Layout(names, sizes, skipped, tuple(warnings))
+
+
+def _without_spare_axes(names: Names, shape: tuple[int, ...], spare: tuple[int, ...]) -> str:
+    """A layout for this reading that fits in no other way: it names no spare or last axis of 1."""
+    kept = [(name, shape[axis]) for axis, name in enumerate(names) if axis not in spare]
+    while kept[-1][1] == 1:
+        kept.pop()
+    return _show([name for name, _ in kept])
 
 
 def select(selection: Selection, axis: str, size: int) -> Sequence[int]:
@@ -214,8 +228,7 @@ def _mismatch_message(preset: Preset, array: StoredArray) -> str:
         )
     else:
         message += f", from: {', '.join(_NAMES)}; or to one of {', '.join(PRESETS)}"
-    if preset.total_subcarriers:
-        message += ". With a list, set `total_subcarriers` too, or the channels are read too weak"
+    message += _SCALE_ADVICE * preset.divided
     if array.dtype.kind != "c" and 2 in shape:
         message += f". The data is real-valued. {_parts_advice(shape)}"
     return message

@@ -30,7 +30,6 @@ class StoredArray(ABC):
     dtype: np.dtype
     drops_trailing_ones = False
     spare_axes: tuple[int, ...] = ()
-    warnings: tuple[str, ...] = ()
 
     @abstractmethod
     def reader(self) -> AbstractContextManager[Reader]:

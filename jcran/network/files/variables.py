@@ -47,7 +47,6 @@ class _TwoParts(StoredArray):
         self.shape, self._parts = real.shape, (real, imaginary)
         self.dtype = complex_type(np.result_type(real.dtype, imaginary.dtype))
         self.drops_trailing_ones, self.spare_axes = real.drops_trailing_ones, real.spare_axes
-        self.warnings = real.warnings
 
     @contextmanager
     def reader(self) -> Iterator[Reader]:

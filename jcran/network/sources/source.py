@@ -108,6 +108,9 @@ class Source:
                 f"below scenario.coherence_length, {block}, not {length}. null turns pilots off"
             )
 
+    def require_prior(self) -> None:
+        """Raise a ValueError unless the statistics that estimation needs are known."""
+
     def inspect(self, drops: int) -> Inspection:
         found = self._inspect_channels(drops)
         if (count := self.pilot_count) is not None:

@@ -49,7 +49,17 @@ class FileSource(Source):
     @functools.cached_property
     def _prior(self) -> PriorOfDrops:
         """From the whole file, so that no drop depends on how many a study takes."""
-        return PRIORS[self.scenario.prior].fit(self.file.chunks(self.file.shape[0]))
+        name = self.scenario.prior or "drop_gain"  # if it is not set, no result depends on it
+        return PRIORS[name].fit(self.file.chunks(self.file.shape[0]))
+
+    def require_prior(self) -> None:
+        priors_agree = self.available == self.shape[2] == 1  # one drop, and one antenna a BS
+        if self.scenario.prior is None and not priors_agree:
+            raise ValueError(
+                "pilots need the channels' statistics, which a file does not give. Set "
+                "scenario.prior=drop_gain if its drops are different placements of the users, or "
+                "scenario.prior=file_covariance if they are many fading draws of one placement"
+            )
 
     def _channels(self, samples: Sample) -> Drop:
         start, stop = int(samples.drop[0]), int(samples.drop[-1]) + 1
@@ -78,7 +88,7 @@ class FileSource(Source):
                 *link_budget.file_warnings(self.scenario, survey),
             ],
         )
-        if self.pilot_count is None:
+        if self.pilot_count is None or self.scenario.prior is None:
             return found
         prior, columns = PRIORS[self.scenario.prior], self.file.shape[0] * self.shape[3]
         found.description.append(f"The estimator's prior: {prior.summary}")
