@@ -29,11 +29,12 @@ def warnings(
         given += [key for key in SCHEME_KEYS if config.get(key) != getattr(Scheme, key)]
         for name, plan in plans.items():
             given += [config_key(key, name) for key in schema.changed(plan.study)]
+    given = [key for key in given if not _is_null(config, key)]
     idle = _unused_by_studies(plans) | unused.from_rules(_rules(config, settings, plans, hydra))
     for plan in plans.values():
         values = unused.unused_scheme_values(plan)
         idle, given = values | idle, [*given, *values]
-    return unused.warnings(idle, [key for key in given if not _is_null(config, key)]) + [
+    return unused.warnings(idle, given) + [
         f"{key} {text}" for key, text in schema.unusual(settings).items() if key not in idle
     ]
 

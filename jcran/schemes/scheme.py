@@ -131,7 +131,8 @@ class Scheme:
         method = self.method_row
         parts = [method.name, *[self.compression] * method.cooperative, self.receiver]
         if self.clustering_row.clusters is not None:
-            parts.append(self.clustering + f"_{self.cluster_size}" * self.clustering_row.sized)
+            size = f"_{self.cluster_size or 1}" * self.clustering_row.sized
+            parts.append(self.clustering + size)
         for key in ("split", "utility", "csi", "quantizer", "transform"):
             parts += [value := getattr(self, key)] * (value != getattr(Scheme, key))
         return "/".join(parts + [f"dimensions_{self.max_dimensions}"] * bool(self.max_dimensions))

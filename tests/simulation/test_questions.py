@@ -36,7 +36,7 @@ def test_no_size_is_asked_for_the_baseline_or_for_one_station():
     assert baseline.largest_cluster == 1
     alone = jcran.Network(sites=1, cooperating_sites=1, sectors=1)
     (scheme,) = make_plan(Study(alone, [Scheme(clustering="disjoint")])).cases
-    assert scheme.name == "sca/single_user/sic/disjoint_1"
+    assert scheme.name == Scheme(clustering="disjoint").name == "sca/single_user/sic/disjoint_1"
 
 
 @pytest.mark.parametrize(
