@@ -42,10 +42,14 @@ class ChunkSolver:
         self._ready = functools.cache(self._prepare)
 
     def identity(self) -> dict[str, Any]:
-        """All that decides the result of a drop."""
+        """All that decides the result of a drop, but for a user's host code."""
         methods = {scheme.name: self._ready(scheme, None).method_row for scheme in self.plan.cases}
         own = {name: m.fingerprint for name, m in methods.items() if isinstance(m, OwnMethod)}
         return self.plan.identity() | {"code_hash": own}
+
+    def on_host(self) -> list[Scheme]:
+        """The schemes whose method is a user's code that cannot be traced."""
+        return [each for each in self.plan.cases if self._ready(each, None).method_row.on_host]
 
     def train(self) -> None:
         """Do beforehand the work that the first chunk would otherwise wait for."""
@@ -199,7 +203,7 @@ class ChunkSolver:
 
         It is 0 where the length of a chunk must follow the time that its drops take.
         """
-        if on_cpu() or any(self._ready(each, None).method_row.on_host for each in self.plan.cases):
+        if on_cpu() or self.on_host():
             return 0
         drops = math.ceil(min(choose_chunk_size(self.plan), self.plan.drops) / jax.process_count())
         return ergodic.samples_at_once(drops, self.plan.source.fading_draws)

@@ -1,5 +1,6 @@
 """A study's drops as a `Problem`, for work outside a study."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -27,7 +28,7 @@ def draw_problem(
     streams: int = 1,
     *,
     clustering: str = "none",
-    cluster_size: int = 1,
+    cluster_size: int | None = None,
     csi: str = "estimated",
 ) -> Problem:
     """The first drops that a study of this scenario and seed sees.
@@ -55,14 +56,15 @@ def draw_problem(
     checks.one_of("csi", csi, [name for name, row in KNOWLEDGE.items() if not row.ignores_error])
     # The linear receiver takes any clusters.
     asked = dict(receiver="mmse", clustering=clustering, cluster_size=cluster_size, csi=csi)
-    # Beside one that estimates, so that the keys of the pilots do not count as unused.
-    schemes = [schema.build(Scheme, each) for each in (asked, asked | {"csi": Scheme.csi})]
-    values |= dict(scenario=scenario, precision=precision, schemes=schemes)
+    values |= dict(scenario=scenario, precision=precision, schemes=[schema.build(Scheme, asked)])
     study = schema.build(Study, values)
     plan = make_plan(study)
+    # Beside a scheme that estimates, so that the keys of the pilots do not count as unused.
+    estimating = {dataclasses.replace(s, csi=Scheme.csi): mbps for s, mbps in plan.cases.items()}
+    judged = dataclasses.replace(plan, cases=plan.cases | estimating)
     input_warnings.warn(
-        diagnosis.unused_key_warnings(plan)
-        + diagnosis.unit_warnings(plan)
+        diagnosis.unused_key_warnings(judged)
+        + diagnosis.unit_warnings(judged)
         + plan.source.inspect(plan.drops).warnings
     )
     (scheme, *_), solver, draws = plan.cases, ChunkSolver(plan), plan.source.fading_draws

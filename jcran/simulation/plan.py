@@ -106,8 +106,8 @@ def make_plan(study: Study, cases: dict[Scheme, tuple[float, ...]] | None = None
         )
     study = schema.build(Study, study)
     asked = _numbered(study.schemes)
-    schemes = tuple(dict.fromkeys(scheme.normalised() for scheme in asked))
     source = open_source(study.scenario, study.seed, study.precision == "float64")
+    schemes = tuple(dict.fromkeys(each.normalised().sized_for(source.shape[0]) for each in asked))
     means = tuple(sorted(set(study.fronthaul_mbps or [_own_mean_mbps(source)])))
     study = dataclasses.replace(study, schemes=schemes, fronthaul_mbps=means)
     drops = study.drops or (DEFAULT_DROPS if math.isinf(source.available) else source.available)
@@ -152,15 +152,17 @@ def _check_sizes(plan: Plan) -> None:
 def _check_scheme(plan: Plan, scheme: Scheme) -> None:
     stations, clustering, split = plan.source.shape[0], scheme.clustering_row, scheme.split_row
     clustered = clustering.clusters is not None
-    partial = 1 < scheme.cluster_size < stations or not clustering.sized
+    partial = scheme.cluster_size not in (1, stations)
     overlapping = clustered and not clustering.grouped and partial
     if clustering.needs_pilots and plan.source.pilot_count is None:
         raise ValueError(
             f"clustering {clustering.name} goes by the pilots: set scenario.pilot_length, with "
             "csi=perfect for exact channels, or else clustering=none"
         )
+    if clustering.needs_pilots or plan.data_share(scheme):
+        plan.source.require_prior()
     plan.designer(scheme).check(clustered, overlapping, split.optimised)
-    if scheme.cluster_size > stations:
+    if (scheme.cluster_size or 1) > stations:
         raise ValueError(f"cluster_size must be at most the number of cells, {stations}")
     if plan.source.layout is None and clustering.grouped:
         raise ValueError(

@@ -15,7 +15,16 @@ import numpy as np
 from jcran.base import input_warnings
 from jcran.base.storage import remove_partial
 from jcran.compute import execution
-from jcran.simulation import diagnosis, probes, processes, results, sizing, targets, unused
+from jcran.simulation import (
+    diagnosis,
+    host_code,
+    probes,
+    processes,
+    results,
+    sizing,
+    targets,
+    unused,
+)
 from jcran.simulation.checkpoint import Chunks, claim
 from jcran.simulation.chunk import ChunkSolver
 from jcran.simulation.drawing import draw_problem as draw_problem  # released from here too
@@ -52,7 +61,9 @@ def _or_stop_followers() -> Iterator[None]:
 
 def _agreed_solvers(plans: dict[str, Plan]) -> dict[str, ChunkSolver]:
     solvers = {name: ChunkSolver(plan) for name, plan in plans.items()}
-    processes.require_agreement(lambda: [solver.identity() for solver in solvers.values()])
+    processes.require_agreement(
+        lambda: [(solver.identity(), host_code.sources(solver)) for solver in solvers.values()]
+    )
     return solvers
 
 
@@ -77,6 +88,7 @@ def lead(directory: Path, plans: dict[str, Plan], warnings: Sequence[str]) -> It
                     *sizing.memory_warnings(plan, run.largest_chunks[name]),
                 ]
             stack.enter_context(claim(directory, run.solvers))
+            host_code.check(directory, run.solvers)
         yield run
 
 
@@ -129,6 +141,7 @@ def _compute_missing(solver: ChunkSolver, chunks: Chunks, pacer: Pacer) -> None:
             rows = processes.compute_together(solver.compute, span, solver.plan.double)
             pacer.record(span[1] - start, clock() - began)
             with _or_stop_followers():
+                host_code.record(chunks.run, solver)
                 chunks.save(span, rows)
             start = span[1]
     processes.from_leader(_FINISHED)

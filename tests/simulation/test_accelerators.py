@@ -152,6 +152,16 @@ def test_time_sharing_and_the_baseline_can_be_batched_as_on_a_gpu(patch_tracing)
     assert jax.eval_shape(serving, np.ones((2, 2, 3, 2, 1), "c8")).shape == (2, 24, 3)
 
 
+@pytest.mark.parametrize("options", [{"utility": "log"}, {"quantizer": "lloyd_max"}])
+def test_an_ascent_that_follows_an_attempt_can_be_batched_as_on_a_gpu(patch_tracing, options):
+    patch_tracing(jax, "default_backend", lambda: "gpu")
+
+    def rates(channel):
+        return jcran.solve(jcran.Problem(channel, 1, 1, 4), **options).rates
+
+    assert jax.eval_shape(rates, np.ones((2, 2, 3, 2, 1), "c8")).shape == (2, 3)
+
+
 def test_a_scatter_in_parts_gives_the_same_entries(patch_tracing):
     patch_tracing(jax.lax, "platform_dependent", lambda *given, cpu, default: default(*given))
     with jax.enable_x64():
