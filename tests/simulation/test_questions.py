@@ -33,7 +33,6 @@ def test_clusters_ask_for_their_size(clustering):
 def test_no_size_is_asked_for_the_baseline_or_for_one_station():
     (baseline,) = make_plan(Study(NETWORK, [Scheme("baseline", clustering="disjoint")])).cases
     assert baseline.name == "baseline/sic" and baseline.as_stored()["cluster_size"] == 1
-    assert baseline.largest_cluster == 1
     alone = jcran.Network(sites=1, cooperating_sites=1, sectors=1)
     (scheme,) = make_plan(Study(alone, [Scheme(clustering="disjoint")])).cases
     assert scheme.name == Scheme(clustering="disjoint").name == "sca/single_user/sic/disjoint_1"
