@@ -99,6 +99,7 @@ def test_the_design_that_knows_the_error_beats_the_one_that_ignores_it(compressi
 
 
 @pytest.mark.parametrize(("utility", "compression"), [("sum", "wyner_ziv"), ("log", "single_user")])
+@pytest.mark.slow
 def test_two_methods_that_share_no_step_reach_the_same_optimum(utility, compression):
     """L-BFGS has its gradient from JAX, and none of the convex step's terms for the error."""
     problem, options = estimated(2, share=1), {"compression": compression, "effort": 0} | TIGHT

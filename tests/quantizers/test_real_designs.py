@@ -209,6 +209,7 @@ def polished(problem, found, quantizer, utility):
         ("lloyd_max", 3, "min", 1e-2),
     ],
 )
+@pytest.mark.slow
 def test_an_independent_optimiser_finds_no_better_design_nearby(quantizer, cap, utility, most_gain):
     problem = jcran.Problem(
         **oracle.estimated(1, (2, 4, 3, 2), 20, 2e-3, capacity=[12, 18], weights=1)
@@ -252,16 +253,17 @@ def test_with_a_quarter_of_a_bit_neither_effort_nor_power_lowers_the_rates():
     assert_allclose(usual.rates[1, :2].sum(1), drawn.rates.sum(1), rtol=0.02)
 
 
-def test_one_bit_on_each_antenna_gets_a_search_under_sic_too():
-    problems = oracle.stacked([oracle.problem(seed, snr_db=40, capacity=4) for seed in range(24)])
+def test_two_bits_on_each_antenna_get_a_search_under_sic_too():
+    """Strong users raise the others' quantization noise, which SIC cannot cancel."""
+    rng = np.random.default_rng(0)
+    channel = oracle.gaussian(rng, 30, 3, 4, 2, 2) * 10 ** rng.uniform(-2, 0, (30, 3, 4, 1, 1))
+    problems = jcran.Problem(channel, 1e5, 1, 8, rng.lognormal(0, 1, (30, 4)))
     least, usual, most = (
-        jcran.solve(problems, quantizer="lloyd_max", transform="per_antenna", effort=effort)
-        for effort in (0, 1, 4)
+        jcran.solve(problems, quantizer="lloyd_max", transform="per_antenna", effort=e).objective
+        for e in (0, 1, 4)
     )
-    assert (least.objective <= usual.objective).all() and (usual.objective <= most.objective).all()
-    assert (
-        (least.objective / most.objective).min() < 0.95 < (usual.objective / most.objective).min()
-    )
+    assert (least <= usual).all() and (usual <= most).all()
+    assert (least / most).min() < 0.95 < (usual / most).min()
 
 
 def test_a_cap_holds_under_wyner_ziv_and_beats_the_strongest_directions():
@@ -289,6 +291,7 @@ def test_a_budget_is_shared_in_whole_bits():
     assert found.fronthaul.sum() == 16
 
 
+@pytest.mark.slow
 def test_a_start_and_a_history_are_of_designs_that_can_be_sent():
     problem, options = oracle.problem(4), {"quantizer": "lloyd_max", "effort": 0, "history": True}
     rough = jcran.solve(problem, "separate", **options)
@@ -298,6 +301,7 @@ def test_a_start_and_a_history_are_of_designs_that_can_be_sent():
     assert_allclose(found.history[-1], found.objective, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_schedule_shares_the_time_among_designs_that_can_be_sent():
     problem, options = (
         oracle.problem(5, capacity=[2, 4, 8]),

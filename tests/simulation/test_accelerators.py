@@ -83,6 +83,7 @@ def test_float32_asks_for_no_factorisation_that_a_gpu_would_not_batch(receiver, 
 
 
 @pytest.mark.parametrize("clusters", [None, np.ones((70, 2), bool)], ids=["whole", "clusters"])
+@pytest.mark.slow
 def test_no_complex128_is_scattered_which_a_gpu_would_do_row_by_row(clusters, patch_tracing):
     patch_tracing(jax, "default_backend", lambda: "gpu")
     patch_tracing(devices, "lanes_to_fill", lambda entries: 2)

@@ -132,6 +132,7 @@ def test_one_failed_draw_fails_its_drop():
     [Scheduler("round_robin", users_per_slot=1), Scheduler("time_shared", designs=4, rounds=4)],
     ids=lambda scheduler: scheduler.kind,
 )
+@pytest.mark.slow
 def test_a_schedulers_slots_are_scored_under_their_senders_errors(scheduler):
     network = jcran.Network(sites=1, cooperating_sites=1, users_per_cell=2, pilot_length=4)
     scheme = Scheme(**DCC, csi="ignore_error", utility="log" if scheduler.rounds else "sum")
@@ -166,6 +167,7 @@ def test_the_command_names_what_does_not_go_together(arguments, message, tmp_pat
     assert message in run(tmp_path, *arguments, succeeds=False).stderr
 
 
+@pytest.mark.slow
 def test_the_cell_free_experiment_draws_its_figures(tmp_path):
     small = ["scenario.stations=6", "scenario.users=4", "scenario.bs_antennas=2", "drops=2"]
     run(tmp_path, "experiment=cell_free", *small, "scenario.pilot_length=2", "hydra.run.dir=run")

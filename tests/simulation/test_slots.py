@@ -121,6 +121,7 @@ def test_pooled_results_show_the_overload():
         (MULTI_CLUSTER, Scheme(receiver="mmse", clustering="user_centric", cluster_size=6)),
     ],
 )
+@pytest.mark.slow
 def test_float32_matches_float64_on_the_papers_networks(network, scheme):
     """The 65-cell case also runs large factorisations on two threads, which must not deadlock."""
     study = Study(
