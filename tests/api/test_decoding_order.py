@@ -21,17 +21,20 @@ def best_of_all_orders(problem, beamformers, quantizers, utility):
     return max(map(value, itertools.permutations(range(len(problem.weights)))))
 
 
-@pytest.mark.parametrize("utility", ["log", "min"])
-def test_evaluate_finds_the_best_of_all_orders(utility):
-    for seed, snr_db in enumerate([0, 15, 40] * 3):
-        clusters = oracle.DISJOINT if seed % 2 else np.array([[1, 1, 0]] * 4)
+def test_evaluate_finds_the_best_of_all_orders():
+    orders_differ = False
+    for seed, snr_db in enumerate([0, 15, 40] * 8):
+        clusters = oracle.DISJOINT if seed % 4 == 1 else np.array([[1, 1, 0]] * 4)
         problem = oracle.problem(seed, snr_db=snr_db, streams=2, clusters=clusters)
         problem = dataclasses.replace(problem, weights=problem.weights * [seed != 4, 1, 1, 1])
         beams = 0.1 * oracle.gaussian(np.random.default_rng(seed), 4, 2, 2)
         design = beams, jcran.fill_links(problem, beams)
-        rates = jcran.evaluate(problem, *design, utility=utility).rates
-        found = oracle.utility(utility, problem.weights, rates)
-        assert_allclose(found, best_of_all_orders(problem, *design, utility), rtol=1e-6)
+        rates = {u: jcran.evaluate(problem, *design, utility=u).rates for u in ("log", "min")}
+        for utility, own in rates.items():
+            found = oracle.utility(utility, problem.weights, own)
+            assert_allclose(found, best_of_all_orders(problem, *design, utility), rtol=1e-6)
+        orders_differ |= not np.allclose(*rates.values())
+    assert orders_differ
 
 
 @pytest.mark.parametrize(("method", "utility"), [("sca", "log"), ("separate", "min")])
