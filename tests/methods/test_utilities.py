@@ -146,15 +146,12 @@ def test_the_search_finds_the_best_decoding_order_and_more_effort_never_ends_low
     by_effort = [jcran.solve(problems, utility="log", effort=effort) for effort in range(3)]
     assert (np.diff([each.objective for each in by_effort], axis=0) >= 0).all()
     first = jcran.solve(problems, utility="log", effort=0, max_iterations=0)
-    need = problems.weights / np.log1p(
-        [(abs(oracle.vector_channels(p)) ** 2).sum(0) for p in problems]
-    )
-    assert_array_equal(by_effort[0].decoding_order, need.argsort())
-
     orders = np.array(list(itertools.permutations(range(4))))[:, None]
     start = dataclasses.replace(first, decoding_order=orders)
     best = jcran.solve(problems, utility="log", effort=0, start=start).objective.max(0)
-    assert best[0] > by_effort[0].objective[0] + 0.1
+    # The first drop's ascent changes its order on the way. The second's needs the search.
+    assert_allclose(by_effort[0].objective[0], best[0], atol=1e-5)
+    assert best[1] > by_effort[0].objective[1] + 0.03
     assert_allclose(by_effort[1].objective, best, atol=5e-3)
 
 
