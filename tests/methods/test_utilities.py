@@ -179,7 +179,8 @@ def test_history_prices_and_derivatives_are_those_of_the_objective(utility):
     assert found.history[0] < found.history[-1] == pytest.approx(found.objective)
     with jax.enable_x64():
         slopes = jax.grad(lambda values: solved(values).objective)(point)
-    assert_allclose(slopes["capacity"], found.prices)
+    # The gradient comes from an ascent of its own, and each is good to the root of its tolerance.
+    assert_allclose(slopes["capacity"], found.prices, rtol=1e-4)
     for name in ("capacity", "power", "weights", "channel"):
         move = 1e-3 * point[name] * np.random.default_rng(0).uniform(0, 1, point[name].shape)
         above, below = (solved(point | {name: point[name] + s * move}).objective for s in (1, -1))
