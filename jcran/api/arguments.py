@@ -8,7 +8,7 @@ from jcran.base import checks, schema
 from jcran.base.checks import Tensor
 from jcran.problem import Problem, overlap
 from jcran.schemes.scheme import Scheme
-from jcran.solvers.stopping import Stopping
+from jcran.solvers.stopping import Stopping, blank_history
 
 
 def scheme_and_problem(problem: Problem, **choices: Any) -> tuple[Scheme, Problem]:
@@ -38,7 +38,7 @@ def non_negative(name: str, value: Any) -> Any:
 def stopping(max_iterations: Any, tolerance: Any, history: bool = False) -> Stopping:
     if history or not checks.is_traced(max_iterations):
         max_iterations = checks.whole_number("max_iterations", max_iterations, 0)
-    blank: Any = np.zeros(max_iterations + 1) if history else None
+    blank = blank_history(max_iterations + 1) if history else None
     return Stopping(max_iterations, non_negative("tolerance", tolerance), blank)
 
 
@@ -51,9 +51,13 @@ def count(name: str, value: Any, least: int) -> Any:
 
 
 def switch(name: str, value: Any) -> Any:
-    """None where it is known to be off, so that the kernel can leave its work out."""
     if checks.numeric(name, value, "b").ndim:
         raise ValueError(f"{name} must be a single true or false")
+    return none_if_off(value)
+
+
+def none_if_off(value: Any) -> Any:
+    """None for a value that is known to be zero or false, so that its work is not compiled."""
     return value if checks.is_traced(value) or value else None
 
 

@@ -66,7 +66,7 @@ def prepared(
     settings = Settings(
         arguments.stopping(max_iterations, tolerance, history),
         _rho(scheme, rho),
-        effort=arguments.count("effort", effort, 0),
+        effort=arguments.none_if_off(arguments.count("effort", effort, 0)),
         greedy_start=arguments.switch("greedy_start", greedy_start),
     )
     input_warnings.warn(_narrow_link_warnings(scheme, problem), stacklevel=3)
@@ -77,7 +77,7 @@ def prepared(
     with jax.enable_x64(drops.double):
         scheme, captured = scheme.prepared(derivatives.held_constant(drops).first_problem)
     scheme = dataclasses.replace(scheme, utility=wanted.name)
-    return scheme, drops, settings._replace(captured=captured)
+    return scheme, drops, scheme.method_row.without_unread(settings)._replace(captured=captured)
 
 
 def _narrow_link_warnings(scheme: Scheme, problem: Problem) -> list[str]:
@@ -113,10 +113,8 @@ def given_with(drop: Drops) -> Given:
 
 def _rho(scheme: Scheme, rho: Any) -> Any:
     """None where it is zero, so that the kernel has no proximal term."""
-    rho = arguments.non_negative("rho", rho)
-    if not checks.is_traced(rho) and rho == 0:
-        return None
-    if "rho" not in scheme.method_row.solver_keys:
+    rho = arguments.none_if_off(arguments.non_negative("rho", rho))
+    if rho is not None and "rho" not in scheme.method_row.solver_keys:
         raise ValueError(
             f"rho belongs to method {readers_of('rho')}, not to {scheme.method_row.name}"
         )

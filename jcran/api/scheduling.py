@@ -1,10 +1,10 @@
 """Sharing the time among several designs."""
 
+import dataclasses
 import inspect
 from typing import Any
 
 import jax
-import numpy as np
 
 from jcran.api import arguments
 from jcran.api.batch import Drops
@@ -17,6 +17,7 @@ from jcran.methods.time_sharing import DESIGNS, GAP, Limits, default_rounds
 from jcran.problem import Problem
 from jcran.schemes.scheme import Scheme
 from jcran.solution import Schedule
+from jcran.solvers.stopping import blank_history, trim_history
 
 
 def schedule(
@@ -66,10 +67,11 @@ def schedule(
     rounds = default_rounds(problem.weights.shape[-1]) if rounds is None else rounds
     rounds = (checks.whole_number if history else arguments.count)("rounds", rounds, 1)
     designs, gap = checks.whole_number("designs", designs, 1), arguments.non_negative("gap", gap)
-    blank: Any = np.zeros(rounds) if history else None
-    limits = Limits(designs, rounds, gap, blank)
+    limits = Limits(designs, rounds, gap, blank_history(rounds) if history else None)
     given = drops, (settings, limits)
     found = run(_schedule_drop, scheme, *given)
+    if history:
+        found = dataclasses.replace(found, history=trim_history(found.history, rounds))
     return jax.tree.map(derivatives.refusal(given, "schedule has no derivative"), found)
 
 

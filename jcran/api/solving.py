@@ -19,7 +19,7 @@ from jcran.schemes.scheme import Scheme
 from jcran.solution import OnRead, Solution
 from jcran.solvers.bound import BOUND_ITERATIONS, BOUND_TOLERANCE, sum_rate_bound
 from jcran.solvers.search.levels import EFFORT
-from jcran.solvers.stopping import MAX_ITERATIONS, TOLERANCE, Stopping
+from jcran.solvers.stopping import MAX_ITERATIONS, TOLERANCE, Stopping, trim_history
 
 _INSTEAD = "Differentiate jcran.evaluate, or hold the value constant with jax.lax.stop_gradient"
 
@@ -109,6 +109,9 @@ def solve(
         history=history,
     )
     solution = run(_solve_drop, scheme, drops, settings)
+    if solution.history is not None:
+        trimmed = trim_history(solution.history, int(max_iterations) + 1)
+        solution = dataclasses.replace(solution, history=trimmed)
     if not checks.is_traced(drops, settings):
         return solution
     return _with_derivatives(scheme, drops, settings, solution)

@@ -15,6 +15,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Complex, Float
 
+from jcran.compute import eigen
+
 _LARGE_PRODUCT, _SMALL_BYTES = 16**3, 1024
 _UNROLLED, _ROWS_A_SUM = 4, 8
 _INLINE_OPERATIONS = 60_000  # jaxlib's limit is 200,000, and it counts a complex operation as three
@@ -284,9 +286,7 @@ def eigh(
     if matrix.shape[-1] == 1:
         return matrix[..., 0].real, jnp.ones_like(matrix)
     if matrix.shape[-1] > 2:
-        values, vectors = library(
-            partial(jnp.linalg.eigh, symmetrize_input=False), 10 * matrix.shape[-1] ** 3, matrix
-        )
+        values, vectors = library(eigen.eigh_in_groups, 10 * matrix.shape[-1] ** 3, matrix)
         return values[..., ::-1], vectors[..., ::-1]
     top, bottom = matrix[..., 0, 0].real, matrix[..., 1, 1].real
     scale = jnp.abs(top) + jnp.abs(bottom) + math.sqrt(jnp.finfo(top.dtype).tiny)

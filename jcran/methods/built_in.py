@@ -45,7 +45,7 @@ class BuiltIn(Method):
             ordered = given._replace(orders=orders._replace(decoding=decoding))
             return self._solve_in_order(problem, ordered, settings._replace(effort=effort), goal)
 
-        if self._searches(settings) and goal.utility.fair and goal.receiver.cancels:
+        if settings.effort is not None and goal.utility.fair and goal.receiver.cancels:
             first = whiten(problem, orders, goal.receiver, goal.compression, goal.utility)
             solution = ordering.search(in_order, *first, jnp.asarray(settings.effort))
         else:
@@ -129,14 +129,11 @@ class BuiltIn(Method):
             final = final._replace(prices=prices, marginal_weights=marginal)
         return reporting.of_outcome(problem, whitened, scaling, outcome, final, goal.local)
 
-    def _searches(self, settings: Settings) -> bool:
-        return settings.effort is not None and "effort" in self.solver_keys
-
     def _from_suggestion(
         self, problem: Whitened, scaling: Scaling, suggestion: Design | None, settings: Settings
     ) -> Design | None:
         """Only exchanges can wake the users whom a suggestion leaves silent."""
-        if suggestion is None or not (self._searches(settings) and silences_users(problem)):
+        if suggestion is None or settings.effort is None or not silences_users(problem):
             return None
         beamformers, quantizers = scaling.to_whitened(suggestion)
         assert quantizers is not None

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jax import Array
 from jaxtyping import Bool, Float, Int
@@ -24,7 +24,7 @@ SEARCH_KEYS = ("max_iterations", "tolerance", "effort")
 class Settings(NamedTuple):
     """What all drops share. These are arrays, and so compile nothing when they change.
 
-    `captured` holds the traced values that a user's own function closes over. An `effort` or
+    `captured` holds the traced values that a user's own function closes over. A `rho`, `effort` or
     `greedy_start` of None is off, and is not compiled.
     """
 
@@ -90,6 +90,12 @@ class Method(Choice):
     ) -> tuple["Method", tuple[Array, ...]]:
         """This method, ready for drops like the example, and its `Settings.captured`."""
         return self, ()
+
+    def without_unread(self, settings: Settings) -> Settings:
+        """Switch off the options that this method ignores, so that they share one kernel."""
+        optional = ("rho", "effort", "greedy_start")
+        unread: dict[str, Any] = {key: None for key in optional if key not in self.solver_keys}
+        return settings._replace(**unread)
 
     def solve(self, problem: Problem, given: Given, settings: Settings, goal: Goal) -> Solution:
         """Design one drop."""

@@ -26,7 +26,7 @@ from jcran.simulation.sizing import choose_chunk_size
 from jcran.simulation.slots import Shared, Task, bound_sum_rate, simulate_drop, slot_problem
 from jcran.solution import Status
 from jcran.solvers.bound import BOUND_ITERATIONS, BOUND_TOLERANCE
-from jcran.solvers.stopping import Stopping
+from jcran.solvers.stopping import Stopping, blank_history, trim_history
 
 NOT_RUN = -1
 _FIRST_TRAINING_DROP = 2**30  # beyond any drop that a study can report on
@@ -72,6 +72,9 @@ class ChunkSolver:
             tasks = self._tasks(scheme, drops, weights, self.capacities_mbps(scheme))
             observer = self._observer(scheme.name)._replace(advance=self.progress.advance)
             results = self._solve(scheme, tasks, observer)
+            if study.solver.history:
+                entries = study.solver.max_iterations + 1
+                results["history_mbps"] = np.asarray(trim_history(results["history_mbps"], entries))
             if study.upper_bound:
                 if (links := (scheme.split, capacities, plan.data_share(scheme))) not in bounds:
                     bounds[links] = self._bound_mbps(scheme, tasks)
@@ -147,13 +150,15 @@ class ChunkSolver:
 
     def shared(self, scheme: Scheme) -> Shared:
         study, solver = self.plan.study, self.plan.study.solver
-        history: Any = np.zeros(solver.max_iterations + 1) if solver.history else None
-        rho = solver.rho if solver.rho and "rho" in scheme.method_row.solver_keys else None
+        history = blank_history(solver.max_iterations + 1) if solver.history else None
         stopping = Stopping(solver.max_iterations, solver.tolerance, history)
         if (greedy := solver.greedy_start) is None:
             greedy = SCHEDULERS[study.scheduler.kind].greedy_start
+        settings = Settings(
+            stopping, solver.rho or None, effort=solver.effort or None, greedy_start=greedy or None
+        )
         return Shared(
-            Settings(stopping, rho, effort=solver.effort or None, greedy_start=greedy or None),
+            scheme.method_row.without_unread(settings),
             self.plan.slots,
             study.scenario.bandwidth_mhz,
             self._groups(scheme.cluster_size if scheme.clustering_row.grouped else 1),

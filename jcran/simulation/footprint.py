@@ -2,10 +2,12 @@
 
 import math
 
+from jcran.compute import eigen
 from jcran.model.receivers import few_users
 from jcran.schemes.scheme import Scheme
 from jcran.simulation.plan import Plan
 from jcran.solvers.search import exchanges
+from jcran.solvers.stopping import blank_history
 
 
 def _complex_bytes(plan: Plan) -> int:
@@ -53,7 +55,16 @@ def _design_numbers(plan: Plan) -> int:
 def task_bytes(plan: Plan) -> float:
     """What the largest kernel holds for one drop at one capacity."""
     numbers = max(_solver_numbers(plan, scheme) for scheme in plan.cases) + _result_numbers(plan)
+    if plan.study.solver.history:
+        numbers += len(blank_history(plan.study.solver.max_iterations + 1))
     return _complex_bytes(plan) * numbers
+
+
+def eigh_scratch_bytes(plan: Plan, tasks: int) -> int:
+    """What cuSOLVER takes outside XLA's plan, for the larger of the users' and the BSs' batch."""
+    stations, users, antennas, user_antennas = plan.source.shape
+    batches = (users, user_antennas), (stations, antennas)
+    return _complex_bytes(plan) * max(eigen.scratch_numbers(tasks * n, rows) for n, rows in batches)
 
 
 def _solver_numbers(plan: Plan, scheme: Scheme) -> float:

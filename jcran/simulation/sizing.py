@@ -41,7 +41,8 @@ def device_bytes(plan: Plan, chunk: int) -> float:
     samples = ergodic.samples_at_once(min(chunk, plan.drops), plan.source.fading_draws)
     tasks = samples * max(map(len, plan.cases.values()))
     each = math.ceil(tasks / jax.device_count())
-    return max(each * footprint.task_bytes(plan), plan.source.working_bytes)
+    solving = each * footprint.task_bytes(plan) + footprint.eigh_scratch_bytes(plan, each)
+    return max(solving, plan.source.working_bytes)
 
 
 def _needed_bytes(plan: Plan, chunk: int) -> float:

@@ -1,11 +1,13 @@
 """When the iterative methods stop, and what they hand back."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from jcran.base.checks import Tensor
 from jcran.model.whitened import Design, Whitened
 from jcran.solvers.loop import select
 
@@ -13,6 +15,7 @@ MAX_ITERATIONS = 500
 TOLERANCE = 1e-5
 SKIPPED = -1  # as `max_iterations`: not even the start is scored
 _MEMORY = 0.6
+_LEAST_HISTORY = 512
 
 
 class Stopping(NamedTuple):
@@ -44,6 +47,19 @@ class Outcome(NamedTuple):
     rates_nats: Float[Array, " K"] | None = None
     multipliers: Float[Array, " K"] | None = None
     places: Int[Array, " K"] | None = None
+
+
+def blank_history(entries: int) -> Any:
+    """Zeros with room for this many entries, in few sizes, since each size is another kernel."""
+    room = _LEAST_HISTORY
+    while room < entries:
+        room *= 4
+    return np.zeros(room)
+
+
+def trim_history(history: Float[Tensor, "*batch room"], entries: int) -> Float[Tensor, "*batch T"]:
+    """The first entries of a history, of which the last holds the final objective."""
+    return history[..., np.append(np.arange(entries - 1), -1)]
 
 
 def not_started(problem: Whitened, start: Design, stopping: Stopping) -> Outcome:
