@@ -19,6 +19,7 @@ from jcran.command.arguments import SCENARIO_PATHS
 from jcran.command.config import Settings, make_plans, read_settings
 from jcran.command.errors import exit_on_mistake, explain, is_foreseen
 from jcran.command.multirun import read_overrides
+from jcran.compute import execution
 from jcran.report.statistics import mean_interval
 from jcran.simulation import processes, runner
 from jcran.simulation.results import FILE_NAME, JOB_FILE
@@ -84,6 +85,8 @@ def _run(config: DictConfig, hydra: Any, directory: Path) -> None:
             _record(config, hydra, directory / ".hydra")
             print(*run.description, sep="\n")
             _print_warnings(text for texts in run.warnings.values() for text in texts)
+            precision = " and ".join(sorted({plan.study.precision for plan in plans.values()}))
+            print(f"Computing in {precision} on {execution.describe_devices()}.")
             print(f"Running in {directory}", _COMPILING, sep="\n", flush=True)
             failures = runner.compute(run, values, settings.progress, mean_interval)
         _outputs().report_run(directory)

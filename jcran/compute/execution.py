@@ -48,6 +48,19 @@ def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
+def describe_devices() -> str:
+    """The hardware that solves the drops, such as `2 x NVIDIA H100 (GPU)`."""
+    devices = jax.local_devices()
+    if on_cpu():
+        count = cpu_threads() if len(devices) == 1 else len(devices)
+        here = f"the CPU, with {count} thread{'s' * (count > 1)}"
+    else:
+        here = f"{len(devices)} x {devices[0].device_kind} ({jax.default_backend().upper()})"
+    return (
+        here if jax.process_count() == 1 else f"{here}, in one of {jax.process_count()} processes"
+    )
+
+
 def has_float64() -> bool:
     return jax.default_backend() != "tpu"
 
@@ -244,9 +257,19 @@ def _compile(
             function, arguments = exports.stored_or_traced(description, trace)
         else:
             function, arguments = trace()
-        lowered = function.lower(*arguments)
+        lowered = _named(function, kernel.__name__).lower(*arguments)
         run = compiler.compile_for_cpu(lowered) if on_cpu() else lowered.compile()
     return _Program(run, len(arguments[0]))
+
+
+def _named(function: Callable, name: str) -> Any:
+    """Jit under the kernel's name, which JAX's logs, profiles and cache then show."""
+
+    def call(*arguments: Any) -> Any:
+        return function(*arguments)
+
+    call.__name__ = name.lstrip("_")
+    return jax.jit(call)
 
 
 def _one_by_one(kernel: Callable, drop: Any, shared: Any) -> tuple[Any, int]:
