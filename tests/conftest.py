@@ -3,11 +3,18 @@ import os
 import subprocess
 import sys
 import tempfile
-from collections import OrderedDict
+from collections import Counter, OrderedDict
+from pathlib import Path
 
 import psutil
 import pytest
 
+TESTS = Path(__file__).parent
+# The folders whose tests share the kernels of `solve`, and those that share the kernels of studies.
+SHARING_KERNELS = {
+    "solve": ("api", "methods", "quantizers", "solvers"),
+    "study": ("command", "simulation"),
+}
 # The suite compiles many small kernels and hardly runs them.
 QUICK_COMPILE_FLAGS = (
     "--xla_backend_optimization_level=0",
@@ -23,12 +30,21 @@ def xla_knows(flag):
     return tried.returncode == 0
 
 
+# Tracing makes millions of objects that live on, which the collector would keep visiting.
+gc.set_threshold(200_000, 50, 100)
+os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"
 os.environ["JAX_NUMPY_RANK_PROMOTION"] = "raise"
 os.environ["JAX_PLATFORMS"] = "cpu"
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
+os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
+# A command that a test starts finds `toy_methods`, and does not compile jcran's source anew.
+os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(TESTS), os.getenv("PYTHONPATH")]))
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 # The workers, and the commands that they start, inherit the flags and share one cache.
 if "PYTEST_XDIST_WORKER" not in os.environ:
-    os.environ["XLA_FLAGS"] = " ".join(filter(xla_knows, QUICK_COMPILE_FLAGS))
+    _all = " ".join(QUICK_COMPILE_FLAGS)
+    _known = QUICK_COMPILE_FLAGS if xla_knows(_all) else filter(xla_knows, QUICK_COMPILE_FLAGS)
+    os.environ["XLA_FLAGS"] = " ".join(_known)
     _cache = tempfile.TemporaryDirectory(prefix="jcran-tests-")
     os.environ["JAX_COMPILATION_CACHE_DIR"] = _cache.name
 
@@ -66,6 +82,30 @@ def patch_tracing(monkeypatch):
 
     yield patch
     jax.clear_caches()
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Keep a kernel's tests on one worker. A slow test has its own, and may go to any."""
+    for item in items:
+        for group, folders in SHARING_KERNELS.items():
+            if item.path.parent.name in folders and not item.get_closest_marker("slow"):
+                item.add_marker(pytest.mark.xdist_group(group))
+
+
+def pytest_terminal_summary(terminalreporter):
+    """Count what all workers and commands compiled, by the files in their shared cache."""
+    names = Counter(path.name.split("-")[0] for path in Path(_cache.name).glob("*-cache"))
+    kernels = {
+        "solve": sum(count for name, count in names.items() if "solve" in name),
+        "schedule": names["jit_schedule_drop"],
+        "studies": names["jit_simulate_drop"],
+    }
+    parts = ", ".join(f"{count} for {name}" for name, count in kernels.items())
+    terminalreporter.write_line(
+        f"Compiled {sum(kernels.values())} solver kernels ({parts}), "
+        f"and {names.total() - sum(kernels.values())} smaller programs."
+    )
 
 
 def pytest_unconfigure():

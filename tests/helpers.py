@@ -14,6 +14,7 @@ from jax.extend.core import jaxprs_in_params
 
 import jcran
 from jcran import cli
+from jcran.report import layout
 
 NETWORK = jcran.Network(sites=7, cooperating_sites=1, users_per_cell=2)
 TINY = [
@@ -23,13 +24,15 @@ TINY = [
     "fronthaul_mbps=60",
     "drops=6",
 ]
+CLOSED_FORM = "method=toy_methods.every_antenna"  # it compiles in a second, at any shape
 COMMAND = [sys.executable, "-m", "jcran"]
 
 
-def run(directory, *arguments, succeeds=True):
+def run(directory, *arguments, succeeds=True, figures=False):
     """Run in `directory`, within this process: its imports and kernels save seconds a call.
 
-    An exception that gets through, which a user would see as a traceback, fails the test.
+    An exception that gets through, which a user would see as a traceback, fails the test. Figures
+    are drawn, but written only if asked for, since that takes longer than all the rest.
     """
     stdout, stderr, status = io.StringIO(), io.StringIO(), 0
     with (
@@ -37,6 +40,7 @@ def run(directory, *arguments, succeeds=True):
         contextlib.redirect_stdout(stdout),
         contextlib.redirect_stderr(stderr),
         mock.patch.dict(os.environ),
+        mock.patch.object(layout, "save", layout.save if figures else lambda *_: []),
         mock.patch("logging.shutdown"),  # Hydra resets logging, which would close pytest's streams
         mock.patch.object(sys, "argv", ["jcran", *map(str, arguments)]),
     ):

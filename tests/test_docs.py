@@ -13,6 +13,7 @@ import oracle
 import pytest
 import xarray as xr
 from helpers import run
+from kernels import slow
 from omegaconf import OmegaConf
 
 import jcran
@@ -38,12 +39,36 @@ def executed(page):
     return names
 
 
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
+LONG_PAGES = (
+    "cell-free",
+    "estimation",
+    "fairness",
+    "own-algorithms",
+    "planning",
+    "python",
+    "quantizers",
+    "tutorial",
 )
-def test_python_examples_run(page, tmp_path, monkeypatch):
+
+
+@pytest.mark.parametrize(
+    "page",
+    [
+        slow(page) if page.stem in LONG_PAGES else page
+        for page in PAGES
+        if blocks(page, "python") and page.stem != "contributing"
+    ],
+    ids=lambda page: page.name,
+)
+def test_python_examples_run_and_no_drop_fails(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    assert executed(page)["jcran"] is jcran
+    values = executed(page).values()
+    solved = [
+        each for each in values if isinstance(each, jcran.Solution | jcran.Schedule | xr.Dataset)
+    ]
+    assert solved or "assert " in "".join(blocks(page, "python"))
+    assert not any((each.status == jcran.Status.FAILED).any() for each in solved)
+    assert not re.search(r"\bnan\b", capsys.readouterr().out)
 
 
 def test_the_contributors_method_passes_its_own_test(monkeypatch):
@@ -60,6 +85,9 @@ def test_the_api_reference_has_every_public_name():
 def test_the_documented_defaults_are_those_of_a_bare_command():
     with hydra.initialize_config_dir(str(ROOT / "conf"), version_base="1.3"):
         bare = hydra.compose("config")
+    # A scheduler's keys have their defaults in its own file.
+    others = [{"scheduler": OmegaConf.load(path)} for path in (ROOT / "conf/scheduler").iterdir()]
+    bare = OmegaConf.merge(*others, OmegaConf.to_container(bare))
     text = (ROOT / "docs/configuration.md").read_text(encoding="utf-8")
     compared = 0
     for under, table in re.findall(
@@ -68,15 +96,18 @@ def test_the_documented_defaults_are_those_of_a_bare_command():
         for row in table.replace("`", "").splitlines():
             keys, cell = (each.strip() for each in row.split("|")[1:3])
             values = OmegaConf.to_container(OmegaConf.create(f"[{cell}]"))
-            actual = [OmegaConf.select(bare, under + key) for key in keys.split(", ")]
-            # Words stand for a null, and for the keys of another scheduler.
-            for value, true in zip(values, actual, strict=False):
-                assert true is None or value == true, row
-                compared += true is not None
+            for key, value in zip(keys.split(", "), values, strict=False):
+                true = OmegaConf.select(bare, under + key, default="no such key")
+                # What a null stands for is said in words.
+                assert value == true or (true is None and re.search(r"[a-z] \w", cell)), row
+                compared += 1
     assert compared > 50
 
 
-@pytest.mark.parametrize("module", [jcran.api.solving, jcran.api.designs, jcran.api.measuring])
+@pytest.mark.parametrize(
+    "module",
+    [jcran.api.solving, jcran.api.designs, slow(jcran.api.measuring), slow(jcran.api.scheduling)],
+)
 def test_docstring_examples_run(module):
     outcome = doctest.testmod(module)
     assert outcome.attempted and not outcome.failed
@@ -106,6 +137,7 @@ def test_documented_commands_make_valid_plans(command):
 GUIDES = [ROOT / "docs/configuration.md", ROOT / "docs/channel-files.md"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", commands(GUIDES, r" --"))
 def test_the_commands_of_the_guides_run_at_a_small_size(command, tmp_path):
     np.save(tmp_path / "h.npy", 1e-5 * oracle.gaussian(np.random.default_rng(0), 3, 2, 6, 2, 1, 2))
@@ -114,11 +146,12 @@ def test_the_commands_of_the_guides_run_at_a_small_size(command, tmp_path):
         sites = 7 if "multi_cluster" in command else 1
         small += ["scenario.sites=7", f"scenario.cooperating_sites={sites}"]
         small += ["scenario.users_per_cell=2"]
-    run(tmp_path, *shlex.split(command, comments=True)[1:], *small)
+    run(tmp_path, *shlex.split(command, comments=True)[1:], *small, figures=True)
     results = jcran.load_results(tmp_path / "run")
     assert (results.rate_mbps.sum("user") > 0).all() and (tmp_path / "run/cdf.png").exists()
 
 
+@pytest.mark.slow
 def test_the_example_experiment_runs(tmp_path):
     (tmp_path / "experiment").mkdir()
     (tmp_path / "experiment/my_study.yaml").write_text(
@@ -128,6 +161,7 @@ def test_the_example_experiment_runs(tmp_path):
     assert jcran.load_results(tmp_path / "run").sizes["scheme"] == 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", commands([ROOT / "docs/sites.md"], r" --"))
 def test_the_example_sites_run(command, tmp_path):
     (tmp_path / "sites.csv").write_text(blocks(ROOT / "docs/sites.md", "csv")[0])

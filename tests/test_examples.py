@@ -2,6 +2,7 @@ import io
 
 import matplotlib.pyplot as plt
 import pandas as pd
+import pytest
 
 from examples import learned_design, own_method
 
@@ -14,6 +15,7 @@ def test_the_competitor_is_feasible_and_lies_between_separate_and_joint_design(i
     assert separate < own < joint and len(table) == 12 and not table.failed.any()
 
 
+@pytest.mark.slow
 def test_training_raises_the_share_of_sca():
     shares = learned_design.main(steps=150, drops=128)
     assert 0.7 < shares["untrained"] < shares["trained"] - 0.02 < 1

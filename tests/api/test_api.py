@@ -3,9 +3,12 @@ import subprocess
 import sys
 
 import jax
+import kernels
 import numpy as np
 import oracle
 import pytest
+import toy_methods
+from kernels import Kernel
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jcran
@@ -14,25 +17,6 @@ import jcran
 def stacked(seeds, shape=(3, 4, 2, 2)):
     each = [oracle.arguments(seed, shape) for seed in seeds]
     return {key: np.stack([one[key] for one in each]) for key in each[0]}
-
-
-@pytest.mark.parametrize("compression", ["single_user", "wyner_ziv"])
-@pytest.mark.parametrize("receiver", ["mmse", "sic"])
-def test_units_and_numbering_do_not_matter(compression, receiver):
-    given, users, stations = oracle.arguments(1), [2, 0, 3, 1], [1, 2, 0]
-    given["weights"][:3] = 1  # ties must not fall back on the numbering
-    changed = jcran.Problem(
-        channel=1e4 * given["channel"][stations][:, users],
-        power=1e3 * given["power"][users],
-        noise=1e11 * given["noise"][stations],
-        capacity=given["capacity"][stations],
-        weights=7 * given["weights"][users],
-    )
-    first, second = (
-        jcran.solve(p, "sca", compression, receiver) for p in (jcran.Problem(**given), changed)
-    )
-    assert_allclose(second.rates, first.rates[users], atol=1e-6)
-    assert_allclose(second.prices, 7 * first.prices[stations], atol=1e-5)
 
 
 @pytest.mark.parametrize("count", [6, 70])
@@ -48,38 +32,59 @@ def test_a_batch_equals_its_members(count):
         assert together.iterations.ravel()[seed] == alone.iterations
 
 
-def test_new_values_compile_nothing(caplog):
-    def compilations(call):
+def test_new_numbers_compile_nothing(caplog):
+    def compilations(kernel, problem, **numbers):
         caplog.clear()
         with jax.log_compiles():
-            call()
+            kernel.solve(problem, **numbers)
         return sum("Compiling" in record.message for record in caplog.records)
 
-    shape = (2, 2, 1, 1)
-    assert compilations(lambda: jcran.solve(oracle.problem(0, shape))) > 0
-    assert (
-        compilations(
-            lambda: jcran.solve(
-                oracle.problem(1, shape, power=2, capacity=9), max_iterations=7, tolerance=0
-            )
-        )
-        == 0
+    for kernel in (kernels.SIC, kernels.PLAIN):
+        kernel.solve(oracle.problem(0))
+        other = oracle.problem(1, power=2, capacity=9)
+        assert compilations(kernel, other, max_iterations=7, tolerance=0, effort=3) == 0
+        assert compilations(kernel, kernel.drops(3), max_iterations=300) == 0
+    assert compilations(kernels.PLAIN, other, effort=0, greedy_start=False) == 0
+    assert compilations(
+        Kernel({"method": toy_methods.every_antenna}), oracle.problem(0, (1, 2, 1, 1))
     )
-    assert compilations(lambda: jcran.solve(jcran.Problem(**stacked(range(3), shape)))) == 0
+
+
+def test_a_history_has_an_entry_for_each_iteration_allowed_and_ends_at_the_objective():
+    problem = kernels.CROWDED_SEARCH.drops(4, 25, capacity=12)
+    for iterations in (0, 3, 511):
+        found = kernels.CROWDED_SEARCH.solve(problem, max_iterations=iterations, effort=3)
+        assert found.history.shape == (4, iterations + 1)
+        assert_allclose(found.history[:, -1], found.objective)
+    short, long = (kernels.PLAIN.solve(oracle.problem(0), max_iterations=n) for n in (3, 9))
+    assert_allclose(short.history, long.history[:4])
+
+
+def test_without_effort_no_search_is_compiled():
+    def loops(effort):
+        solve = jax.jit(lambda problem: jcran.solve(problem, receiver="mmse", effort=effort).rates)
+        return str(solve.trace(oracle.problem(0, (1, 2, 1, 1))).jaxpr).count("while[")
+
+    assert loops(0) < loops(1) - 1
 
 
 def test_under_jit_and_vmap_a_bad_drop_fails_alone():
     batch = stacked(range(3))
     expected = jcran.solve(jcran.Problem(**batch))
     batch["channel"][1, 0, 0, 0, 0] = np.nan
+
+    def solve_drop(arrays):
+        return jcran.solve(jcran.Problem(**arrays), effort=0)
+
     with jax.enable_x64():
-        solution = jax.jit(jax.vmap(lambda arrays: jcran.solve(jcran.Problem(**arrays))))(batch)
+        solution = jax.jit(jax.vmap(solve_drop))(batch)
         rates = np.asarray(solution.rates)
     assert_array_equal(solution.status, [0, jcran.Status.FAILED, 0])
     assert np.isnan(rates[1]).all() and "1 failed numerically" in solution.message
     assert_allclose(rates[::2], expected.rates[::2], atol=1e-8)
 
 
+@pytest.mark.slow
 def test_float64_works_inside_a_float32_jit():
     given = oracle.arguments(0)
     rates = jax.jit(

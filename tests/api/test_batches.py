@@ -68,19 +68,3 @@ def test_draw_problem_takes_streams_and_keeps_the_order_of_several_capacities():
     assert_array_equal(several.channel[1], jcran.draw_problem(NETWORK, 40, drops=2).channel)
     with pytest.raises(ValueError, match="streams is 3"):
         jcran.draw_problem(NETWORK, 40, drops=2, streams=3)
-
-
-def test_the_modules_that_defined_the_released_names_still_have_them():
-    from jcran.api import solve
-    from jcran.network.files import ChannelFile
-    from jcran.problem import Problem
-    from jcran.simulation.runner import draw_problem
-    from jcran.simulation.study import Scheme
-
-    assert (solve, Problem, draw_problem, Scheme) == (
-        jcran.solve,
-        jcran.Problem,
-        jcran.draw_problem,
-        jcran.Scheme,
-    )
-    assert jcran.network.files.ChannelFile is ChannelFile

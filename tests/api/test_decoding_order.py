@@ -7,6 +7,7 @@ import types
 import numpy as np
 import oracle
 import pytest
+from kernels import slow
 from numpy.testing import assert_allclose
 
 import jcran
@@ -37,11 +38,14 @@ def test_evaluate_finds_the_best_of_all_orders():
     assert orders_differ
 
 
-@pytest.mark.parametrize(("method", "utility"), [("sca", "log"), ("separate", "min")])
-def test_a_design_scores_the_same_whoever_hands_it_in(method, utility):
+@pytest.mark.parametrize(
+    ("method", "utility", "effort"),
+    [("sca", "log", 1), slow("sca", "log", 0), slow("separate", "min", 0)],
+)
+def test_a_design_scores_the_same_whoever_hands_it_in(method, utility, effort):
     for seed in range(6):
         problem = oracle.problem(seed)
-        found = jcran.solve(problem, method, utility=utility, effort=0)
+        found = jcran.solve(problem, method, utility=utility, effort=effort)
         design = found.beamformers, found.quantizers
         own = jcran.solve(problem, lambda _, design=design: design, utility=utility)
         best = best_of_all_orders(problem, *design, utility)

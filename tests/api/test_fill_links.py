@@ -3,6 +3,7 @@ from types import SimpleNamespace
 import numpy as np
 import oracle
 import pytest
+from kernels import slow
 from numpy.testing import assert_allclose
 
 import jcran
@@ -22,9 +23,16 @@ def true_loads(problem, beamformers, quantizers, compression):
     return oracle.score(problem, design, compression)[1]
 
 
-@pytest.mark.parametrize("compression", ["single_user", "wyner_ziv"])
 @pytest.mark.parametrize(
-    ("antennas", "dtype", "atol"), [(2, "c16", 1e-7), (4, "c16", 1e-7), (2, "c8", 3e-3)]
+    ("compression", "antennas", "dtype", "atol"),
+    [
+        ("single_user", 2, "c16", 1e-7),
+        ("single_user", 4, "c16", 1e-7),
+        slow("single_user", 2, "c8", 3e-3),
+        ("wyner_ziv", 2, "c16", 1e-7),
+        slow("wyner_ziv", 4, "c16", 1e-7),
+        ("wyner_ziv", 2, "c8", 3e-3),
+    ],
 )
 def test_each_quantizer_is_only_scaled_and_fills_its_link(compression, antennas, dtype, atol):
     for seed in range(40):

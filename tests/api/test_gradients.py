@@ -4,22 +4,22 @@ import dataclasses
 import functools
 import itertools
 from types import SimpleNamespace
-from unittest import mock
 
 import jax
 import jax.numpy as jnp
+import kernels
 import numpy as np
 import oracle
 import pytest
+from kernels import slow
 from numpy.testing import assert_allclose
 from oracle import DISJOINT
 
 import jcran
-from jcran.api import gradients
-from jcran.model.compressions import COMPRESSIONS
-from jcran.model.receivers import RECEIVERS
 
-EVERY_PAIR = list(itertools.product(COMPRESSIONS, RECEIVERS))
+EVERY_PAIR = list(
+    itertools.product(["single_user", "wyner_ziv", "wyner_ziv_pooled"], ["mmse", "sic"])
+)
 TIGHT = {"tolerance": 1e-13, "max_iterations": 5000}
 
 
@@ -99,11 +99,13 @@ def check_evaluate_and_fill_links(point, compression, receiver, clusters=None):
     assert_slopes(moved, reference, odd, 1e-6, rtol=1e-5, atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("compression", "receiver"), EVERY_PAIR)
 def test_evaluate_and_fill_links(compression, receiver, x64):
     check_evaluate_and_fill_links(with_design(0), compression, receiver)
 
 
+@pytest.mark.slow
 def test_evaluate_and_fill_links_with_clusters_and_larger_matrices(x64):
     check_evaluate_and_fill_links(with_design(1, (3, 4, 3, 3), 3), "wyner_ziv", "sic", DISJOINT)
 
@@ -158,6 +160,22 @@ def objective(values, *options, **keywords):
     return jcran.solve(jcran.Problem(**values), *options, **TIGHT | keywords).objective
 
 
+def optimum_in_order(values, **numbers):
+    return objective(values, **kernels.WYNER_ZIV.options, decompression_order=[1, 0, 2], **numbers)
+
+
+@jax.jit
+def slopes_of_solve(values, tolerance):
+    return jax.grad(optimum_in_order)(values, tolerance=tolerance)
+
+
+@pytest.mark.parametrize("tolerance", [1e-13, 1e-2])
+def test_the_gradient_is_that_of_the_optimum_whatever_the_tolerance(tolerance, x64):
+    point = oracle.arguments(4)
+    assert_slopes(slopes_of_solve(point, tolerance), optimum_in_order, point, 1e-4, rtol=2e-3)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(("compression", "receiver"), EVERY_PAIR)
 def test_the_objective_follows_the_optimum(compression, receiver, x64):
     def optimum(values):
@@ -167,6 +185,7 @@ def test_the_objective_follows_the_optimum(compression, receiver, x64):
     assert_slopes(jax.grad(optimum)(point), optimum, point, 1e-4, rtol=2e-3)
 
 
+@pytest.mark.slow
 def test_the_objective_follows_the_optimum_with_estimation_error(x64):
     def optimum(values):
         return objective(values, decompression_order=[1, 0, 2])
@@ -182,18 +201,15 @@ def test_the_objective_at_a_user_without_power_and_a_dead_link(x64):
     """Both derivatives are one-sided, and neither is zero."""
     point = oracle.arguments(4) | {"weights": np.array([1, 1.1, 3, 1.2])}
     point["power"][2], point["capacity"][0] = 0, 0
-
-    def optimum(values):
-        return objective(values, decompression_order=[1, 0, 2])
-
-    gradient = jax.grad(optimum)(point)
+    gradient = slopes_of_solve(point, 1e-13)
     assert all(np.isfinite(slope).all() for slope in gradient.values())
     for name, index, step in (("power", 2, 1e-6), ("capacity", 0, 1e-3)):
         moved = point | {name: point[name] + step * np.eye(len(point[name]))[index]}
-        rise = (optimum(moved) - optimum(point)) / step
+        rise = (optimum_in_order(moved) - optimum_in_order(point)) / step
         assert rise > 0.1 and gradient[name][index] == pytest.approx(rise, rel=0.02)
 
 
+@pytest.mark.slow
 def test_the_objective_under_a_shared_budget(x64):
     given = oracle.arguments(4)
     point = {"capacity": np.array([9.0, 9, 3]), "total_capacity": np.array(10.0)}
@@ -202,6 +218,7 @@ def test_the_objective_under_a_shared_budget(x64):
     assert_slopes(gradient, lambda limits: objective(given | limits), point, 1e-3, rtol=1e-2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "utility", "dtype", "tolerance"),
     [("sca", "sum", "c8", 1e-3), ("sca_plain", "min", "c16", 1e-3), ("lbfgs", "log", "c16", 1e-2)],
@@ -222,18 +239,22 @@ def test_the_gradient_is_converged_whatever_the_tolerance(method, utility, dtype
     assert_slopes(gradient, converged, point, 1e-3, rtol=2e-3)
 
 
-def test_a_solve_that_is_not_differentiated_converges_no_further(patch_tracing):
-    patch_tracing(gradients, "_slopes", mock.Mock(side_effect=InterruptedError))
-    function = jax.jit(lambda capacity: solved(capacity, method="sca_plain").objective)
-    function.lower(4.0)
-    with pytest.raises(InterruptedError):
-        jax.jit(jax.grad(function)).lower(4.0)
+@pytest.mark.slow
+def test_a_solve_that_is_not_differentiated_converges_no_further():
+    def loops(function):
+        return jax.jit(function).lower(4.0).as_text().count("stablehlo.while")
+
+    def optimum(capacity):
+        return solved(capacity).objective
+
+    assert loops(optimum) < loops(jax.value_and_grad(optimum))
 
 
 def solved(capacity, **options):
-    return jcran.solve(oracle.problem(0, capacity=capacity), **options)
+    return jcran.solve(oracle.problem(0, capacity=capacity), effort=0, **options)
 
 
+@pytest.mark.slow
 def test_values_may_ride_along_with_the_objective():
     capacity = jnp.array([3.0, 4, 5])
     gradient, solution = jax.grad(lambda c: ((s := solved(c)).objective, s), has_aux=True)(capacity)
@@ -253,6 +274,14 @@ def design_at(scale):
 
 
 @pytest.mark.parametrize(
+    "differentiate",
+    [
+        lambda function: jax.eval_shape(jax.grad(function), 0.1),
+        slow(lambda function: jax.jit(lambda: jax.jvp(function, (0.1,), (1.0,))).lower()),
+    ],
+    ids=["grad", "jvp"],
+)
+@pytest.mark.parametrize(
     ("function", "message"),
     [
         (lambda c: solved(c).rates.sum(), "Solution.rates has no derivative"),
@@ -266,13 +295,11 @@ def design_at(scale):
         (lambda c: jcran.upper_bound(oracle.problem(0, capacity=c)), "upper_bound has no"),
     ],
 )
-def test_any_other_derivative_is_refused(function, message):
+def test_any_other_derivative_is_refused(function, message, differentiate):
     with pytest.raises(ValueError, match=message):
-        jax.grad(function)(0.1)
-    with pytest.raises(ValueError, match=message):
-        jax.jvp(function, (0.1,), (1.0,))
+        differentiate(function)
 
 
 def test_a_whole_solution_has_no_tangent():
     with pytest.raises(ValueError, match="has no derivative"):
-        jax.jvp(solved, (4.0,), (1.0,))
+        jax.jit(lambda: jax.jvp(solved, (4.0,), (1.0,))).lower()

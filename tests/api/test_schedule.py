@@ -3,6 +3,7 @@
 import dataclasses
 
 import jax
+import kernels
 import numpy as np
 import oracle
 import pytest
@@ -34,18 +35,19 @@ def test_the_least_rate_with_sic_is_the_symmetric_capacity():
         for seed in range(7)
     )
     best = np.array([oracle.symmetric_capacity(each) for each in problems])
-    found = jcran.schedule(problems, "min")
+    found = jcran.schedule(problems, "min", effort=0)
     assert_allclose(found.objective, best, rtol=1e-3)
     assert (found.status == Status.CONVERGED).all() and (found.gap <= 1e-3).all()
     assert_true_rates(problems, found)
-    hasty = jcran.schedule(problems, "min", max_iterations=0)
+    hasty = jcran.schedule(problems, "min", effort=0, max_iterations=0)
     assert (hasty.gap <= 1e-3).all() and (hasty.status == Status.OUT_OF_ITERATIONS).all()
     # Here each design is the best for its weights, so the gap is a bound.
-    early = jcran.schedule(problems, "min", rounds=12, gap=0)
+    early = jcran.schedule(problems, "min", effort=0, rounds=12, gap=0)
     assert (early.status == Status.OUT_OF_ITERATIONS).any() and np.isfinite(early.gap).all()
     assert (early.objective * (1 + early.gap) >= best * (1 - 1e-6)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("utility", "compression", "dtype"), [("log", "wyner_ziv", "c16"), ("min", "single_user", "c8")]
 )
@@ -72,6 +74,18 @@ def test_the_utility_never_falls_and_ends_far_above_one_design(utility, compress
     first = jcran.solve(problems, utility=utility, **scheme).objective
     assert_allclose(found.history[:, 0], first, rtol=1e-3 if dtype == "c8" else 1e-7)
     assert (found.history >= found.history[:, :1] - 1e-4 * abs(first[:, None])).all()
+
+
+def test_it_begins_with_the_design_of_solve_and_never_falls():
+    problems = kernels.MIN.drops(6, 25, capacity=2)
+    one = kernels.MIN.solve(problems).objective
+    for rounds in (12, 30):
+        found = jcran.schedule(problems, **kernels.MIN.options, rounds=rounds, gap=0)
+        assert found.history.shape == (6, rounds)
+        assert_allclose(found.history[:, 0], one, rtol=1e-6)
+        assert_allclose(found.history[:, -1], found.objective)
+        assert (np.diff(found.history) > -1e-7).all() and (found.objective > 1.01 * one).any()
+    assert_true_rates(problems, found, receiver="mmse")
 
 
 def loudest_user_alone(problem):
@@ -109,6 +123,7 @@ def test_one_failed_design_fails_the_drop():
     assert np.isnan(found.rates).all() and np.isnan(found.objective)
 
 
+@pytest.mark.slow
 def test_a_start_is_the_first_design_and_the_sum_rate_needs_no_other():
     problem = oracle.problem(0, CROWDED)
     start = jcran.solve(problem, utility="min", effort=0, max_iterations=1)
@@ -123,6 +138,7 @@ def test_a_start_is_the_first_design_and_the_sum_rate_needs_no_other():
     assert found.objective == pytest.approx(jcran.solve(problem).objective)
 
 
+@pytest.mark.slow
 def test_it_works_under_jit_and_vmap_and_refuses_a_derivative():
     problems = oracle.stacked(oracle.problem(seed, (2, 3, 1, 1)) for seed in range(2))
 
@@ -151,6 +167,7 @@ def test_bad_options_are_refused_by_name(options, message):
         jcran.schedule(oracle.problem(0), **options)
 
 
+@pytest.mark.slow
 def test_a_study_stores_the_schedules_of_its_drops(tmp_path):
     tiny = ["scenario.sites=7", "scenario.cooperating_sites=1", "receiver=sic", "drops=2"]
     keys = ["scheduler=time_shared", "fronthaul_mbps=60", "save_designs=true", "hydra.run.dir=run"]
@@ -174,6 +191,7 @@ def test_a_study_stores_the_schedules_of_its_drops(tmp_path):
     assert (np.log(case.rate_mbps).sum("user") > np.log(slots.rate_mbps).sum("user")).all()
 
 
+@pytest.mark.slow
 def test_a_study_warns_that_sharing_cannot_raise_the_sum_rate():
     study = Study(NETWORK, Scheme("separate"), scheduler=Scheduler("time_shared"), drops=1)
     with pytest.warns(jcran.InputWarning, match="utility is sum, which time sharing cannot raise"):

@@ -1,30 +1,35 @@
 import dataclasses
 
+import kernels
 import numpy as np
 import oracle
 import pytest
+from kernels import slow
 from numpy.testing import assert_allclose
 
 import jcran
 
 CASES = [
-    ("sca", "single_user", "mmse"),
-    ("sca_plain", "wyner_ziv", "sic"),
-    ("lbfgs", "wyner_ziv", "sic"),
+    ("sca", "wyner_ziv", "sic"),
+    slow("sca", "single_user", "mmse"),
+    slow("sca_plain", "wyner_ziv", "sic"),
+    slow("lbfgs", "wyner_ziv", "sic"),
 ]
 
 
 @pytest.mark.parametrize(("method", "compression", "receiver"), CASES)
 def test_it_goes_on_from_the_start_and_never_ends_below_it(method, compression, receiver):
+    options = {"compression": compression, "receiver": receiver, "effort": int(receiver == "mmse")}
+
     def solve(start, iterations):
-        solution = jcran.solve(problem, method, compression, receiver, iterations, start=start)
+        solution = jcran.solve(problem, method, max_iterations=iterations, start=start, **options)
         oracle.assert_feasible(problem, solution, compression, receiver, atol=1e-5)
         assert solution.objective == pytest.approx(oracle.objective(problem, solution))
         return solution
 
     for seed in range(6):
         problem = oracle.problem(seed, snr_db=30, capacity=[[4, 6, 8], [0, np.inf, 3]][seed % 2])
-        early, late = (jcran.solve(problem, "sca", compression, receiver, n) for n in (1, 500))
+        early, late = (jcran.solve(problem, max_iterations=n, **options) for n in (1, 500))
         for iterations in (0, 1):
             kept = solve((late.beamformers, late.quantizers), iterations)
             assert kept.objective >= late.objective * (1 - 1e-12)
@@ -42,6 +47,7 @@ def test_it_goes_on_from_the_start_and_never_ends_below_it(method, compression, 
         assert solve((10 * early.beamformers, odd), 100).objective > 0.7 * late.objective
 
 
+@pytest.mark.slow
 def test_lbfgs_starts_at_the_very_design():
     problem = oracle.problem(0)
     start = jcran.solve(problem, "sca", "wyner_ziv", max_iterations=3)
@@ -50,6 +56,7 @@ def test_lbfgs_starts_at_the_very_design():
     assert_allclose(again.history[0], start.objective, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_solution_keeps_the_order_in_which_it_is_feasible():
     problem = oracle.problem(0, snr_db=30)
     usual = jcran.solve(problem, compression="wyner_ziv").decompression_order
@@ -66,9 +73,9 @@ def test_a_solution_keeps_the_order_in_which_it_is_feasible():
 
 
 def test_one_start_serves_a_batch():
-    start = jcran.solve(oracle.problem(0, capacity=2), receiver="mmse")
+    start = kernels.WYNER_ZIV.solve(oracle.problem(0, capacity=2))
     wider = oracle.problem(0, capacity=np.array([[2], [3], [5]]) * np.ones(3))
-    values = jcran.solve(wider, receiver="mmse", start=start).objective
+    values = kernels.WYNER_ZIV.solve(wider, start=(start.beamformers, start.quantizers)).objective
     assert values[0] >= start.objective * (1 - 1e-12) and (np.diff(values) > 0.5).all()
 
 

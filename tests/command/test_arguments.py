@@ -12,13 +12,13 @@ import oracle
 import pytest
 import xarray as xr
 import yaml
-from helpers import TINY, run
+from helpers import CLOSED_FORM, TINY, run
 
 import jcran
 from jcran.command import job
 from jcran.simulation.results import stored_warnings
 
-FILE = ["scenario=file", "receiver=sic", "fronthaul_mbps=60"]
+FILE = ["scenario=file", "receiver=sic", "fronthaul_mbps=60", CLOSED_FORM]
 
 
 def save_channels(path, amplitude=1e-5):
@@ -76,9 +76,9 @@ def test_paths_start_where_the_command_was_typed(tmp_path):
     save_channels(tmp_path / "K=2.npy", 2e-5)
     moved = "hydra.job.chdir=true"
     run(tmp_path, *FILE, "scenario.path=H (1).npy", "hydra.run.dir=run (é)", moved)
-    (tmp_path / "run (é)/cdf.png").unlink()
+    (tmp_path / "run (é)/summary.csv").unlink()
     run(tmp_path, "redraw=run (é)", moved)
-    assert (tmp_path / "run (é)/cdf.png").exists()
+    assert (tmp_path / "run (é)/summary.csv").exists()
     run(tmp_path, "-m", *FILE, "scenario.path=H (1).npy,K=2.npy", "hydra.sweep.dir=sweep", moved)
     run(tmp_path, "merge=sweep", moved)
     merged = jcran.merge_sweep(tmp_path / "sweep").results

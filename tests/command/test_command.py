@@ -2,23 +2,27 @@
 
 import json
 import signal
+from unittest import mock
 
+import jax
 import numpy as np
 import oracle
 import pandas as pd
 import pytest
 import scipy.io
+import toy_methods
 import xarray as xr
-from helpers import NETWORK, TINY, run, snapshot, spawn, started, wait_for
+from helpers import CLOSED_FORM, NETWORK, TINY, run, snapshot, spawn, started, wait_for
 from numpy.testing import assert_allclose
 
 import jcran
+from jcran.command import job
 
 HERE = "hydra.run.dir=run"
 
 
-def expected_rates(drops):
-    return jcran.simulate(jcran.Study(NETWORK, fronthaul_mbps=60, drops=drops)).rate_mbps
+def expected_rates(drops, method="sca"):
+    return jcran.simulate(jcran.Study(NETWORK, jcran.Scheme(method), 60, drops=drops)).rate_mbps
 
 
 def test_a_run_prints_a_table_and_writes_its_files(tmp_path):
@@ -29,11 +33,13 @@ def test_a_run_prints_a_table_and_writes_its_files(tmp_path):
         "fronthaul_mbps=[6e1,120]",
         "export=[csv,mat]",
         "save_designs=true",
+        env={"JCRAN_THREADS": "3"},
     )
     (directory,) = (tmp_path / "outputs").iterdir()
     assert str(directory) in done.stdout and "0/6" in done.stdout
     assert "Compiling kernels" in done.stdout and "compiling sca/single_user/sic" in done.stderr
     assert "warning" not in done.stdout
+    assert "Computing in float64 on the CPU, with 3 threads." in done.stdout
     assert all("case" in line for line in done.stderr.splitlines() if line.strip())
     with xr.open_dataset(directory / "results.nc") as results:
         rates = results.rate_mbps.load()
@@ -53,7 +59,7 @@ def test_a_run_prints_a_table_and_writes_its_files(tmp_path):
 
     picture = (directory / "cdf.png").read_bytes()
     (directory / "cdf.png").unlink()
-    run(tmp_path, f"redraw='{directory}'")
+    run(tmp_path, f"redraw='{directory}'", figures=True)
     assert (directory / "cdf.png").read_bytes() == picture
     assert len(list((tmp_path / "outputs").iterdir())) == 1
 
@@ -92,6 +98,7 @@ def test_a_mistake_gets_one_message(tmp_path, arguments, message):
     assert list(snapshot(tmp_path)) == [tmp_path / "nan.npy"]
 
 
+@pytest.mark.slow
 def test_a_mistake_shows_its_traceback_only_on_request(tmp_path):
     done = spawn(tmp_path, "streams=3", succeeds=False)
     assert done.stderr == "jcran: streams is 3, but a user has only 2 antenna(s)\n"
@@ -100,7 +107,7 @@ def test_a_mistake_shows_its_traceback_only_on_request(tmp_path):
 
 
 def test_help_has_examples(tmp_path):
-    text = spawn(tmp_path, "--help").stdout
+    text = run(tmp_path, "--help").stdout
     assert (
         "cloud radio access network" in text
         and "jcran experiment=paper" in text
@@ -129,6 +136,7 @@ def test_a_channel_file_is_described_and_its_subcarriers_are_not_independent(tmp
         "scenario.layout=sionna",
         "receiver=sic",
         "fronthaul_mbps=60",
+        CLOSED_FORM,
     ]
     assert "implausible" in run(tmp_path, *file, "drops=1").stdout
     file.append("scenario.noise_normalised=true")
@@ -173,7 +181,18 @@ def test_a_run_survives_interruption_and_kill_and_guards_its_directory(tmp_path)
 
 
 def test_drops_are_sharded_over_devices_that_do_not_divide_them(tmp_path):
-    spawn(tmp_path, *TINY, "drops=7", HERE, env={"JAX_NUM_CPU_DEVICES": "3"})
+    spawn(tmp_path, *TINY, CLOSED_FORM, "drops=7", HERE, env={"JAX_NUM_CPU_DEVICES": "3"})
     results = jcran.load_results(tmp_path / "run")
     assert results.attrs["devices"] == 3
-    assert_allclose(results.rate_mbps, expected_rates(7), atol=1e-6)
+    assert_allclose(results.rate_mbps, expected_rates(7, toy_methods.every_antenna), atol=1e-6)
+
+
+def test_it_names_an_accelerator_and_the_precision(tmp_path, monkeypatch):
+    cards = [mock.Mock(device_kind="NVIDIA H100", memory_stats=dict)] * 2
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(jax, "local_devices", lambda: cards)
+    monkeypatch.setattr(job.runner, "lead", mock.MagicMock())
+    monkeypatch.setattr(job, "_record", mock.Mock())
+    monkeypatch.setattr(job.runner, "compute", mock.Mock(side_effect=SystemExit(1)))
+    printed = run(tmp_path, *TINY, "precision=float32", succeeds=False).stdout
+    assert "Computing in float32 on 2 x NVIDIA H100 (GPU)." in printed

@@ -12,6 +12,7 @@ import psutil
 import pytest
 import xarray as xr
 from helpers import TINY, run, snapshot, spawn, started, wait_for, with_prelude
+from kernels import slow
 
 import jcran
 from jcran.base.storage import DeferringFile
@@ -67,7 +68,9 @@ STUCK = {
 }
 
 
-@pytest.mark.parametrize("where", STUCK)
+@pytest.mark.parametrize(
+    "where", ["importing", "in compiled code", slow("where exceptions are swallowed")]
+)
 def test_ctrl_c_ends_the_command_wherever_it_is(tmp_path, where):
     with started(tmp_path, *TINY, HERE, command=with_prelude(STUCK[where])) as live:
         assert live.stdout.readline() == "stuck\n"
@@ -78,7 +81,8 @@ def test_ctrl_c_ends_the_command_wherever_it_is(tmp_path, where):
 
 def test_the_public_names_load_on_first_use():
     code = "import sys, jcran; assert 'jax' not in sys.modules; jcran.network.files.ChannelFile; "
-    subprocess.run([sys.executable, "-c", code + "from jcran import *; solve"], check=True)
+    subprocess.run([sys.executable, "-c", code + "from jcran import solve"], check=True)
+    assert all(getattr(jcran, name) for name in jcran.__all__)
 
 
 def job_process(live, folder):
@@ -92,6 +96,7 @@ def sweep(launcher, drops):
     return ["-m", f"hydra/launcher={launcher}", *TINY[:-1], f"drops={drops}", "hydra.sweep.dir=s"]
 
 
+@pytest.mark.slow
 def test_ctrl_c_ends_a_sweeps_workers_too(tmp_path):
     with started(tmp_path, *sweep("joblib", "1000000,1000001")) as live:
         wait_for((tmp_path / "s/0/run.json").exists, live)
@@ -101,6 +106,7 @@ def test_ctrl_c_ends_a_sweeps_workers_too(tmp_path):
     assert live.returncode == 130 and printed.endswith("hydra.sweep.dir=s\n"), printed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
 def test_a_killed_job_is_named_and_the_rest_are_merged(tmp_path, launcher):
     # submitit must go on waiting for the later job. joblib ends all its workers at the first loss.
@@ -119,7 +125,9 @@ def test_a_killed_job_is_named_and_the_rest_are_merged(tmp_path, launcher):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces these limits")
-@pytest.mark.parametrize(("limit", "used", "flag"), [("AS", "vms", "-v"), ("DATA", "data", "-d")])
+@pytest.mark.parametrize(
+    ("limit", "used", "flag"), [("AS", "vms", "-v"), slow("DATA", "data", "-d")]
+)
 def test_a_resource_limit_is_honoured(tmp_path, limit, used, flag):
     prelude = f"""
         import jax, psutil, resource
@@ -144,7 +152,7 @@ def test_running_out_of_memory_all_the_same_gets_one_message(tmp_path, monkeypat
 
 @pytest.mark.parametrize(
     ("arguments", "name"),
-    [([HERE], "run/results.nc"), (["-m", "seed=0,1", "hydra.sweep.dir=run"], "run/sweep.nc")],
+    [([HERE], "run/results.nc"), slow(["-m", "seed=0,1", "hydra.sweep.dir=run"], "run/sweep.nc")],
 )
 def test_a_failed_write_gets_one_message_and_loses_nothing(tmp_path, arguments, name):
     """The limit stands for a quota. It is set in a process of its own, which HDF5 might crash."""

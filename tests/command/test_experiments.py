@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import shutil
 from pathlib import Path
 
 import hydra
@@ -122,6 +123,66 @@ def store_as_before_utilities(run_directory, directory):
             )
 
 
+def assert_paper_report(directory, figures):
+    assert len(list(directory.glob("fig??.png"))) == len(list(directory.glob("fig??.pdf"))) == 11
+    claims, summary = pd.read_csv(directory / "claims.csv"), pd.read_csv(directory / "summary.csv")
+    assert (
+        list(claims) == ["claim", "paper", "measured", "low", "high", "verdict"]
+        and len(claims) == 43
+    )
+    assert not summary.failed.any() and claims.measured.notna().sum() >= 40
+    above = claims[claims.paper.str.startswith("> ")]
+    least = above.paper.str[2:].astype(float)
+    expected = np.select([above.low > least, above.high < least], ["agrees", "differs"], "unclear")
+    assert above.verdict.tolist() == expected.tolist() and len(set(expected)) > 1
+    rerun = summary[summary.study == "time_shared"]
+    summary = summary[summary.study.str.endswith("cluster")]
+    rate = summary[summary.fronthaul_mbps == 120].set_index("scheme").cell_rate_mbps
+    assert claims.measured[0] == pytest.approx(
+        100 * (rate["sca/single_user/mmse"] / rate["baseline/mmse"] - 1), rel=1e-5
+    )
+    by_scheme = summary.set_index(["scheme", "fronthaul_mbps"]).cell_rate_mbps
+    for axes, label, scheme in (
+        (figures["fig04"].axes[1], "Separate, linear", "separate/single_user/mmse"),
+        (figures["fig07"].axes[0], "Wyner-Ziv, SIC", "sca/wyner_ziv/sic"),
+        (figures["fig10"].axes[1], "User-centric", "sca/single_user/mmse/user_centric_6"),
+    ):
+        drawn = curves(axes)[label]
+        np.testing.assert_allclose(drawn, by_scheme[scheme].reset_index().values.T)
+    assert [len(figures[name].axes) for name in ("fig04", "fig07", "fig10")] == [2, 3, 2]
+    gains = 100 * (by_scheme["sca/wyner_ziv/sic"] / by_scheme["sca/single_user/sic"] - 1)
+    drawn = curves(figures["fig07"].axes[2])["Wyner-Ziv, SIC"]
+    np.testing.assert_allclose(drawn[1], gains, atol=1e-4)
+    joint = jcran.load_results(directory).rate_mbps.sel(scheme="sca/single_user/sic")
+    means = scipy.stats.gmean(joint, axis=-1).mean(1)
+    np.testing.assert_allclose(curves(figures["fig04"].axes[0])["Joint, SIC"][1], means)
+    np.testing.assert_allclose(
+        figures["fig12"].axes[0].containers[2].datavalues, rerun.geomean_mbps, rtol=1e-6
+    )
+    assert f"largest gap {gap_text(rerun.gap.max())}" in figures["fig12"].axes[0].get_title()
+    assert len(pd.read_csv(directory / "fig12.csv")) == 24
+    sizes = [by_scheme[f"sca/single_user/mmse/disjoint_{size}", 240] for size in (2, 6)]
+    np.testing.assert_allclose(curves(figures["fig11"].axes[1])["Disjoint"], [[2, 6], sizes])
+    assert [
+        figures[f"fig0{n}"].axes[0].get_title().splitlines()[n > 7][:3] for n in (2, 3, 8, 9)
+    ] == [
+        "120",
+        "320",
+        "120",
+        "360",
+    ]
+    assert jcran.load_results(directory, "multi_cluster").sizes["user"] == 28
+
+
+def test_the_papers_report_shows_the_stored_results(tmp_path):
+    """The file is the results.nc of the test below."""
+    shutil.copy(Path(__file__).parents[1] / "paper/tiny_run.nc", tmp_path / "results.nc")
+    with saved_figures() as figures:
+        run(tmp_path, "redraw=.", figures=True)
+    assert_paper_report(tmp_path, figures)
+
+
+@pytest.mark.slow
 def test_the_paper_pipeline(tmp_path):
     single = [
         "scenario.sites=1",
@@ -142,59 +203,18 @@ def test_the_paper_pipeline(tmp_path):
             "paper.cluster_sizes=[2,6]",
             "drops=3",
             "hydra.run.dir=.",
+            figures=True,
         )
-    assert len(list(tmp_path.glob("fig??.png"))) == len(list(tmp_path.glob("fig??.pdf"))) == 11
-    claims, summary = pd.read_csv(tmp_path / "claims.csv"), pd.read_csv(tmp_path / "summary.csv")
-    assert (
-        list(claims) == ["claim", "paper", "measured", "low", "high", "verdict"]
-        and len(claims) == 43
-    )
-    assert set(claims.verdict) <= {"agrees", "differs", "unclear"} and not summary.failed.any()
-    rerun = summary[summary.study == "time_shared"]
-    summary = summary[summary.study.str.endswith("cluster")]
-    rate = summary[summary.fronthaul_mbps == 120].set_index("scheme").cell_rate_mbps
-    assert claims.measured[0] == pytest.approx(
-        100 * (rate["sca/single_user/mmse"] / rate["baseline/mmse"] - 1), rel=1e-5
-    )
-    by_scheme = summary.set_index(["scheme", "fronthaul_mbps"]).cell_rate_mbps
-    for axes, label, scheme in (
-        (figures["fig04"].axes[1], "Separate, linear", "separate/single_user/mmse"),
-        (figures["fig07"].axes[0], "Wyner-Ziv, SIC", "sca/wyner_ziv/sic"),
-        (figures["fig10"].axes[1], "User-centric", "sca/single_user/mmse/user_centric_6"),
-    ):
-        drawn = curves(axes)[label]
-        np.testing.assert_allclose(drawn, by_scheme[scheme].reset_index().values.T)
-    assert [len(figures[name].axes) for name in ("fig04", "fig07", "fig10")] == [2, 3, 2]
-    gains = 100 * (by_scheme["sca/wyner_ziv/sic"] / by_scheme["sca/single_user/sic"] - 1)
-    drawn = curves(figures["fig07"].axes[2])["Wyner-Ziv, SIC"]
-    np.testing.assert_allclose(drawn[1], gains, atol=1e-4)
-    joint = jcran.load_results(tmp_path).rate_mbps.sel(scheme="sca/single_user/sic")
-    means = scipy.stats.gmean(joint, axis=-1).mean(1)
-    np.testing.assert_allclose(curves(figures["fig04"].axes[0])["Joint, SIC"][1], means)
-    np.testing.assert_allclose(
-        figures["fig12"].axes[0].containers[2].datavalues, rerun.geomean_mbps, rtol=1e-6
-    )
-    assert f"largest gap {gap_text(rerun.gap.max())}" in figures["fig12"].axes[0].get_title()
-    assert len(pd.read_csv(tmp_path / "fig12.csv")) == 24
-    sizes = [by_scheme[f"sca/single_user/mmse/disjoint_{size}", 240] for size in (2, 6)]
-    np.testing.assert_allclose(curves(figures["fig11"].axes[1])["Disjoint"], [[2, 6], sizes])
-    assert [
-        figures[f"fig0{n}"].axes[0].get_title().splitlines()[n > 7][:3] for n in (2, 3, 8, 9)
-    ] == [
-        "120",
-        "320",
-        "120",
-        "360",
-    ]
-    assert jcran.load_results(tmp_path, "multi_cluster").sizes["user"] == 28
+    assert_paper_report(tmp_path, figures)
 
     store_as_before_utilities(tmp_path, tmp_path / "older")
-    run(tmp_path, "redraw=older")
+    run(tmp_path, "redraw=older", figures=True)
     assert len(list(tmp_path.glob("older/fig??.png"))) == 10
     for name in ("claims.csv", "fig04.png", "fig10.png"):
         assert (tmp_path / "older" / name).read_bytes() == (tmp_path / name).read_bytes()
 
 
+@pytest.mark.slow
 def test_the_planning_pipeline(tmp_path):
     tiny = [
         "scenario.sites=3",
@@ -211,6 +231,7 @@ def test_the_planning_pipeline(tmp_path):
             "fronthaul_mbps=[20,60,200]",
             "target_cell_rate_mbps=30",
             "hydra.run.dir=.",
+            figures=True,
         )
     results = jcran.load_results(tmp_path).swap_dims(scheme="split")
     total = results.rate_mbps.sum("user")

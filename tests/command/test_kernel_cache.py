@@ -13,16 +13,8 @@ from helpers import NETWORK, TINY, spawn
 
 import jcran
 from jcran.command import kernel_cache
-from jcran.compute import exports
 
 pytestmark = pytest.mark.usefixtures("in_tmp_path")
-
-
-def generators_kept():
-    """Some versions of JAX draw normal numbers with an operation that they cannot store."""
-    with jax.enable_x64():
-        draw = jax.jit(lambda: jax.random.normal(jax.random.key(0)))
-        return int(exports._export(draw, []) is not None)
 
 
 @pytest.fixture
@@ -67,12 +59,13 @@ def test_a_bucket_is_left_to_jax(tmp_path, cache_at, monkeypatch, supported):
     assert list(tmp_path.iterdir()) == []
 
 
+@pytest.mark.slow
 def test_a_second_run_traces_nothing_and_gives_the_rates_of_python(tmp_path):
     env = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "kernels")}
     spawn(tmp_path, *TINY, "hydra.run.dir=first", env=env)
     entries = {path: path.stat().st_mtime_ns for path in tmp_path.glob("kernels/*-traced")}
     spawn(tmp_path, *TINY, "hydra.run.dir=second", "seed=3", "fronthaul_mbps=90", env=env)
-    assert len(entries) == generators_kept() + 1  # and the scheme's
+    assert max(path.stat().st_size for path in entries) > 50_000  # so the solver is among them
     assert entries == {path: path.stat().st_mtime_ns for path in tmp_path.glob("kernels/*-traced")}
     spawn(tmp_path, *TINY, "hydra.run.dir=third", "scenario.site_spacing_m=900", env=env)
     for name, network, keys in [
@@ -84,8 +77,14 @@ def test_a_second_run_traces_nothing_and_gives_the_rates_of_python(tmp_path):
             np.testing.assert_array_equal(results.rate_mbps, expected)
 
 
-def test_a_users_method_is_not_kept_traced_since_its_source_may_change(tmp_path):
-    (tmp_path / "ideas.py").write_text(Path(toy_methods.__file__).read_text())
+@pytest.mark.slow
+def test_an_edit_of_a_users_method_takes_effect_despite_the_cache(tmp_path):
+    source, rates = Path(toy_methods.__file__).read_text(), []
     env = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "kernels")}
-    spawn(tmp_path, *TINY, "method=ideas.first_antenna_in_jax", env=env)
-    assert len(list(tmp_path.glob("kernels/*-traced"))) == generators_kept()
+    for share in ("1.0", "0.01"):
+        (tmp_path / "ideas.py").write_text(source.replace("share=1.0", f"share={share}"))
+        spawn(
+            tmp_path, *TINY, "method=ideas.first_antenna_in_jax", f"hydra.run.dir={share}", env=env
+        )
+        rates.append(jcran.load_results(tmp_path / share).rate_mbps.mean())
+    assert rates[0] > 1.1 * rates[1]

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pytest
 from helpers import NETWORK, TINY, run
 from known_results import bars, curves, saved_figures
 from numpy.testing import assert_allclose
@@ -9,10 +10,13 @@ from numpy.testing import assert_allclose
 import jcran
 
 
+@pytest.mark.slow
 def test_stored_and_plotted_values_are_those_of_solve(tmp_path):
     arguments = ["receiver=[mmse,sic]", "fronthaul_mbps=[60,200]", "solver.history=true"]
     with saved_figures() as figures:
-        run(tmp_path, *TINY, *arguments, "solver.max_iterations=12", "hydra.run.dir=.")
+        run(
+            tmp_path, *TINY, *arguments, "solver.max_iterations=12", "hydra.run.dir=.", figures=True
+        )
     results, problem = jcran.load_results(tmp_path), jcran.draw_problem(NETWORK, [60, 200], 6)
     for receiver, label in (("mmse", "Linear"), ("sic", "SIC")):
         solution = jcran.solve(problem, receiver=receiver, max_iterations=12, history=True)
@@ -46,7 +50,14 @@ def test_stored_and_plotted_values_are_those_of_solve(tmp_path):
 
 def test_a_sweeps_figure_shows_each_jobs_cell_rate(tmp_path):
     with saved_figures() as figures:
-        run(tmp_path, "-m", *TINY, "scenario.power_dbm=23,3,13", "hydra.sweep.dir=sweep")
+        run(
+            tmp_path,
+            "-m",
+            *TINY,
+            "scenario.power_dbm=23,3,13",
+            "hydra.sweep.dir=sweep",
+            figures=True,
+        )
     jobs = [jcran.load_results(tmp_path / f"sweep/{job}").rate_mbps.values for job in (1, 2, 0)]
     (drawn,) = curves(figures["sweep"].axes[0]).values()
     assert_allclose(drawn, [[3, 13, 23], np.sum(jobs, -1).mean(-1).ravel() / 3])

@@ -15,6 +15,7 @@ import jcran
 INSTALLED = [sys.executable, "-P", "-m", "jcran"]
 
 
+@pytest.mark.slow
 def test_it_runs_resumes_in_a_new_process_and_is_never_imported_to_report(tmp_path):
     (tmp_path / "mine").mkdir()
     source = Path(toy_methods.__file__).read_text()
@@ -34,7 +35,7 @@ def test_it_runs_resumes_in_a_new_process_and_is_never_imported_to_report(tmp_pa
     (tmp_path / "run/cdf.png").unlink()
     with pytest.MonkeyPatch.context() as patch:
         patch.syspath_prepend(tmp_path)
-        run(tmp_path, "redraw=run", "export=[csv,mat]")
+        run(tmp_path, "redraw=run", "export=[csv,mat]", figures=True)
         results = jcran.load_results(tmp_path / "run")
         assert len(jcran.summarize(results)) == 3
     assert (tmp_path / "run/cdf.png").read_bytes() == figure
@@ -60,3 +61,13 @@ def test_it_can_be_swept(tmp_path):
 def test_a_faulty_method_gets_one_clear_message(tmp_path, method, message):
     (tmp_path / "unfinished.py").write_text("def f(:\n")
     assert message in run(tmp_path, *TINY, f"method={method}", succeeds=False).stderr
+
+
+def test_a_report_never_imports_the_method_that_the_results_name(tmp_path, monkeypatch):
+    (module := tmp_path / "my_ideas.py").write_text("from toy_methods import every_antenna\n")
+    run(tmp_path, *TINY, "method=my_ideas.every_antenna", "hydra.run.dir=run")
+    module.write_text("raise SystemExit('imported')\n")
+    del sys.modules["my_ideas"]
+    monkeypatch.syspath_prepend(tmp_path)
+    assert "my_ideas.every_antenna" in run(tmp_path, "redraw=run").stdout
+    assert len(jcran.summarize(jcran.load_results(tmp_path / "run"))) == 1

@@ -7,7 +7,8 @@ from unittest import mock
 
 import jax
 import pytest
-from helpers import COMMAND, NETWORK, TINY, run, started, wait_for, with_prelude
+import toy_methods
+from helpers import CLOSED_FORM, COMMAND, NETWORK, TINY, run, started, wait_for, with_prelude
 from numpy.testing import assert_allclose
 
 import jcran
@@ -30,6 +31,15 @@ def two_processes(directory, *arguments, command=COMMAND):
         yield leader, follower
 
 
+def test_two_processes_share_the_drops(tmp_path):
+    with two_processes(tmp_path, CLOSED_FORM, "drops=7", "chunk_size=3") as (leader, follower):
+        printed = leader.communicate(timeout=200)[0]
+        assert (leader.returncode, follower.wait(200)) == (0, 0), printed
+    assert "in one of 2 processes" in printed
+    alone = jcran.Study(NETWORK, jcran.Scheme(toy_methods.every_antenna), 60, drops=7)
+    assert_allclose(jcran.load_results(tmp_path / "run").rate_mbps, jcran.simulate(alone).rate_mbps)
+
+
 # JAX's five minutes of patience at shutdown are cut to a second, and both steps take longer.
 SLOW_TO_FINISH = """
     import functools, time, jax
@@ -43,6 +53,7 @@ SLOW_TO_FINISH = """
 """
 
 
+@pytest.mark.slow
 def test_a_run_spreads_over_two_processes_however_slowly_the_first_writes(tmp_path):
     command = with_prelude(SLOW_TO_FINISH)
     keys = "drops=7", "chunk_size=3", "report=planning", "target_cell_rate_mbps=30"
@@ -57,14 +68,22 @@ def test_a_run_spreads_over_two_processes_however_slowly_the_first_writes(tmp_pa
     assert_allclose(jcran.simulate(at_target).rate_mbps.sum("user").mean() / 3, 30, rtol=2e-3)
 
 
+@pytest.mark.slow
 def test_an_error_in_writing_stops_every_process(tmp_path):
-    full_disk = "import shutil, types; shutil.disk_usage = lambda _: types.SimpleNamespace(free=0)"
+    full_disk = """
+        import errno, os
+        from jcran.simulation import results
+        def write(*_):
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), "results.nc")
+        results.write = write
+    """
     with two_processes(tmp_path, command=with_prelude(full_disk)) as both:
         first, second = (each.communicate(timeout=200)[0] for each in both)
     assert [each.returncode for each in both] == [1, 1]
     assert "No space left" in first and "process 0 stopped the run" in second
 
 
+@pytest.mark.slow
 def test_the_loss_of_a_process_gets_one_message(tmp_path):
     with two_processes(tmp_path, "drops=1000000", "chunk_size=8") as (leader, follower):
         wait_for(lambda: any(tmp_path.glob("run/chunks/main/0*")), leader)
@@ -73,6 +92,7 @@ def test_the_loss_of_a_process_gets_one_message(tmp_path):
     assert leader.returncode == 1 and "lost contact" in printed and "Traceback" not in printed
 
 
+@pytest.mark.slow
 def test_kill_ends_a_process_of_several(tmp_path):
     with two_processes(tmp_path, "drops=1000000", "chunk_size=8") as (leader, follower):
         wait_for(lambda: any(tmp_path.glob("run/chunks/main/0*")), leader)

@@ -8,7 +8,7 @@ from functools import partial
 import pandas as pd
 import pytest
 import xarray as xr
-from helpers import NETWORK, TINY, run, snapshot, spawn
+from helpers import CLOSED_FORM, NETWORK, TINY, run, snapshot, spawn
 from numpy.testing import assert_allclose
 
 import jcran
@@ -17,6 +17,7 @@ from jcran.command import resources
 HERE = "hydra.sweep.dir=sweep"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
 def test_parallel_launchers_give_one_dataset(tmp_path, launcher):
     spawn(tmp_path, "-m", f"hydra/launcher={launcher}", *TINY, "seed=0,1", HERE)
@@ -28,7 +29,7 @@ def test_parallel_launchers_give_one_dataset(tmp_path, launcher):
 
 
 def test_a_failed_job_is_named_and_the_rest_are_kept(tmp_path):
-    base = [argument for argument in TINY if not argument.startswith("receiver")]
+    base = [CLOSED_FORM, *(each for each in TINY if not each.startswith("receiver"))]
     done = run(
         tmp_path,
         "-m",
@@ -64,11 +65,11 @@ def test_a_failed_job_is_named_and_the_rest_are_kept(tmp_path):
     before = snapshot(tmp_path / "sweep")
     assert "different sweep" in run(tmp_path, "-m", *TINY, "seed=1,2", HERE, succeeds=False).stderr
     assert snapshot(tmp_path / "sweep") == before
-    (tmp_path / "sweep/sweep.png").unlink()
+    (tmp_path / "sweep/sweep.csv").unlink()
     run(tmp_path, "merge=sweep", succeeds=False)
     assert (
-        snapshot(tmp_path / "sweep")[tmp_path / "sweep/sweep.png"]
-        == before[tmp_path / "sweep/sweep.png"]
+        snapshot(tmp_path / "sweep")[tmp_path / "sweep/sweep.csv"]
+        == before[tmp_path / "sweep/sweep.csv"]
     )
 
 
@@ -89,7 +90,7 @@ def test_jobs_of_different_sizes_leave_marked_gaps(tmp_path):
 
 
 def test_a_job_without_a_utility_merges_with_newer_ones_under_the_same_names(tmp_path):
-    base = [argument for argument in TINY if not argument.startswith("receiver")]
+    base = [CLOSED_FORM, *(each for each in TINY if not each.startswith("receiver"))]
     run(tmp_path, "-m", *base, "receiver=mmse,sic", HERE)
     expected = jcran.merge_sweep(tmp_path / "sweep")
     older = jcran.load_results(tmp_path / "sweep/0").drop_vars("utility")
@@ -97,13 +98,15 @@ def test_a_job_without_a_utility_merges_with_newer_ones_under_the_same_names(tmp
     older.to_netcdf(tmp_path / "sweep/0/results.nc", engine="h5netcdf")
     run(tmp_path, "merge=sweep")
     merged = jcran.merge_sweep(tmp_path / "sweep")
-    assert merged.results.scheme.values.tolist() == ["sca/single_user/none/1/given"]
+    assert merged.results.scheme.values.tolist() == [
+        "toy_methods.every_antenna/single_user/none/1/given"
+    ]
     xr.testing.assert_equal(merged.results, expected.results)
     pd.testing.assert_frame_equal(merged.summary, expected.summary)
 
 
 def test_a_sweep_over_utilities_lines_up_and_says_what_each_job_maximised(tmp_path):
-    text = run(tmp_path, "-m", *TINY, "utility=sum,log", HERE).stdout
+    text = run(tmp_path, "-m", *TINY, CLOSED_FORM, "utility=sum,log", HERE).stdout
     assert "Maximised: the sum rate" in text and "Maximised: the geometric mean" in text
     merged = jcran.merge_sweep(tmp_path / "sweep")
     assert (merged.results.sizes["utility"], merged.results.sizes["scheme"]) == (2, 1)
@@ -112,7 +115,7 @@ def test_a_sweep_over_utilities_lines_up_and_says_what_each_job_maximised(tmp_pa
 
 
 def test_the_slurm_config_composes(tmp_path):
-    text = spawn(tmp_path, "hydra/launcher=slurm", "--cfg", "hydra", "-p", "hydra.launcher").stdout
+    text = run(tmp_path, "hydra/launcher=slurm", "--cfg", "hydra", "-p", "hydra.launcher").stdout
     assert "SlurmLauncher" in text and "cpus_per_task: 4" in text
 
 
@@ -172,6 +175,7 @@ def test_cards_count_only_if_jax_can_use_them(tmp_path, monkeypatch, two_cards):
     assert resources.visible_gpus() == []
 
 
+@pytest.mark.slow
 def test_submitits_local_jobs_share_the_gpus(tmp_path, two_cards):
     environment, install_plugin = two_cards
     environment |= {"PYTHONPATH": install_plugin(), "CUDA_VISIBLE_DEVICES": "3,5"}

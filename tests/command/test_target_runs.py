@@ -10,7 +10,6 @@ from scipy.optimize import brentq
 
 import jcran
 from benchmarks import operations
-from jcran.report import layout
 from jcran.simulation.chunk import ChunkSolver
 
 SNR = 10 ** np.random.default_rng(0).normal(2, 0.2, (12, 2))  # of two links that do not interfere
@@ -20,8 +19,7 @@ FILE += ["receiver=sic", "target_cell_rate_mbps=50", "progress=false"]
 
 
 @pytest.fixture
-def planned(tmp_path, monkeypatch):
-    monkeypatch.setattr(layout, "write", lambda *arguments: [])  # figures take most of the time
+def planned(tmp_path):
     np.save(tmp_path / "links.npy", (np.sqrt(SNR)[..., None] * np.eye(2) + 0j)[..., None, None])
 
     def table(directory, *arguments):
@@ -118,7 +116,9 @@ def test_the_map_shows_long_names_and_small_prices_within_its_panel(tmp_path):
     sites.to_csv(tmp_path / "sites.csv", index=False)
     keys = ["scenario.sites_file=sites.csv", "scenario.sectors=1", "fronthaul_mbps=300", "drops=2"]
     with saved_figures() as figures:
-        run(tmp_path, *FILE[4:], *keys, "figure_size=ieee_column", "hydra.run.dir=run")
+        run(
+            tmp_path, *FILE[4:], *keys, "figure_size=ieee_column", "hydra.run.dir=run", figures=True
+        )
     axes = figures["map"].axes[0]
     texts = [label.get_text() for label in axes.texts]
     assert texts[3:] == ["W rooft…hall 0", "E rooft…hall 1", "C"]

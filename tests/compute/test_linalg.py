@@ -1,10 +1,13 @@
+import functools
+
 import jax
 import numpy as np
+import oracle
 import pytest
 from numpy.testing import assert_allclose
 from oracle import adjoint, gaussian
 
-from jcran.compute import linalg, roots
+from jcran.compute import eigen, linalg, roots
 
 RNG = np.random.default_rng(0)
 
@@ -61,3 +64,20 @@ def test_products_match_numpy(sizes):
     assert_allclose(jax.jit(linalg.gram)(left), left @ adjoint(left), atol=1e-12)
     swapped = jax.jit(linalg.contract, static_argnums=0)("bij,bjk->kbi", left, right)
     assert_allclose(swapped, np.einsum("bij,bjk->kbi", left, right))
+
+
+def test_eigh_in_groups_gives_the_librarys_values_and_derivatives(monkeypatch):
+    monkeypatch.setattr(eigen, "_MOST_SCRATCH_NUMBERS", 4 * 1040)  # four matrices a call
+    roots = oracle.gaussian(np.random.default_rng(0), 5, 3, 3, 3)
+
+    def rebuilt(eigh, roots):
+        values, vectors = eigh(roots @ linalg.adjoint(roots))
+        return ((vectors * values[:, None] ** 0.5) @ linalg.adjoint(vectors))[:, 0, 1].real.sum()
+
+    with jax.enable_x64():
+        ours, theirs = (
+            jax.jit(jax.vmap(jax.value_and_grad(functools.partial(rebuilt, eigh))))(roots)
+            for eigh in (eigen.eigh_in_groups, jax.numpy.linalg.eigh)
+        )
+    for found, expected in zip(ours, theirs, strict=True):
+        np.testing.assert_allclose(found, expected, atol=1e-10)

@@ -7,6 +7,7 @@ from functools import partial
 import jax
 import numpy as np
 import pytest
+from kernels import slow
 
 from jcran.compute import execution, programs
 
@@ -28,7 +29,7 @@ def test_the_kernel_unused_for_longest_is_let_go(monkeypatch):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the limit is Linux's")
-@pytest.mark.parametrize("run", [execution.run_batch, execution.run_on_host])
+@pytest.mark.parametrize("run", [execution.run_batch, slow(execution.run_on_host)])
 def test_many_kernels_stay_within_the_limit_on_memory_mappings(monkeypatch, run):
     def mappings_after(factors):
         for factor in factors:

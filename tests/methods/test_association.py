@@ -3,10 +3,12 @@
 import dataclasses
 import itertools
 
+import kernels
 import numpy as np
 import oracle
 import pytest
 from helpers import NETWORK
+from kernels import slow
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jcran
@@ -14,7 +16,7 @@ from jcran import Scheme, Study
 from jcran.paper.figures import plan_figures
 
 CELL_FREE = jcran.CellFree(stations=4, users=5, bs_antennas=2, side_m=200, pilot_length=None)
-CASES = [("log", "mmse"), ("min", "mmse"), ("sum", "sic")]
+CASES = [("log", "mmse"), slow("min", "mmse"), slow("sum", "sic")]
 
 
 def value(utility, weights, rates):
@@ -79,11 +81,12 @@ def test_users_leave_a_narrow_link_for_idle_ones(utility, receiver):
 
 def test_it_keeps_within_clusters_that_may_overlap_even_under_sic():
     problem = oracle.problem(3, clusters=oracle.OVERLAPPING, capacity=[50, 1, 0])
-    solution = jcran.solve(problem, "baseline")
+    solution = kernels.BASELINE.solve(problem)
     assert_true_rates(problem, solution, "sic")
     assert_array_equal(solution.serving[1:], [1, 0, 2])  # the only live link, or else the only one
 
 
+@pytest.mark.slow
 def test_a_study_gives_the_rates_of_solve():
     scheme = {"receiver": "mmse", "utility": "log"}
     results = jcran.simulate(Study(CELL_FREE, Scheme("baseline", **scheme), 60, drops=6))
@@ -91,6 +94,7 @@ def test_a_study_gives_the_rates_of_solve():
     assert_allclose(results.rate_mbps[0, 0], CELL_FREE.bandwidth_mhz * solution.rates, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_papers_baseline_decodes_each_user_in_its_own_cell():
     scheme = plan_figures([120], [120], [2], [120])[2].schemes[0]
     study = Study(NETWORK, scheme, 20, solver=jcran.Solver(effort=0), drops=4, save_designs=True)

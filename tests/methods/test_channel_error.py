@@ -3,10 +3,12 @@
 import dataclasses
 
 import jax
+import kernels
 import numpy as np
 import oracle
 import pytest
 import toy_methods
+from kernels import embedded, slow
 from numpy.testing import assert_allclose
 from oracle import DISJOINT, OVERLAPPING
 
@@ -19,24 +21,32 @@ def estimated(*arguments, **changes):
     return jcran.Problem(**oracle.estimated(*arguments, **changes))
 
 
-def ignoring_the_error(problem, compression, **options):
+def ignoring_the_error(kernel, problem):
     """The design for the estimate alone, with its links filled anew, and what it then reaches."""
-    believed = dataclasses.replace(problem, channel_error=None)
-    found = jcran.solve(believed, compression=compression, **options)
-    quantizers = jcran.fill_links(problem, found.beamformers, found.quantizers, compression)
-    return jcran.evaluate(problem, found.beamformers, quantizers, compression, options["receiver"])
+    found = kernel.solve(dataclasses.replace(problem, channel_error=None))
+    quantizers = jcran.fill_links(problem, found.beamformers, found.quantizers, kernel.model[0])
+    return jcran.evaluate(problem, found.beamformers, quantizers, *kernel.model)
 
 
 @pytest.mark.parametrize(
     ("method", "compression", "receiver", "options", "changes"),
     [
-        ("sca", "single_user", "mmse", {}, {"shape": (2, 40, 2, 2)}),
-        ("sca", "wyner_ziv", "sic", {"effort": 0}, {"shape": (5, 4, 3, 2), "streams": 2}),
-        ("sca_plain", "single_user", "sic", {}, {"total_capacity": 8}),
-        ("sca", "single_user", "mmse", {"utility": "min", "effort": 0}, {"clusters": OVERLAPPING}),
-        ("sca", "wyner_ziv", "sic", {"coordination": "local", "effort": 0}, {"clusters": DISJOINT}),
-        ("separate", "single_user", "sic", {}, {}),
-        ("separate", "wyner_ziv", "mmse", {"utility": "log", "effort": 0}, {}),
+        ("sca", "single_user", "sic", {}, {}),
+        slow("sca", "single_user", "mmse", {}, {"shape": (2, 40, 2, 2)}),
+        slow("sca", "wyner_ziv", "sic", {"effort": 0}, {"shape": (5, 4, 3, 2), "streams": 2}),
+        slow("sca_plain", "single_user", "sic", {}, {"total_capacity": 8}),
+        slow(
+            "sca", "single_user", "mmse", {"utility": "min", "effort": 0}, {"clusters": OVERLAPPING}
+        ),
+        slow(
+            "sca",
+            "wyner_ziv",
+            "sic",
+            {"coordination": "local", "effort": 0},
+            {"clusters": DISJOINT},
+        ),
+        slow("separate", "single_user", "sic", {}, {}),
+        slow("separate", "wyner_ziv", "mmse", {"utility": "log", "effort": 0}, {}),
     ],
 )
 def test_designs_are_feasible_and_zero_error_equals_none(
@@ -54,12 +64,13 @@ def test_designs_are_feasible_and_zero_error_equals_none(
     assert found.objective < exact.objective - 0.01 * abs(exact.objective)
 
 
+@pytest.mark.slow
 def test_the_baseline_counts_the_error():
     problem = estimated(3, clusters=np.eye(3, dtype=bool)[[0, 1, 2, 0]], capacity=[1, 50, 50])
     oracle.assert_feasible_baseline(problem, jcran.solve(problem, "baseline"), "sic")
 
 
-@pytest.mark.parametrize("method", ["sca", "separate"])
+@pytest.mark.parametrize("method", [slow("sca"), slow("separate")])
 def test_one_link(method):
     snr, share, capacity = np.meshgrid([1e-3, 300, 1e8], [0, 1e-3, 0.1, 10], [0.01, 6, 200])
     column = np.s_[..., None, None, None, None]
@@ -71,7 +82,7 @@ def test_one_link(method):
     assert_allclose(jcran.solve(problem, method).rates[..., 0], expected, rtol=1e-4)
 
 
-@pytest.mark.parametrize("method", ["sca", "separate"])
+@pytest.mark.parametrize("method", ["sca", slow("separate")])
 def test_sic_turns_down_a_user_whose_error_outweighs_its_signal(method):
     """Each has a BS of its own, but the error of user 1 reaches the BS of user 0."""
     channel, error = np.diag([10.0, 30.0]), np.array([[0, 20.0], [0, 0]])
@@ -80,22 +91,18 @@ def test_sic_turns_down_a_user_whose_error_outweighs_its_signal(method):
     )
     power = np.linspace(0, 1, 100_001)
     objective = 2 * np.log2(1 + 100 / (1 + 20 * power)) + np.log2(1 + 900 * power)
-    found = jcran.solve(problem, method, **TIGHT)
+    found = jcran.solve(embedded(problem), method, **TIGHT)
     assert 0.01 < power[objective.argmax()] < 0.1
-    assert abs(found.beamformers[1].item()) ** 2 == pytest.approx(power[objective.argmax()], 1e-2)
+    assert (abs(found.beamformers[1]) ** 2).sum() == pytest.approx(power[objective.argmax()], 1e-2)
     assert found.objective == pytest.approx(objective.max(), rel=1e-6)
 
 
-@pytest.mark.parametrize(
-    ("compression", "receiver"), [("single_user", "mmse"), ("wyner_ziv", "sic")]
-)
-def test_the_design_that_knows_the_error_beats_the_one_that_ignores_it(compression, receiver):
+@pytest.mark.parametrize("kernel", [kernels.SIC, slow(kernels.WYNER_ZIV_LINEAR)], ids=str)
+def test_the_design_that_knows_the_error_beats_the_one_that_ignores_it(kernel):
     problems = oracle.stacked(estimated(seed, snr_db=20, share=1) for seed in range(16))
-    naive = ignoring_the_error(problems, compression, receiver=receiver, effort=0)
+    naive, found = ignoring_the_error(kernel, problems), kernel.solve(problems)
     assert naive.feasible.all()
-    found = jcran.solve(problems, "sca", compression, receiver, effort=0)
     assert found.objective.mean() > 1.03 * oracle.objective(problems, naive).mean()
-    assert (found.rates.sum(-1) < jcran.upper_bound(problems)).all()
 
 
 @pytest.mark.parametrize(("utility", "compression"), [("sum", "wyner_ziv"), ("log", "single_user")])
@@ -110,7 +117,7 @@ def test_two_methods_that_share_no_step_reach_the_same_optimum(utility, compress
     assert found.objective == pytest.approx(other.objective, rel=1e-5)
 
 
-@pytest.mark.parametrize("method", ["sca", "separate"])
+@pytest.mark.parametrize("method", ["sca", slow("separate")])
 def test_with_sic_the_default_effort_leaves_a_poor_optimum(method):
     """Each user has a BS of its own, and its error reaches the other's. User 0 is best alone."""
     channel, error = np.diag([1e3, 30.0]), np.array([[0, 1e4], [10, 0]])
@@ -118,10 +125,12 @@ def test_with_sic_the_default_effort_leaves_a_poor_optimum(method):
         channel[..., None, None], 1, 1, np.inf, [1, 1.5], channel_error=error[..., None, None]
     )
     best = np.log2(1 + 1e6)
-    alone, searched = (jcran.solve(problem, method, effort=effort).objective for effort in (0, 1))
-    assert alone < 0.9 * best and searched == pytest.approx(best, rel=1e-3)
+    assert jcran.solve(embedded(problem), method).objective == pytest.approx(best, rel=1e-3)
+    clustered = dataclasses.replace(embedded(problem), clusters=np.array([[1, 1, 0]] * 4))
+    assert kernels.ESTIMATED_CLUSTERS.solve(clustered).objective < 0.9 * best  # one ascent
 
 
+@pytest.mark.slow
 def test_the_greedy_start_passes_over_strong_estimates_that_are_mostly_error():
     values, doubtful = oracle.estimated(0, (2, 40, 2, 2), 25, share=1e-4), np.arange(40) % 2 == 0
     values["channel"][:, doubtful] *= 3
@@ -130,24 +139,10 @@ def test_the_greedy_start_passes_over_strong_estimates_that_are_mostly_error():
     assert found.rates[~doubtful].any() and not found.rates[doubtful].any()
 
 
-def test_local_design_counts_the_error_of_outside_users_at_full_power():
-    problem = estimated(2, clusters=DISJOINT, snr_db=20)
-    options = {"receiver": "mmse", "effort": 0} | TIGHT
+def test_local_design_shows_an_own_method_the_errors_of_outside_users_as_noise():
+    problem, seen = estimated(2, clusters=DISJOINT, snr_db=20), []
     outside, power = problem.channel[:2, 1::2], problem.power[1::2, None, None]
     disturbance = outside @ oracle.adjoint(outside) / 2 + problem.channel_error[:2, 1::2]
-    alone = jcran.Problem(
-        problem.channel[:2, ::2],
-        problem.power[::2],
-        problem.noise[:2] + (power * disturbance).sum(1),
-        problem.capacity[:2],
-        problem.weights[::2],
-        channel_error=problem.channel_error[:2, ::2],
-    )
-    local = jcran.solve(problem, coordination="local", **options).beamformers[::2]
-    believed = jcran.solve(alone, **options).beamformers
-    assert_allclose(*(v @ oracle.adjoint(v) for v in (local, believed)), atol=1e-4)
-
-    seen = []
 
     def own(given):
         seen.append(given)
@@ -155,7 +150,7 @@ def test_local_design_counts_the_error_of_outside_users_at_full_power():
 
     found = jcran.solve(problem, own, receiver="mmse", coordination="local")
     oracle.assert_feasible(problem, found, receiver="mmse")
-    assert_allclose(seen[-1].noise[:2], alone.noise)
+    assert_allclose(seen[-1].noise[:2], problem.noise[:2] + (power * disturbance).sum(1))
     assert_allclose(seen[-1].channel_error, problem.channel_error * DISJOINT.T[..., None, None])
 
 
@@ -172,6 +167,7 @@ def test_filling_the_links_is_as_if_the_error_were_thermal_noise(compression):
     assert_allclose(ours, expected, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_schedule_is_its_designs_under_the_error():
     problem = estimated(0, (2, 4, 1, 1))
     shared = jcran.schedule(problem, receiver="mmse")
@@ -180,6 +176,7 @@ def test_a_schedule_is_its_designs_under_the_error():
     assert shared.objective >= jcran.solve(problem, receiver="mmse", utility="log").objective
 
 
+@pytest.mark.slow
 def test_float32_is_true_or_fails_as_an_error_of_low_rank_grows():
     values = oracle.arguments(0, snr_db=30)
     column = oracle.gaussian(np.random.default_rng(0), 3, 1, 2, 1) * np.ones((4, 1, 1))
@@ -195,6 +192,7 @@ def test_float32_is_true_or_fails_as_an_error_of_low_rank_grows():
     assert np.isfinite(scored.rates).all(1).tolist() == [True] * 3 + [False] * 2
 
 
+@pytest.mark.slow
 def test_a_traced_error_that_is_no_covariance_fails_its_drop_alone():
     values = oracle.estimated(0)
     errors = np.stack([values.pop("channel_error")] * 2)

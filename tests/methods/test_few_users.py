@@ -1,16 +1,17 @@
 """With far more antennas than streams, the receivers work in the streams' space."""
 
+import dataclasses
+
 import jax
+import kernels
 import numpy as np
 import oracle
 import pytest
 from helpers import shapes_in
+from kernels import Kernel, slow
 from numpy.testing import assert_allclose
 
 import jcran
-from jcran.model.receivers import RECEIVERS, few_users
-from jcran.model.reception import receive
-from jcran.model.whitening import Orders, whiten
 
 SHAPE = (7, 3, 3, 2)
 OVERLAPPING = np.array([[1, 1, 1, 1, 1, 0, 0], [0, 0, 1, 1, 0, 1, 1], [0, 0, 0, 0, 0, 0, 1]], bool)
@@ -35,26 +36,7 @@ def test_the_rates_are_the_textbooks(receiver, clusters, dtype, snr_db, atol):
     assert_allclose(scored.rates, oracle.score(problem, found, receiver=receiver)[0], atol=atol)
 
 
-@CASES
-@pytest.mark.parametrize("square_root", [False, True])
-def test_the_filters_are_those_of_the_antennas_space(
-    receiver, clusters, square_root, patch_tracing
-):
-    problem = oracle.problem(0, SHAPE, streams=2, clusters=clusters)
-    signal = oracle.gaussian(np.random.default_rng(0), 7, 3, 3, 2)
-
-    def gains(problem):
-        white, _ = whiten(problem, Orders(), RECEIVERS[receiver], jcran.Scheme().compression_row)
-        found = receive(white.replace(square_root=square_root), jax.numpy.asarray(signal))
-        return jax.numpy.einsum("lnka,kba->lnkb", found.filters, found.root.conj())
-
-    with jax.enable_x64():
-        few = jax.jit(lambda problem: gains(problem))(problem)
-        patch_tracing(few_users, "applies", lambda *sizes: False)
-        assert_allclose(few, jax.jit(lambda problem: gains(problem))(problem), atol=1e-10)
-
-
-@pytest.mark.parametrize("clustered", [False, True])
+@pytest.mark.parametrize("clustered", [slow(False), True])
 def test_no_array_has_the_square_of_the_antennas(clustered):
     clusters = np.arange(60)[None] % 5 != np.arange(4)[:, None] if clustered else None
     problem = jcran.Problem(**oracle.estimated(0, (60, 4, 4, 1), clusters=clusters))
@@ -65,8 +47,30 @@ def test_no_array_has_the_square_of_the_antennas(clustered):
     ] == []
 
 
+@pytest.mark.slow
 def test_a_search_among_overlapping_clusters_is_feasible():
     problem = jcran.Problem(**oracle.estimated(0, (7, 3, 3, 1), clusters=OVERLAPPING))
     solution = jcran.solve(problem, receiver="mmse")
     oracle.assert_feasible(problem, solution, receiver="mmse")
     assert solution.status == jcran.Status.CONVERGED
+
+
+@pytest.mark.parametrize(
+    "kernel",
+    [
+        kernels.FEW_USERS,
+        slow(Kernel({"effort": 0}, SHAPE, {"clusters": DISJOINT, "streams": 2})),
+        slow(Kernel({"effort": 0, "receiver": "mmse"}, SHAPE, {"clusters": OVERLAPPING})),
+    ],
+    ids=str,
+)
+def test_the_optimum_is_that_of_the_antennas_space(kernel):
+    """Silent users change nothing, but enough of them make the receiver work on the antennas."""
+    problem, users = kernel.problem(0), np.r_[:3, [0] * 18]
+    arrays = {"channel": problem.channel[:, users], "weights": problem.weights[users]}
+    arrays["power"] = problem.power[users] * (np.arange(21) < 3)
+    arrays["clusters"] = None if problem.clusters is None else problem.clusters[users]
+    found = kernel.solve(problem, tolerance=1e-7)
+    kernel.assert_feasible(problem, found)
+    padded = kernel.solve(dataclasses.replace(problem, **arrays), tolerance=1e-7)
+    assert found.objective == pytest.approx(padded.objective, rel=1e-3)

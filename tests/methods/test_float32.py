@@ -1,21 +1,16 @@
 """Single precision with many users: true rates, designs as good, and nothing of size K x K."""
 
-from functools import partial
-
 import jax
+import kernels
 import numpy as np
 import oracle
 import pytest
 from helpers import shapes_in
+from kernels import slow
 
 import jcran
-from jcran.compute.execution import cast
-from jcran.model.whitening import Orders, whiten
-from jcran.solvers import sca
-from jcran.solvers.start import initial_design
-from jcran.solvers.stopping import Stopping
 
-SCHEMES = [("single_user", "sic"), ("wyner_ziv", "mmse")]
+SCHEMES = [("single_user", "sic"), slow("wyner_ziv", "mmse")]
 
 
 def problem_in(dtype, users, snr_db=15, **changes):
@@ -23,6 +18,7 @@ def problem_in(dtype, users, snr_db=15, **changes):
     return jcran.Problem(**values | {"channel": values["channel"].astype(dtype)})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("compression", "receiver"), SCHEMES)
 @pytest.mark.parametrize("snr_db", [20, 60, 80])
 def test_rates_are_true_and_designs_as_good_at_any_snr(compression, receiver, snr_db):
@@ -44,14 +40,11 @@ def test_no_array_grows_with_the_square_of_the_users(compression, receiver):
     assert 4200 * 12 <= max(map(np.prod, shapes_in(program.jaxpr))) < 4200**2 / 10
 
 
-@pytest.mark.parametrize(("loss", "refused"), [(3e-6, False), (1e-4, True)])
-def test_a_loss_within_rounding_is_neither_kept_nor_gone_back_from(loss, refused):
-    scheme = jcran.Scheme()
-    problem = jax.tree.map(lambda leaf: cast(np.asarray(leaf), False), problem_in("c8", 4))
-    white, _ = whiten(problem, Orders(), scheme.receiver_row, scheme.compression_row)
-    data, step = sca.Data(white, Stopping(9, 0.0), None), jax.jit(partial(sca.step, sca.Rules()))
-    fresh = sca.init(data, initial_design(white))
-    higher = step(data, fresh).progress.objective * (1 + loss)
-    after = step(data, fresh._replace(progress=fresh.progress._replace(objective=higher, streak=1)))
-    assert after.progress.objective == higher
-    assert after.refused == refused
+@pytest.mark.parametrize("snr_db", [0, 30, 60])
+def test_small_designs_are_as_good_as_in_float64(snr_db):
+    single, double = (
+        kernel.solve(kernel.drops(8, snr_db, capacity=[4, 12, 25]))
+        for kernel in (kernels.FLOAT32, kernels.WYNER_ZIV)
+    )
+    assert not single.status.any() and single.rates.dtype == np.float32
+    assert single.objective.mean() == pytest.approx(double.objective.mean(), rel=2e-3)

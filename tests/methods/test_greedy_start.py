@@ -7,6 +7,7 @@ import numpy as np
 import oracle
 import pytest
 from helpers import NETWORK
+from kernels import slow
 from numpy.testing import assert_allclose
 
 import jcran
@@ -31,9 +32,11 @@ def test_the_start_serves_few_users_and_beats_iterations_on_all():
     oracle.assert_feasible(problems[0], greedy[0], receiver="mmse")
 
 
-def test_each_newcomer_adds_most_to_the_rate_without_quantization():
+@pytest.mark.parametrize("method", ["sca", slow("separate")])
+def test_each_newcomer_adds_most_to_the_rate_without_quantization(method):
     """Only as many users as the shortlist holds have any weight, so it misses nobody."""
     values = oracle.arguments(1, (3, 40, 2, 1), 30) | {"noise": 1e-11}
+    values["channel"] = values["channel"] * np.array([1, 0])  # the second antenna is absent
     values["weights"][12:] = 0
     signals = (values["channel"][..., 0] * np.sqrt(values["power"] / 1e-11)[:, None]).swapaxes(0, 1)
 
@@ -49,8 +52,7 @@ def test_each_newcomer_adds_most_to_the_rate_without_quantization():
             break
         chosen.append(best)
         reached = rate(chosen)
-    for method in ("sca", "separate"):
-        assert served(solve(jcran.Problem(**values), method, max_iterations=0)) == set(chosen)
+    assert served(solve(jcran.Problem(**values), method, max_iterations=0)) == set(chosen)
 
 
 def test_at_low_snr_every_user_starts():
@@ -60,6 +62,7 @@ def test_at_low_snr_every_user_starts():
     assert_allclose(greedy.rates, everyone.rates, rtol=0, atol=0)
 
 
+@pytest.mark.slow
 def test_a_traced_switch_works_and_one_that_is_off_leaves_its_loop_out():
     problem = oracle.problem(0, SHAPE, 30, capacity=12)
 
@@ -92,6 +95,7 @@ def test_scoring_the_served_users_alone_is_exact(first_capacity):
     assert_allclose(solution.prices[0, 1], np.diff(solution.objective) / 1e-3, rtol=1e-2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "greedy"), [("all", True), ("proportional_fair", False)])
 def test_only_the_fair_scheduler_starts_every_user_by_default(kind, greedy):
     def rates(flag):

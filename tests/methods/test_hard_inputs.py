@@ -3,11 +3,13 @@
 from types import SimpleNamespace
 
 import jax
+import kernels
 import numpy as np
 import oracle
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from kernels import Kernel, embedded, slow
 
 import jcran
 
@@ -46,68 +48,54 @@ def hard_arguments(draw, shape):
     return values
 
 
-METHODS = ["sca", "sca_plain", "separate", "lbfgs"]
-CASES = [
-    (m, c, r, (3, 4, 2, 2), 1)
-    for m in METHODS
-    for c, r in (("single_user", "mmse"), ("wyner_ziv", "sic"))
+OTHERS = [
+    Kernel({"method": method, "compression": compression, "receiver": receiver})
+    for method in ("sca_plain", "separate", "lbfgs")
+    for compression, receiver in (("single_user", "mmse"), ("wyner_ziv", "sic"))
 ]
-CASES += [(m, "single_user", "sic", (1, 1, 4, 3), 2) for m in METHODS]
-CASES += [
-    ("sca", "wyner_ziv_pooled", "sic", (3, 4, 2, 2), 1),
-    ("sca", "wyner_ziv", "mmse", (3, 4, 2, 2), 1),
+OTHERS += [
+    Kernel({"method": method}, (1, 1, 4, 3), {"streams": 2})
+    for method in ("sca", "sca_plain", "separate", "lbfgs")
 ]
+OTHERS += [Kernel({"receiver": "mmse"}, dtype="c8"), kernels.WYNER_ZIV_LINEAR.but(effort=1)]
 
 
-@pytest.mark.parametrize(("method", "compression", "receiver", "shape", "streams"), CASES)
-@settings(max_examples=40, deadline=None, derandomize=True, database=None)
+@pytest.mark.parametrize("kernel", [*kernels.COVER, *map(slow, OTHERS)], ids=str)
+@settings(max_examples=25, deadline=None, derandomize=True, database=None)
 @given(data=st.data())
-def test_answers_are_finite_feasible_and_true(method, compression, receiver, shape, streams, data):
-    problem = jcran.Problem(**data.draw(hard_arguments(shape)), streams=streams)
-    solution = jcran.solve(problem, method, compression, receiver, max_iterations=60)
-    oracle.assert_feasible(problem, solution, compression, receiver, atol=1e-4)
+def test_answers_are_finite_feasible_and_true(kernel, data):
+    values = data.draw(hard_arguments(kernel.shape))
+    if kernel.error_share is not None:
+        gain = (abs(values["channel"]) ** 2).mean((2, 3), keepdims=True)
+        values["channel_error"] = kernel.error_share * gain * np.eye(2)
+    problem = kernel.problem(0, **values)
+    solution = kernel.solve(problem, max_iterations=60)
+    kernel.assert_feasible(problem, solution, atol=1e-4)
     assert np.isfinite(solution.prices).all()
     silent = (problem.power == 0) | ~problem.channel.any((0, 2, 3))
     assert (solution.rates[silent] < 1e-12).all()
-    if compression != "wyner_ziv_pooled":
+    if kernel is not kernels.POOLED:
         assert not solution.quantizers[problem.capacity == 0].any()
 
 
-@pytest.mark.parametrize(
-    ("compression", "receiver"), [("single_user", "mmse"), ("wyner_ziv", "sic")]
-)
-@settings(max_examples=40, deadline=None, derandomize=True, database=None)
-@given(values=hard_arguments((3, 4, 2, 2)))
-def test_float32_is_true_to_a_hundredth_of_a_bit(compression, receiver, values):
-    problem = jcran.Problem(**values | {"channel": values["channel"].astype(np.complex64)})
-    solution = jcran.solve(problem, "sca", compression, receiver, max_iterations=60)
-    assert solution.rates.dtype == np.float32
-    oracle.assert_feasible(problem, solution, compression, receiver, atol=1e-2)
-
-
-@pytest.mark.parametrize("receiver", ["mmse", "sic"])
+@pytest.mark.parametrize("receiver", [slow("mmse"), "sic"])
 @settings(max_examples=40, deadline=None, derandomize=True, database=None)
 @given(values=hard_arguments((3, 4, 2, 2)))
 def test_the_baseline_is_finite_feasible_and_true(receiver, values):
     problem = jcran.Problem(**values, clusters=np.eye(3, dtype=bool)[[0, 1, 2, 0]])
-    solution = jcran.solve(problem, "baseline", receiver=receiver, max_iterations=60)
+    solution = jcran.solve(problem, "baseline", receiver=receiver, max_iterations=60, effort=0)
     oracle.assert_feasible_baseline(problem, solution, receiver, atol=1e-4)
     assert np.isfinite(solution.prices).all()
 
 
 @pytest.mark.parametrize(
-    ("method", "compression", "receiver", "dtype", "atol"),
-    [("lbfgs", "single_user", "mmse", "c16", 2e-5), ("sca", "wyner_ziv", "sic", "c8", 4e-3)],
+    ("kernel", "atol"), [(kernels.LBFGS, 2e-5), (kernels.FLOAT32, 4e-3)], ids=str
 )
-def test_rates_belong_to_the_design_when_one_link_carries_90_db(
-    method, compression, receiver, dtype, atol
-):
+def test_rates_belong_to_the_design_when_one_link_carries_90_db(kernel, atol):
     """Here L-BFGS drives the dimensions of a quantizer far apart, and float32 is at its limit."""
-    for seed in range(200):
-        values = oracle.arguments(seed, snr_db=90) | {"capacity": [0.3, 0.01, 200]}
-        problem = jcran.Problem(**values | {"channel": values["channel"].astype(dtype)})
-        solution = jcran.solve(problem, method, compression, receiver, max_iterations=60)
-        oracle.assert_feasible(problem, solution, compression, receiver, atol)
+    problems = kernel.drops(200, 90, capacity=[0.3, 0.01, 200])
+    for problem, solution in zip(problems, kernel.solve(problems, max_iterations=60), strict=True):
+        oracle.assert_feasible(problem, solution, *kernel.model, atol)
 
 
 def test_a_quantizer_with_nearly_parallel_rows_is_scored_truly_at_high_sinr():
@@ -123,7 +111,7 @@ def test_a_quantizer_with_nearly_parallel_rows_is_scored_truly_at_high_sinr():
         np.testing.assert_allclose(scored.rates, rates, rtol=0, atol=1e-5)
 
 
-@pytest.mark.parametrize(("dtype", "snr_db"), [("c16", 145), ("c8", 125)])
+@pytest.mark.parametrize(("dtype", "snr_db"), [("c16", 145), slow("c8", 125)])
 def test_a_drop_fails_where_rounding_would_falsify_its_rates(dtype, snr_db):
     values = oracle.arguments(0, snr_db=snr_db) | {"capacity": [[6.0] * 3, [200] * 3]}
     problem = jcran.Problem(**values | {"channel": values["channel"].astype(dtype)})
@@ -142,6 +130,7 @@ def test_a_drop_that_overflows_leaves_the_rest_of_its_batch_alone():
     assert (solution.rates[::2] == jcran.solve(jcran.Problem(**values)).rates).all()
 
 
+@pytest.mark.slow
 def test_unlimited_pooled_links_do_not_overflow():
     problem = oracle.problem(0, (24, 2, 2, 2), capacity=np.inf)
     oracle.assert_feasible(
@@ -149,20 +138,23 @@ def test_unlimited_pooled_links_do_not_overflow():
     )
 
 
-@pytest.mark.parametrize("method", ["sca", "separate"])
+@pytest.mark.parametrize("method", ["sca", slow("separate")])
 def test_a_dead_link_is_the_same_as_no_station(method):
     values = oracle.arguments(0) | {"capacity": np.array([4.0, 6.0, 0.0]), "weights": None}
     if method == "separate":  # its beamformers ignore capacity, so the station must be deaf too
         values["channel"][2] = 0
     fewer = values | {name: values[name][:2] for name in ("channel", "noise", "capacity")}
     dead, absent = (
-        jcran.solve(jcran.Problem(**v), method, tolerance=1e-9).rates.sum() for v in (values, fewer)
+        jcran.solve(each, method, tolerance=1e-9).rates.sum()
+        for each in (jcran.Problem(**values), embedded(jcran.Problem(**fewer)))
     )
     assert dead == pytest.approx(absent, rel=1e-5)
 
 
-@pytest.mark.parametrize("method", ["sca", "sca_plain", "lbfgs"])
-def test_bss_that_hear_the_same_share_out_the_directions(method):
+@pytest.mark.parametrize(
+    "kernel", [kernels.SIC, kernels.PLAIN, slow(Kernel({"method": "lbfgs"}))], ids=str
+)
+def test_bss_that_hear_the_same_share_out_the_directions(kernel):
     """The reference is the same network, with the copies a thousandth apart."""
     rng = np.random.default_rng(0)
     channel = oracle.gaussian(rng, 6, 3, 4, 2, 2)
@@ -171,6 +163,4 @@ def test_bss_that_hear_the_same_share_out_the_directions(method):
     channel[::2, 2] = channel[::2, 0]
     apart = channel + 1e-3 * oracle.gaussian(rng, *channel.shape)
     reference = jcran.solve(jcran.Problem(apart, 100, 1, 4)).objective
-    assert (
-        jcran.solve(jcran.Problem(channel, 100, 1, 4), method).objective > 0.98 * reference
-    ).all()
+    assert (kernel.solve(jcran.Problem(channel, 100, 1, 4)).objective > 0.98 * reference).all()

@@ -1,9 +1,13 @@
 """Clusters, the baseline, prices and the shared budget."""
 
+import dataclasses
+
 import jax
+import kernels
 import numpy as np
 import oracle
 import pytest
+from kernels import Kernel, embedded, slow
 from numpy.testing import assert_allclose
 from oracle import DISJOINT
 
@@ -12,6 +16,7 @@ import jcran
 TIGHT = {"tolerance": 1e-10, "max_iterations": 3000}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("compression", "receiver"), [("single_user", "mmse"), ("wyner_ziv", "sic")]
 )
@@ -28,20 +33,25 @@ def test_clusters_of_all_stations_equal_no_clustering(compression, receiver):
 
 
 @pytest.mark.parametrize(
-    ("method", "compression", "receiver", "copies"),
+    ("kernel", "gaining_share"),
     [
-        ("sca", "wyner_ziv", "sic", 1),
-        ("sca_plain", "single_user", "sic", 4),
-        ("lbfgs", "single_user", "mmse", 1),
+        (kernels.DISJOINT_SIC, 0.6),
+        slow(
+            Kernel(kernels.PLAIN.options, (3, 16, 2, 2), {"clusters": np.tile(DISJOINT, (4, 1))}),
+            0.99,
+        ),
+        slow(Kernel(kernels.LBFGS.options, given={"clusters": DISJOINT}), 0.6),
     ],
+    ids=str,
 )
-def test_disjoint_clusters_are_scored_by_their_own_stations(method, compression, receiver, copies):
-    problem = oracle.problem(1, (3, 4 * copies, 2, 2), clusters=np.tile(DISJOINT, (copies, 1)))
-    solution = jcran.solve(problem, method, compression, receiver, 15, 0, history=True)
-    oracle.assert_feasible(problem, solution, compression, receiver)
-    assert (np.diff(solution.history) > 0).mean() > (0.99 if method == "sca_plain" else 0.6)
+def test_disjoint_clusters_are_scored_by_their_own_stations(kernel, gaining_share):
+    problem = kernel.problem(1)
+    solution = kernel.solve(problem, max_iterations=15, tolerance=0)
+    kernel.assert_feasible(problem, solution)
+    assert (np.diff(solution.history) > 0).mean() > gaining_share
 
 
+@pytest.mark.slow
 def test_large_clusters_do_not_deadlock_when_differentiated_on_every_core():
     problem = oracle.problem(
         0, (7, 60, 4, 1), clusters=np.arange(7) < np.full((60, 1), 6), capacity=np.full((4, 7), 9)
@@ -51,67 +61,65 @@ def test_large_clusters_do_not_deadlock_when_differentiated_on_every_core():
     ).all()
 
 
-def test_local_design_is_made_alone_and_scored_under_the_true_interference():
-    problem = oracle.problem(2, clusters=DISJOINT, snr_db=20)
-    local = jcran.solve(problem, receiver="mmse", coordination="local", **TIGHT)
-    oracle.assert_feasible(problem, local, receiver="mmse")
+@pytest.mark.parametrize("error_scale", [0, 1])
+def test_local_design_is_made_alone_and_scored_under_the_true_interference(error_scale):
+    """The users outside a cluster, and their errors, count as noise at full power."""
+    problem = kernels.LOCAL.problem(2, snr_db=20)
+    problem = dataclasses.replace(problem, channel_error=error_scale * problem.channel_error)
+    local = kernels.LOCAL.solve(problem, **TIGHT)
+    kernels.LOCAL.assert_feasible(problem, local)
     assert_allclose(local.fronthaul, problem.capacity)
 
-    outside = problem.channel[:2, 1::2]
-    noise = problem.noise[:2] + np.einsum(
-        "k,lknm,lkpm->lnp", problem.power[1::2] / 2, outside, outside.conj()
-    )
-    alone = jcran.Problem(
-        problem.channel[:2, ::2],
-        problem.power[::2],
-        noise,
-        problem.capacity[:2],
-        problem.weights[::2],
-    )
-    believed = jcran.solve(alone, receiver="mmse", **TIGHT)
-    covariances = [v @ oracle.adjoint(v) for v in (local.beamformers[::2], believed.beamformers)]
-    assert_allclose(*covariances, atol=1e-4)
-    assert abs(local.rates[::2] - believed.rates).max() > 0.01
+    outside, power = problem.channel[:, 1::2], problem.power[1::2, None, None]
+    disturbance = outside @ oracle.adjoint(outside) / 2 + problem.channel_error[:, 1::2]
+    noise = problem.noise + (power * disturbance).sum(1)
+    alone = dataclasses.replace(problem, noise=noise, power=problem.power * [1, 0, 1, 0])
+    believed = kernels.ESTIMATED_CLUSTERS.solve(alone, **TIGHT)
+    covariances = [v @ oracle.adjoint(v) for v in (local.beamformers, believed.beamformers)]
+    assert_allclose(covariances[0][::2], covariances[1][::2], atol=1e-4)
+    assert abs(local.rates - believed.rates)[::2].max() > 0.01
 
 
-@pytest.mark.parametrize("receiver", ["mmse", "sic"])
+@pytest.mark.parametrize("receiver", [slow("mmse"), "sic"])
 def test_the_baseline_decodes_at_one_station_within_its_link(receiver):
     serving = np.eye(3, dtype=bool)[[0, 1, 2, 0]]
     problem = oracle.problem(3, clusters=serving, capacity=[1, 50, 50], snr_db=25)
-    solution = jcran.solve(problem, "baseline", receiver=receiver)
+    solution = jcran.solve(problem, "baseline", receiver=receiver, effort=0)
     oracle.assert_feasible_baseline(problem, solution, receiver)
     assert solution.fronthaul[0] == 1 and (solution.fronthaul[1:] < 50).all()
 
 
-@pytest.mark.parametrize("compression", ["single_user", "wyner_ziv"])
-@pytest.mark.parametrize("receiver", ["mmse", "sic"])
-def test_prices_match_finite_differences(compression, receiver):
+@pytest.mark.parametrize(
+    "kernel",
+    [
+        kernels.SIC,
+        kernels.LINEAR,
+        kernels.WYNER_ZIV.but(decompression_order=[1, 0, 2]),
+        slow(kernels.WYNER_ZIV_LINEAR.but(decompression_order=[1, 0, 2])),
+    ],
+    ids=str,
+)
+def test_prices_match_finite_differences(kernel):
     for capacity in ([3.0, 5.0, 7.0], [0.0, 5.0, 4.0]):
         nudged = capacity + 0.01 * np.vstack([np.zeros(3), np.eye(3)])
         problem = oracle.problem(4, capacity=nudged)
-        solution = jcran.solve(
-            problem, "sca", compression, receiver, **TIGHT, decompression_order=[1, 0, 2]
-        )
+        solution = kernel.solve(problem, **TIGHT)
         values = oracle.objective(problem, solution)
         assert_allclose(solution.prices[0], (values[1:] - values[0]) / 0.01, rtol=0.05)
 
 
-@pytest.mark.parametrize(
-    ("compression", "receiver"), [("single_user", "mmse"), ("wyner_ziv", "sic")]
-)
-def test_the_optimised_split_is_never_worse_than_the_equal_one(compression, receiver):
-    gains = []
-    for seed in range(12):
-        shared = oracle.problem(seed, capacity=np.inf, total_capacity=9)
-        best = jcran.solve(shared, "sca", compression, receiver)
-        equal = jcran.solve(oracle.problem(seed, capacity=3), "sca", compression, receiver)
-        oracle.assert_feasible(shared, best, compression, receiver)
-        gains.append(oracle.objective(shared, best) / oracle.objective(shared, equal))
+@pytest.mark.parametrize("kernel", [kernels.WYNER_ZIV, slow(kernels.LINEAR)], ids=str)
+def test_the_optimised_split_is_never_worse_than_the_equal_one(kernel):
+    shared = kernel.drops(12, capacity=np.inf, total_capacity=9)
+    best, equal = kernel.solve(shared), kernel.solve(kernel.drops(12, capacity=3))
+    for problem, solution in zip(shared, best, strict=True):
+        kernel.assert_feasible(problem, solution)
+    gains = best.objective / equal.objective
     assert min(gains) >= 1 - 1e-9 and np.mean(gains) > 1.01
     for capacity, total in (([1, np.inf, 2], 9), ([1, 2, 3], np.inf), ([0, 4, np.inf], 5), (5, 0)):
         capped = oracle.problem(0, capacity=capacity, total_capacity=total)
-        solution = jcran.solve(capped, "sca", compression, receiver)
-        oracle.assert_feasible(capped, solution, compression, receiver)
+        solution = kernel.solve(capped)
+        kernel.assert_feasible(capped, solution)
         assert solution.fronthaul.sum() == pytest.approx(
             min(total, capped.capacity.sum()), abs=1e-3
         )
@@ -122,6 +130,4 @@ def test_two_equal_stations_share_a_wyner_ziv_budget(snr, capacity):
     problem = jcran.Problem(np.ones((2, 1, 1, 1)), snr, 1, np.inf, total_capacity=2 * capacity)
     x = 2.0 ** (2 * capacity)
     expected = np.log2(1 + 2 * snr / x * (x + snr - np.sqrt(snr**2 + (1 + 2 * snr) * x)))
-    assert jcran.solve(problem, compression="wyner_ziv").rates[0] == pytest.approx(
-        expected, rel=1e-3
-    )
+    assert kernels.BUDGET.solve(embedded(problem)).rates[0] == pytest.approx(expected, rel=1e-3)

@@ -1,39 +1,36 @@
 import dataclasses
 import itertools
 
+import kernels
 import numpy as np
 import oracle
 import pytest
+from kernels import embedded, slow
 from numpy.testing import assert_allclose
 
 import jcran
 
-SCHEMES = list(itertools.product(["single_user", "wyner_ziv"], ["mmse", "sic"]))
 TIGHT = {"tolerance": 1e-11, "max_iterations": 3000}
 
 
-@pytest.mark.parametrize("method", ["sca", "sca_plain", "lbfgs"])
-def test_the_objective_never_falls(method):
-    problem = oracle.problem(2, snr_db=30)
-    solution = jcran.solve(problem, method, max_iterations=40, tolerance=0, history=True)
-    assert (np.diff(solution.history) >= 0).all()
-    assert solution.history[-1] == pytest.approx(oracle.objective(problem, solution))
-    if method == "sca_plain":
+@pytest.mark.parametrize(
+    "kernel", [kernels.LINEAR_ASCENT, kernels.PLAIN, kernels.LBFGS, kernels.MIN], ids=str
+)
+def test_the_objective_never_falls(kernel):
+    problem = kernel.problem(2, snr_db=30)
+    solution = kernel.solve(problem, max_iterations=40, tolerance=0)
+    assert solution.history.shape == (41,) and (np.diff(solution.history) >= 0).all()
+    assert solution.history[-1] == pytest.approx(solution.objective)
+    if kernel is kernels.PLAIN:
         assert (np.diff(solution.history) > 0).all()  # so no step was refused
     assert solution.history[-1] > 1.02 * solution.history[0]
-    oracle.assert_feasible(problem, solution)
+    kernel.assert_feasible(problem, solution)
 
 
 def test_acceleration_beats_five_times_as_many_plain_steps_at_high_snr():
-    problems = [oracle.problem(seed, snr_db=40, capacity=16) for seed in range(6)]
-    fast, plain = (
-        sum(
-            oracle.objective(p, jcran.solve(p, method, receiver="mmse", max_iterations=n))
-            for p in problems
-        )
-        for method, n in (("sca", 20), ("sca_plain", 100))
-    )
-    assert fast > plain
+    problem = kernels.SIC.drops(6, snr_db=40, capacity=16)
+    fast = kernels.SIC.solve(problem, max_iterations=20)
+    assert fast.objective.sum() > kernels.PLAIN.solve(problem, max_iterations=100).objective.sum()
 
 
 def slope(function, point, step=1e-6):
@@ -45,8 +42,10 @@ def slope(function, point, step=1e-6):
     return gradient
 
 
-@pytest.mark.parametrize(("compression", "receiver"), SCHEMES)
-def test_kkt_conditions_of_the_original_problem(compression, receiver):
+@pytest.mark.parametrize(
+    "kernel", [kernels.SIC, kernels.LINEAR, kernels.WYNER_ZIV, kernels.WYNER_ZIV_LINEAR], ids=str
+)
+def test_kkt_conditions_of_the_original_problem(kernel):
     problem = oracle.problem(
         4, power=1, noise=1, channel=3e4 * oracle.arguments(4, snr_db=20)["channel"]
     )
@@ -54,7 +53,7 @@ def test_kkt_conditions_of_the_original_problem(compression, receiver):
     def residual(solution):
         def lagrangian(**design):
             rates, loads = oracle.score(
-                problem, dataclasses.replace(solution, **design), compression, receiver
+                problem, dataclasses.replace(solution, **design), *kernel.model
             )
             return problem.weights @ rates - solution.prices @ loads
 
@@ -66,18 +65,28 @@ def test_kkt_conditions_of_the_original_problem(compression, receiver):
         idle_links = solution.prices * (problem.capacity - solution.fronthaul)
         return max(abs(part).max() for part in (in_v - mu * v, in_a, idle_power, idle_links))
 
-    final = jcran.solve(problem, "sca", compression, receiver, **TIGHT)
+    final = kernel.solve(problem, **TIGHT)
     assert final.status == jcran.Status.CONVERGED and (final.prices >= 0).all()
     assert residual(final) < 1e-3
-    assert residual(jcran.solve(problem, "sca", compression, receiver, 0)) > 0.1
+    assert residual(kernel.solve(problem, max_iterations=0)) > 0.1
 
 
-@pytest.mark.parametrize("method", ["sca", "separate", "lbfgs"])
-def test_one_link(method):
+def one_link():
     snr, capacity = np.meshgrid([1e-4, 1, 300, 1e9], [0.01, 1, 6, 200])
     problem = jcran.Problem(np.sqrt(snr)[..., None, None, None, None], 1, 1, capacity[..., None])
-    expected = (np.log1p(snr) - np.log1p(snr * 2**-capacity)) / np.log(2)
+    return problem, (np.log1p(snr) - np.log1p(snr * 2**-capacity)) / np.log(2)
+
+
+@pytest.mark.parametrize("method", ["sca", slow("separate"), slow("lbfgs")])
+def test_one_link(method):
+    problem, expected = one_link()
     assert_allclose(jcran.solve(problem, method).rates[..., 0], expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("kernel", [kernels.LINEAR, kernels.WYNER_ZIV], ids=str)
+def test_absent_users_and_antennas_take_nothing_from_one_link(kernel):
+    problem, expected = one_link()
+    assert_allclose(kernel.solve(embedded(problem), **TIGHT).objective, expected, rtol=1e-4)
 
 
 @pytest.mark.parametrize("capacity", [0.01, 1, 5, 20])
@@ -90,27 +99,27 @@ def test_one_station_follows_reverse_water_filling(capacity):
     log_level = ((np.cumsum(np.log2(snr)) - capacity) / np.arange(1, 5)).max()
     bits = np.maximum(np.log2(snr) - log_level, 0)
     expected = np.log2((1 + snr) / (1 + snr * 2**-bits)).sum()
-    assert jcran.solve(problem, **TIGHT).rates.sum() == pytest.approx(expected, rel=1e-5)
+    assert jcran.solve(problem, effort=0, **TIGHT).rates.sum() == pytest.approx(expected, rel=1e-5)
 
 
 @pytest.mark.parametrize("capacity", [60, np.inf])
 def test_unlimited_fronthaul_gives_the_mac_capacity(capacity):
     problem = oracle.problem(6, weights=None, capacity=capacity, streams=2)
-    assert jcran.solve(problem, **TIGHT).rates.sum() == pytest.approx(
+    assert kernels.TWO_STREAMS.solve(problem, **TIGHT).rates.sum() == pytest.approx(
         oracle.water_filling_capacity(problem), rel=1e-6
     )
 
 
 def test_identical_users_do_not_stay_on_the_saddle():
     channel = np.broadcast_to(30 * np.diag([1.0, 0.8]), (1, 2, 2, 2))
-    solution = jcran.solve(jcran.Problem(channel, 1, 1, np.inf))
+    solution = jcran.solve(embedded(jcran.Problem(channel, 1, 1, np.inf)))
     assert solution.rates.sum() >= 0.999 * np.log2((1 + 900) * (1 + 576))
 
 
 def test_wyner_ziv_meets_the_constraint_of_every_subset():
     problem = oracle.problem(7, snr_db=25)
     for order in (None, [2, 0, 1]):
-        solution = jcran.solve(problem, compression="wyner_ziv", decompression_order=order)
+        solution = kernels.WYNER_ZIV.solve(problem, decompression_order=order)
         assert order is None or solution.decompression_order.tolist() == order
         design = solution.beamformers, solution.quantizers
         for subset in itertools.product([False, True], repeat=3):
@@ -128,7 +137,7 @@ def test_default_orders_follow_the_paper():
         np.einsum("k,lknm,lkpm->lnp", problem.power, problem.channel, problem.channel.conj())
         + problem.noise
     )
-    solution = jcran.solve(problem, compression="wyner_ziv")
+    solution = kernels.WYNER_ZIV.solve(problem)
     assert (
         np.diff(
             (problem.capacity - np.linalg.slogdet(heard)[1] / np.log(2))[
@@ -142,9 +151,7 @@ def test_default_orders_follow_the_paper():
 
 def test_the_pooled_form_overloads_a_link():
     problem = oracle.problem(9, capacity=[12, 2, 2], snr_db=25)
-    pooled, achievable = (
-        jcran.solve(problem, compression=c) for c in ("wyner_ziv_pooled", "wyner_ziv")
-    )
+    pooled, achievable = kernels.POOLED.solve(problem), kernels.WYNER_ZIV.solve(problem)
     oracle.assert_feasible(problem, pooled, "wyner_ziv_pooled")
     assert (pooled.fronthaul - problem.capacity).max() > 0.5
     assert oracle.objective(problem, pooled) > oracle.objective(problem, achievable)

@@ -1,3 +1,4 @@
+import kernels
 import numpy as np
 import oracle
 import pytest
@@ -12,7 +13,7 @@ from benchmarks.bridge import to_peer
 def test_the_covariance_problem_equals_cvxpy_within_its_certified_gap(seed):
     problem = oracle.problem(seed, capacity=np.inf, streams=2)
     early, final = (
-        jcran.solve(problem, "separate", max_iterations=n, tolerance=1e-6) for n in (1, 500)
+        kernels.SEPARATE.solve(problem, max_iterations=n, tolerance=1e-6) for n in (1, 500)
     )
     instance, *_ = to_peer(problem, final, "single_user", "sic")
     best = peer.mac_capacity(instance.channel, instance.weights) / np.log(2)
@@ -21,20 +22,24 @@ def test_the_covariance_problem_equals_cvxpy_within_its_certified_gap(seed):
     assert 1e-3 < best - oracle.objective(problem, early) <= early.gap
 
 
-@pytest.mark.parametrize("compression", ["single_user", "wyner_ziv"])
-@pytest.mark.parametrize("receiver", ["mmse", "sic"])
-def test_quantization_noise_is_a_multiple_of_the_noise_and_fills_each_link(compression, receiver):
-    problem = oracle.problem(0)
-    solution = jcran.solve(problem, "separate", compression, receiver)
-    ratio = solution.quantization_noise @ np.linalg.inv(problem.noise)
+@pytest.mark.parametrize("kernel", [kernels.SEPARATE, kernels.SEPARATE_LINEAR], ids=str)
+def test_quantization_noise_is_a_multiple_of_the_noise_and_fills_each_link(kernel):
+    problem = kernel.problem(0)
+    solution = kernel.solve(problem)
+    noise = oracle.noise_under(problem, solution.beamformers)
+    ratio = solution.quantization_noise @ np.linalg.inv(noise)
     assert_allclose(ratio / ratio[:, :1, :1], np.broadcast_to(np.eye(2), ratio.shape), atol=1e-9)
-    assert_allclose(oracle.score(problem, solution, compression, receiver)[1], problem.capacity)
+    assert_allclose(oracle.score(problem, solution, *kernel.model)[1], problem.capacity)
 
 
 def test_it_nears_the_joint_design_as_snr_and_capacity_grow():
     def shortfall(snr_db, capacity):
         problem = oracle.problem(1, snr_db=snr_db, capacity=capacity, streams=2, weights=None)
-        return 1 - jcran.solve(problem, "separate").rates.sum() / jcran.solve(problem).rates.sum()
+        return (
+            1
+            - kernels.SEPARATE.solve(problem).objective
+            / kernels.TWO_STREAMS.solve(problem).objective
+        )
 
     low, middle, high = shortfall(10, 2), shortfall(25, 12), shortfall(55, 45)
     assert low > middle > high and low > 0.05 and abs(high) < 2e-3

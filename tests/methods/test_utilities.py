@@ -5,10 +5,12 @@ import itertools
 from types import SimpleNamespace
 
 import jax
+import kernels
 import numpy as np
 import oracle
 import pytest
 from helpers import NETWORK
+from kernels import Kernel, embedded, slow
 from numpy.testing import assert_allclose, assert_array_equal
 from oracle import DISJOINT, OVERLAPPING
 from scipy.optimize import minimize
@@ -24,10 +26,10 @@ def as_rate(utility, problem, objective):
 
 def test_the_least_rate_of_the_linear_receiver_is_that_of_sinr_balancing():
     problems = oracle.stacked(
-        oracle.problem(seed, (2, 6, 2, 1), 10 * seed - 10, capacity=np.inf, weights=None)
+        oracle.problem(seed, (1, 4, 2, 1), 10 * seed - 10, capacity=np.inf, weights=None)
         for seed in range(7)
     )
-    found = jcran.solve(problems, receiver="mmse", utility="min")
+    found = kernels.MIN.solve(embedded(problems))
     assert_allclose(found.objective, [oracle.balanced_rate(each) for each in problems], rtol=1e-3)
 
 
@@ -62,24 +64,29 @@ def by_slsqp(problem, utility, orders, compression, receiver, seed):
 
 
 @pytest.mark.parametrize(
-    ("utility", "compression", "receiver", "clusters"),
+    ("kernel", "clusters"),
     [
-        ("log", "single_user", "sic", None),
-        ("log", "wyner_ziv", "mmse", None),
-        ("log", "single_user", "mmse", [[1, 0], [1, 1], [0, 1]]),
-        ("min", "single_user", "mmse", None),
-        ("min", "wyner_ziv", "sic", None),
-        ("min", "single_user", "sic", [[1, 0], [1, 0], [0, 1]]),
+        (kernels.LOG, None),
+        (kernels.MIN, None),
+        slow(kernels.LOG.but(compression="wyner_ziv", receiver="mmse"), None),
+        slow(kernels.LOG.but(receiver="mmse"), [[1, 0], [1, 1], [0, 1]]),
+        slow(kernels.LOG.but(utility="min", compression="wyner_ziv"), None),
+        slow(kernels.LOG.but(utility="min"), [[1, 0], [1, 0], [0, 1]]),
     ],
+    ids=str,
 )
-def test_the_optimum_is_that_of_an_independent_optimiser(utility, compression, receiver, clusters):
-    problem = oracle.problem(1, SMALL, 10, clusters=clusters)
-    found = jcran.solve(problem, "sca", compression, receiver, utility=utility)
-    oracle.assert_feasible(problem, found, compression, receiver)
+def test_the_optimum_is_that_of_an_independent_optimiser(kernel, clusters):
+    problem, utility = oracle.problem(1, SMALL, 10, clusters=clusters), kernel.options["utility"]
+    given = problem if clusters else embedded(problem)
+    found = kernel.solve(given)
+    kernel.assert_feasible(given, found)
     assert found.status == jcran.Status.CONVERGED
-    assert found.objective == pytest.approx(oracle.utility(utility, problem.weights, found.rates))
-    orders = {key: getattr(found, key) for key in ("decoding_order", "decompression_order")}
-    best = max(by_slsqp(problem, utility, orders, compression, receiver, seed) for seed in (0, 1))
+    assert found.objective == pytest.approx(oracle.utility(utility, given.weights, found.rates))
+    orders = {
+        "decoding_order": [user for user in found.decoding_order if user < 3],
+        "decompression_order": [station for station in found.decompression_order if station < 2],
+    }
+    best = max(by_slsqp(problem, utility, orders, *kernel.model, seed) for seed in (0, 1))
     ours, theirs = (as_rate(utility, problem, value) for value in (found.objective, best))
     assert ours == pytest.approx(theirs, rel=2e-3)
 
@@ -105,25 +112,28 @@ def hard_problems(dtype):
 
 
 @pytest.mark.parametrize(
-    ("utility", "compression", "receiver", "dtype", "atol"),
-    [("min", "single_user", "mmse", "c16", 1e-6), ("log", "wyner_ziv", "sic", "c8", 1e-2)],
+    "kernel",
+    [
+        kernels.MIN,
+        kernels.LOG,
+        slow(Kernel({"utility": "log", "compression": "wyner_ziv"}, dtype="c8")),
+    ],
+    ids=str,
 )
-def test_exactly_the_users_with_a_weight_and_a_channel_are_served(
-    utility, compression, receiver, dtype, atol
-):
-    problems = hard_problems(dtype)
-    found = jcran.solve(problems, "sca", compression, receiver, utility=utility)
+def test_exactly_the_users_with_a_weight_and_a_channel_are_served(kernel):
+    problems = hard_problems(kernel.dtype)
+    found = kernel.solve(problems)
     for problem, each in zip(problems, found, strict=True):
-        oracle.assert_feasible(problem, each, compression, receiver, atol)
+        kernel.assert_feasible(problem, each)
     wanted = (problems.weights > 0) & (problems.power > 0) & problems.channel.any((1, 3, 4))
     assert_array_equal(found.rates > 0, wanted)
     # Nothing can help a user without a channel, but the others are served as if it were not there.
-    assert (found.objective[1:3] == (0 if utility == "min" else -np.inf)).all()
+    assert (found.objective[1:3] == (0 if kernel is kernels.MIN else -np.inf)).all()
     without = dataclasses.replace(problems, weights=problems.weights * wanted)
-    alone = jcran.solve(without, "sca", compression, receiver, utility=utility)
-    assert_allclose(found.rates, alone.rates, rtol=1e-2)
+    assert_allclose(found.rates, kernel.solve(without).rates, rtol=1e-2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("utility", "options", "changes"),
     [
@@ -141,6 +151,7 @@ def test_other_methods_raise_the_utility_and_serve_all(utility, options, changes
     assert last.objective > first.objective and last.rates.min() > 0.1
 
 
+@pytest.mark.slow
 def test_the_search_finds_the_best_decoding_order_and_more_effort_never_ends_lower():
     problems = oracle.stacked(oracle.problem(s, (2, 4, 1, 1), 10 + 2 * s) for s in (0, 6, 8))
     by_effort = [jcran.solve(problems, utility="log", effort=effort) for effort in range(3)]
@@ -155,6 +166,7 @@ def test_the_search_finds_the_best_decoding_order_and_more_effort_never_ends_low
     assert_allclose(by_effort[1].objective, best, atol=5e-3)
 
 
+@pytest.mark.slow
 def test_a_start_is_improved_on_even_if_it_has_silent_users():
     problem, options = oracle.problem(0, (2, 6, 1, 1)), {"receiver": "mmse", "utility": "min"}
     greedy, fresh = jcran.solve(problem, receiver="mmse"), jcran.solve(problem, **options)
@@ -166,6 +178,7 @@ def test_a_start_is_improved_on_even_if_it_has_silent_users():
     assert kept.objective == pytest.approx(fresh.objective, rel=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("utility", ["log", "min"])
 def test_history_prices_and_derivatives_are_those_of_the_objective(utility):
     point = oracle.arguments(1, SMALL, 10)
@@ -189,6 +202,7 @@ def test_history_prices_and_derivatives_are_those_of_the_objective(utility):
         ), name
 
 
+@pytest.mark.slow
 def test_a_study_gives_the_same_designs_and_their_history_as_a_rate():
     schemes = [jcran.Scheme(receiver="mmse", utility=utility) for utility in ("log", "min")]
     scheduler = jcran.Scheduler(weights=[1, 2, 3, 1, 2, 3])
@@ -203,6 +217,14 @@ def test_a_study_gives_the_same_designs_and_their_history_as_a_rate():
     problem = dataclasses.replace(jcran.draw_problem(NETWORK, 120, 2), weights=weights)
     found = jcran.solve(problem, receiver="mmse", utility="min", effort=0)
     assert_allclose(expected[1], 10 * found.objective, rtol=1e-4)
+
+
+def test_prices_are_the_slopes_of_a_fair_objective():
+    nudged = [3.0, 5, 7] + 0.01 * np.vstack([np.zeros(3), np.eye(3)])
+    for kernel in (kernels.MIN, kernels.LOG):
+        found = kernel.solve(kernel.problem(4, capacity=nudged), tolerance=1e-11)
+        slopes = (found.objective[1:] - found.objective[0]) / 0.01
+        assert_allclose(found.prices[0], slopes, rtol=0.05)
 
 
 def test_an_own_method_is_told_the_utility_and_is_scored_by_it():

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import oracle
 import pytest
+from kernels import slow
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jcran
@@ -54,7 +55,9 @@ def test_local_scattering_is_its_integral(antennas, spacing, spreads_deg):
     assert_allclose(found, expected, rtol=0, atol=1e-12)
 
 
-@pytest.mark.parametrize("fading", ["rayleigh", "local_scattering", "rician", "correlated_rician"])
+@pytest.mark.parametrize(
+    "fading", ["rayleigh", slow("local_scattering"), slow("rician"), "correlated_rician"]
+)
 def test_draws_have_the_models_moments_and_their_errors_the_stated_covariance(fading):
     scenario = dataclasses.replace(
         GRID, fading=fading, rician_factor_db=3, elevation_spread_deg=5, pilot_power_dbm=10

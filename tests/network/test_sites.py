@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import run
+from helpers import CLOSED_FORM, run
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jcran
@@ -179,9 +179,9 @@ def test_a_cell_free_network_takes_its_bss_from_a_file():
 def test_the_planning_experiment_maps_the_files_sites(tmp_path):
     name = saved(EUROPEAN, "my sites (1).csv")
     arguments = ["experiment=planning", f"scenario.sites_file={name}", "scenario.sectors=1"]
-    arguments += ["drops=2", "fronthaul_mbps=null", "solver.effort=0", "upper_bound=false"]
+    arguments += ["drops=2", "fronthaul_mbps=null", CLOSED_FORM, "upper_bound=false"]
     arguments += ["split=[given,equal]", "hydra.run.dir=run", "export=mat"]
-    assert "warning" not in run(tmp_path, *arguments).stdout
+    assert "warning" not in run(tmp_path, *arguments, figures=True).stdout
     assert_allclose(
         jcran.load_results("run").mast_m, [[0, 0], [400.5, -100], [1250, 300]], atol=1e-9
     )
@@ -197,7 +197,7 @@ def test_the_planning_experiment_maps_the_files_sites(tmp_path):
 def test_a_sweep_over_files_of_different_sizes_merges(tmp_path):
     saved(PLAIN), saved("x,y\n0,0\n300,0", "two.csv"), saved("id,x,y\n7,0,0\n8,0,300", "ids.csv")
     files = "scenario.sites_file=sites.csv,two.csv,ids.csv"
-    small = ["scenario.sectors=1", "drops=2", "receiver=sic", "solver.effort=0"]
+    small = ["scenario.sectors=1", "drops=2", "receiver=sic", CLOSED_FORM]
     run(tmp_path, "-m", files, *small, "fronthaul_mbps=60", "hydra.sweep.dir=sweep")
     merged = jcran.merge_sweep("sweep")
     assert merged.results.site.sel({"scenario.sites_file": "ids.csv"})[1] == "8"
@@ -206,9 +206,7 @@ def test_a_sweep_over_files_of_different_sizes_merges(tmp_path):
 
 def test_fronthaul_that_no_scheme_uses_gets_a_warning():
     network = jcran.Network(sites_file=saved(PLAIN), sectors=1, users_per_cell=2)
-    study = jcran.Study(
-        network, jcran.Scheme(split="equal"), drops=1, solver=jcran.Solver(effort=0)
-    )
+    study = jcran.Study(network, jcran.Scheme("toy_methods.every_antenna", split="equal"), drops=1)
     with pytest.warns(jcran.InputWarning, match="each site .* no scheme has split given"):
         jcran.simulate(study)
     with pytest.raises(ValueError, match=r"unless scenario.sites_file has a column"):

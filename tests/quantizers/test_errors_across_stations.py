@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import oracle
 import pytest
+from kernels import slow
 from numpy.testing import assert_allclose
 from oracle import adjoint
 
@@ -30,7 +31,7 @@ def one_bit_rates(problem, beamformers):
     return np.array(rates)
 
 
-@pytest.mark.parametrize("dtype", [np.complex128, np.complex64])
+@pytest.mark.parametrize("dtype", [np.complex128, slow(np.complex64)])
 def test_one_bit_rates_follow_the_arcsine_law(dtype):
     """The errors' correlation costs much with all BSs, and nothing with one."""
     beams = np.full((3, 1, 1), 10.0)
@@ -56,6 +57,7 @@ def test_one_bit_rates_after_a_transform_follow_the_arcsine_law_in_each_drop():
     assert_allclose(scored.rates, expected, rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("quantizer", "transform", "rtol"),
     [
@@ -75,7 +77,7 @@ def test_copies_of_one_bs_add_nothing_and_are_read_back_at_their_bits(quantizer,
     assert_allclose(scored.bits, 2)
 
 
-@pytest.mark.parametrize("quantizer", ["entropy_coded", "lloyd_max", "uniform", "bfp"])
+@pytest.mark.parametrize("quantizer", ["entropy_coded", slow("lloyd_max"), slow("uniform"), "bfp"])
 def test_one_user_in_phase_at_all_stations_gets_the_rate_of_samples(quantizer):
     bits, power = np.array([[1, 2, 3], [4, 4, 4], [4, 5, 6]]), np.array([100, 1e5])[:, None, None]
     problem = jcran.Problem(np.ones((3, 1, 1, 1)), power, 1, 2 * bits + 0.7)
@@ -85,6 +87,7 @@ def test_one_user_in_phase_at_all_stations_gets_the_rate_of_samples(quantizer):
     assert_allclose(jcran.evaluate(problem, *design, **options).rates, drawn.rates, rtol=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "rtol"), [(np.complex128, 1e-7), (np.complex64, 1e-3)])
 def test_errors_that_cancel_raise_the_rate(dtype, rtol):
     """Each step is half of the one before."""
@@ -108,6 +111,7 @@ def rate_of_independent_errors(rows):
     return np.log2(1 + 1e5 * (gains / (1 + gains)).sum(-1))
 
 
+@pytest.mark.slow
 def test_errors_that_cancel_count_under_a_budget_too():
     problem = jcran.Problem(np.ones((3, 1, 1, 1)), 1e5, 1, [2.7, 4.7, 6.7], total_capacity=14.1)
     found = jcran.solve(problem, effort=0, **ENTROPY_CODED)
@@ -119,6 +123,7 @@ def test_errors_that_cancel_count_under_a_budget_too():
     assert_allclose(found.rates, drawn.rates, rtol=0.01)
 
 
+@pytest.mark.slow
 def test_a_design_that_shares_a_budget_is_read_back_at_its_bits():
     channel = np.exp(0.1j * np.arange(3)).reshape(3, 1, 1, 1)
     problem = jcran.Problem(channel, 1000, 1, [20, 20, 1], total_capacity=7)
@@ -145,6 +150,7 @@ def test_a_design_below_the_capacity_is_scored_at_its_own_bits():
     assert_allclose(scored(beams).rates, np.log2(1 + sqnr[1]), rtol=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [OPTIONS, ENTROPY_CODED])
 def test_the_rates_have_a_derivative_in_the_beamformers(options):
     problem = oracle.problem(0, capacity=[4, 8, 0])

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import oracle
 import pytest
+from kernels import slow
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jcran
@@ -19,6 +20,7 @@ def measured(problem, found, quantizer, receiver="sic", **options):
     return jcran.measure(problem, *design, quantizer, receiver, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("quantizer", "transform", "receiver", "capacities", "changes"),
     [
@@ -45,16 +47,25 @@ def test_rates_hold_on_samples_from_the_fewest_bits_up(
         assert_allclose(drawn.entropies, found.bits, atol=0.02)
 
 
-@pytest.mark.parametrize("phases", [0, 1], ids=["in phase", "any phase"])
-def test_antennas_that_hear_one_strong_user_make_the_same_errors(phases):
-    channel = np.exp(1j * phases * np.arange(8) ** 2).reshape(1, 1, 8, 1)
-    problem = jcran.Problem(channel, 100, 1, 32)
-    options = {"quantizer": "lloyd_max", "transform": "per_antenna"}
-    found = jcran.solve(problem, "separate", **options)
-    assert_allclose(found.rates, measured(problem, found, **options).rates, rtol=0.02)
-    assert jcran.evaluate(problem, found.beamformers, found.quantizers).rates > found.rates + 0.5
+def at_full_power(problem, quantizer, transform="designed"):
+    """The reported rates and the measured ones of single-antenna users, on full links."""
+    options = {"quantizer": quantizer, "transform": transform}
+    beamformers = np.sqrt(problem.power)[..., None, None]
+    design = beamformers, jcran.fill_links(problem, beamformers, **options)
+    reported = jcran.evaluate(problem, *design, **options)
+    assert reported.feasible.all()
+    return design, reported.rates, jcran.measure(problem, *design, **options, samples=400_000).rates
 
 
+def test_antennas_that_hear_one_strong_user_make_the_same_errors():
+    phases = np.outer([0, 1], np.arange(8) ** 2)
+    problem = jcran.Problem(np.exp(1j * phases).reshape(2, 1, 1, 8, 1), 100, 1, 32)
+    design, reported, drawn = at_full_power(problem, "lloyd_max", "per_antenna")
+    assert_allclose(reported, drawn, rtol=0.02)
+    assert (jcran.evaluate(problem, *design).rates > reported + 0.5).all()
+
+
+@pytest.mark.slow
 def test_block_floating_point_holds_where_many_antennas_hear_one_user():
     channel = np.exp(2j * np.pi * np.random.default_rng(0).random((4, 8, 1, 4, 1)))
     problem = jcran.Problem(channel, 100, 1, np.array([11, 19, 27])[:, None, None] * np.ones(8))
@@ -63,13 +74,11 @@ def test_block_floating_point_holds_where_many_antennas_hear_one_user():
     assert_allclose(found.rates.sum((1, 2)), drawn.rates.sum((1, 2)), rtol=0.015)
 
 
-@pytest.mark.parametrize("quantizer", ["lloyd_max", "entropy_coded"])
+@pytest.mark.parametrize("quantizer", ["lloyd_max", slow("entropy_coded")])
 def test_a_transform_holds_in_each_drop_where_three_bss_hear_one_user(quantizer):
     channel = np.exp(2j * np.pi * np.random.default_rng(0).random((4, 3, 1, 1, 1)))
     problem = jcran.Problem(channel, 1000, 1, 2.7)
-    found = jcran.solve(problem, "separate", quantizer=quantizer)
-    drawn = measured(problem, found, quantizer, samples=400_000)
-    assert_allclose(found.rates, drawn.rates, rtol=5e-3)
+    assert_allclose(*at_full_power(problem, quantizer)[1:], rtol=5e-3)
 
 
 def test_one_bit_without_noise_leaves_the_known_distortion():

@@ -13,6 +13,7 @@ import jcran
 from jcran import Scheme, Solver, Study
 
 
+@pytest.mark.slow
 def test_a_study_solves_and_stores_what_solve_does():
     options = {"quantizer": "lloyd_max", "max_dimensions": 1}
     schemes = [Scheme(transform="per_antenna"), Scheme(**options), Scheme("baseline", **options)]
@@ -33,6 +34,21 @@ def test_a_study_solves_and_stores_what_solve_does():
     assert labels[:2] == ["Joint, ideal", "Joint, Lloyd-Max, at most 1 dimension"]
 
 
+def test_a_study_stores_the_bits_and_the_rates_of_its_designs():
+    options = {"method": "separate", "quantizer": "bfp"}
+    study = Study(
+        NETWORK, Scheme(**options), 140, solver=Solver(effort=0), drops=2, save_designs=True
+    )
+    results, problem = jcran.simulate(study), jcran.draw_problem(NETWORK, 140, 2)
+    assert_allclose(results.bits, 3 + 1 / 3)
+    assert_allclose(results.load_mbps, 40 * (3 + 1 / 3))
+    design = (results[name][0, 0, :, 0].values @ [1, 1j] for name in ("beamformers", "quantizers"))
+    order = results.decoding_order[0, 0, :, 0].values
+    scored = jcran.evaluate(problem, *design, quantizer="bfp", decoding_order=order)
+    assert_allclose(results.rate_mbps[0, 0], 10 * scored.rates, atol=1e-6)
+
+
+@pytest.mark.slow
 def test_a_design_that_ignores_the_error_keeps_its_bits():
     schemes = [Scheme(quantizer="bfp", csi=csi) for csi in ("estimated", "ignore_error")]
     network = dataclasses.replace(NETWORK, pilot_length=4)
@@ -43,6 +59,7 @@ def test_a_design_that_ignores_the_error_keeps_its_bits():
     assert aware > unaware > 0
 
 
+@pytest.mark.slow
 def test_the_experiment_finds_the_fronthaul_that_reaches_the_reference(tmp_path):
     tiny = [*TINY[:2], "drops=6", "solver.effort=0", "hydra.run.dir=.", "mantissa_bits=7"]
     printed = run(tmp_path, "experiment=quantizers", *tiny, "quantizer=[uniform,bfp]").stdout

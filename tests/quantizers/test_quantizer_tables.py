@@ -1,11 +1,13 @@
 """The quantizers' tables, against quadrature, closed forms and drawn samples."""
 
+import functools
 import itertools
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from kernels import slow
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate, optimize, stats
 
@@ -137,10 +139,19 @@ def test_quantized_samples_have_the_distortion_of_the_table(name):
         assert_allclose(1 / np.mean(errors(row, samples, bits[point]) ** 2), sqnr[point], rtol=0.02)
 
 
+error_root = jax.jit(correlation.error_root, static_argnums=0)
+between = jax.jit(correlation.between, static_argnums=(0, 4))
+
+
+@functools.cache
+def two_normals(samples):
+    return np.random.default_rng(1).standard_normal((2, samples))
+
+
 def error_correlation(row, sqnr, rho):
     """Of two antennas of one BS."""
     covariance = sqnr * jnp.array([[[1, np.conj(rho)], [rho, 1]]], complex)
-    root = correlation.error_root(row, covariance, jnp.full((1, 2), sqnr))
+    root = error_root(row, covariance, jnp.full((1, 2), sqnr))
     return complex(root[0, 1, 0])
 
 
@@ -155,7 +166,7 @@ def test_one_bit_errors_follow_the_arcsine_law(rho):
 @pytest.mark.parametrize("name", REAL)
 @pytest.mark.parametrize(("bits", "rho"), [(0.5, 0.8), (2, 0.95), (3, 0.99), (5, 0.9998)])
 def test_errors_correlate_as_on_samples(name, bits, rho):
-    row, (first, other) = QUANTIZERS[name], np.random.default_rng(1).standard_normal((2, 480_000))
+    row, (first, other) = QUANTIZERS[name], two_normals(480_000)
     bits, sqnr = (each[np.searchsorted(row.points().bits, bits)] for each in row.points()[:2])
     pair = [errors(row, x, bits) for x in (first, rho * first + (1 - rho**2) ** 0.5 * other)]
     assert abs(error_correlation(row, sqnr, rho) - cosines(pair)[0, 1]) < 0.04
@@ -185,21 +196,21 @@ def test_errors_correlate_as_on_samples(name, bits, rho):
 )
 def test_the_errors_of_unequal_bits_correlate_as_on_samples(name, bits, rho):
     """A tenth of a bit leaves few samples outside of the middle cell, so it needs many."""
-    row, (first, other) = QUANTIZERS[name], np.random.default_rng(1).normal(size=(2, 2_400_000))
+    row, (first, other) = QUANTIZERS[name], two_normals(2_400_000)
     bits, sqnr = (each[np.searchsorted(row.points().bits, bits)] for each in row.points()[:2])
     pair = (
         errors(row, first, bits[0]),
         errors(row, rho * first + (1 - rho**2) ** 0.5 * other, bits[1]),
     )
     covariance = jnp.full((1, 1), rho * sqnr.prod() ** 0.5, complex)
-    found = correlation.between(row, covariance, jnp.array(sqnr[:1]), jnp.array(sqnr[1:]))
+    found = between(row, covariance, jnp.array(sqnr[:1]), jnp.array(sqnr[1:]))
     assert abs(found.real.item() - cosines(pair)[0, 1]) < 0.02
 
 
 @pytest.mark.parametrize("rho", [0, 0.3, -0.8, 0.99, 0.9999])
 def test_one_bit_errors_at_two_stations_follow_the_arcsine_law_closely(rho):
     sqnr = jnp.array([2 / (np.pi - 2)])
-    found = correlation.between(lloyd_max.QUANTIZER, 1j * rho * sqnr[None], sqnr, sqnr)
+    found = between(lloyd_max.QUANTIZER, 1j * rho * sqnr[None], sqnr, sqnr)
     assert_allclose(found.item(), 1j * (np.arcsin(rho) - rho) / (np.pi / 2 - 1), atol=3e-4)
 
 
@@ -207,17 +218,17 @@ def test_one_bit_errors_at_two_stations_follow_the_arcsine_law_closely(rho):
 def test_fine_even_steps_correlate_as_two_sawtooth_waves(ratio, expected):
     sqnr = jnp.array([[1e5], [1e5 * ratio**2]])
     covariance = jnp.full((1, 1), 1e5 * ratio, complex)
-    found = correlation.between(QUANTIZERS["entropy_coded"], covariance, *sqnr)
+    found = between(QUANTIZERS["entropy_coded"], covariance, *sqnr)
     assert_allclose(found.item(), expected, atol=3e-3)
 
 
 def of_identical_inputs(row, sqnr, equal_bits=False):
     covariance, sqnr = jnp.array(np.outer(sqnr, sqnr) ** 0.5, complex), jnp.array(sqnr)
-    return np.array(correlation.between(row, covariance, sqnr, sqnr, equal_bits).real)
+    return np.array(between(row, covariance, sqnr, sqnr, equal_bits).real)
 
 
 @pytest.mark.parametrize("equal_bits", [False, True])
-@pytest.mark.parametrize("name", REAL)
+@pytest.mark.parametrize("name", [slow("entropy_coded"), "lloyd_max", "uniform", "bfp"])
 def test_equal_quantizers_make_the_same_error_on_identical_inputs(name, equal_bits):
     """So the series holds all of the error's power, at every number of bits."""
     row = QUANTIZERS[name]

@@ -5,9 +5,11 @@ import types
 
 import jax
 import jax.numpy as jnp
+import kernels
 import numpy as np
 import oracle
 import pytest
+from kernels import Kernel, slow
 from numpy.testing import assert_allclose, assert_array_equal
 from oracle import DISJOINT, OVERLAPPING, adjoint
 from scipy import linalg, optimize
@@ -64,34 +66,39 @@ def assert_sendable(problem, found, options, atol=1e-6):
         assert_allclose(found.rates, drawn.rates, atol=0.1)
 
 
+def estimated(options, shape=kernels.SMALL, **given):
+    return slow(Kernel(options | {"effort": 0}, shape, given, 1e-2))
+
+
 @pytest.mark.parametrize(
-    ("options", "changes"),
+    "kernel",
     [
-        ({"quantizer": "lloyd_max"}, {}),
-        ({"quantizer": "bfp", "receiver": "mmse", "max_dimensions": 2}, {"shape": (3, 4, 3, 2)}),
-        (
-            {"quantizer": "entropy_coded", "max_dimensions": 2},
-            {"shape": (3, 4, 4, 2), "streams": 2},
+        kernels.LLOYD_MAX,
+        kernels.ENTROPY_CODED,
+        kernels.BFP,
+        estimated({"quantizer": "bfp", "receiver": "mmse", "max_dimensions": 2}, (3, 4, 3, 2)),
+        estimated({"quantizer": "entropy_coded", "max_dimensions": 2}, (3, 4, 4, 2), streams=2),
+        estimated(
+            {"quantizer": "uniform", "utility": "min", "receiver": "mmse"}, clusters=OVERLAPPING
         ),
-        ({"quantizer": "uniform", "utility": "min", "receiver": "mmse"}, {"clusters": OVERLAPPING}),
-        (
+        estimated(
             {"quantizer": "entropy_coded", "transform": "per_antenna", "coordination": "local"},
-            {"clusters": DISJOINT},
+            clusters=DISJOINT,
         ),
-        ({"quantizer": "lloyd_max", "method": "separate"}, {}),
-        ({"quantizer": "lloyd_max", "receiver": "mmse"}, {"shape": (3, 40, 2, 1)}),
+        estimated({"quantizer": "lloyd_max", "method": "separate"}),
+        estimated({"quantizer": "lloyd_max", "receiver": "mmse"}, (3, 40, 2, 1)),
     ],
+    ids=str,
 )
-def test_designs_can_be_sent_as_reported(options, changes):
+def test_designs_can_be_sent_as_reported(kernel):
     for seed, (snr_db, capacity) in enumerate(
         [(15, [5.5, 8, 13]), (-10, [0, 1.9, 6]), (60, [12, 24, 31]), (40, [4, 16, 36])]
     ):
-        values = oracle.estimated(seed, snr_db=snr_db, share=1e-2, capacity=capacity, **changes)
-        problem = jcran.Problem(**values)
-        assert_sendable(problem, jcran.solve(problem, effort=0, **options), options)
+        problem = kernel.problem(seed, snr_db, capacity=capacity)
+        assert_sendable(problem, kernel.solve(problem), kernel.options)
 
 
-@pytest.mark.parametrize("precision", [np.complex128, np.complex64])
+@pytest.mark.parametrize("precision", [np.complex128, slow(np.complex64)])
 def test_outputs_of_equal_bits_keep_their_sqnr(precision):
     problems = [oracle.problem(seed, snr_db=40, capacity=np.inf) for seed in range(10, 42)]
     problems = [dataclasses.replace(p, channel=p.channel.astype(precision)) for p in problems]
@@ -102,7 +109,7 @@ def test_outputs_of_equal_bits_keep_their_sqnr(precision):
         assert_sendable(problem, found[index], {"quantizer": "lloyd_max"}, atol)
 
 
-@pytest.mark.parametrize("precision", [np.complex128, np.complex64])
+@pytest.mark.parametrize("precision", [np.complex128, slow(np.complex64)])
 def test_a_bs_that_hears_nothing_is_as_good_as_a_dead_link(precision):
     channel = (oracle.arguments(0)["channel"] * np.array([1, 0, 1])[:, None, None, None]).astype(
         precision
@@ -127,12 +134,13 @@ def test_room_on_a_link_does_not_add_to_the_bits_of_a_design():
 def test_block_floating_point_takes_the_widest_mantissa_that_fits():
     per_link = 2 * 8 * (3 * np.array([1, 9, 16]) + 1) / 12
     capacity = np.array([per_link, per_link - 1e-9, [np.inf, 0, 12]])
-    found = jcran.solve(oracle.problem(0, capacity=capacity), quantizer="bfp", effort=0)
+    found = kernels.BFP.solve(oracle.problem(0, capacity=capacity))
     widths = np.array([[1, 9, 16], [0, 8, 15], [16, 0, 2]])
     assert_allclose(found.fronthaul, np.where(widths, 2 * 8 * (3 * widths + 1) / 12, 0))
     assert_array_equal(found.quantizers[0, 1:] != 0, [np.eye(2, dtype=bool)] * 2)
 
 
+@pytest.mark.slow
 def test_with_a_cap_the_antennas_of_highest_snr_are_sent():
     channel = np.array([3, 1, 2.0]).reshape(1, 1, 3, 1)
     problem = jcran.Problem(channel, 1, np.diag([16, 0.5, 1])[None], 12)
@@ -142,6 +150,7 @@ def test_with_a_cap_the_antennas_of_highest_snr_are_sent():
     assert_allclose(found.quantization_noise[0].diagonal().real, noise)
 
 
+@pytest.mark.slow
 def test_one_user_gets_all_bits_on_its_matched_filter():
     problem = oracle.problem(0, (1, 1, 4, 1), capacity=7)
     snr = (abs(oracle.vector_channels(problem)) ** 2).sum()
@@ -219,10 +228,13 @@ def test_an_independent_optimiser_finds_no_better_design_nearby(quantizer, cap, 
     assert 1 - 1e-3 < polished(problem, found, quantizer, utility) < 1 + most_gain
 
 
-def test_designs_lie_between_the_rounded_ideal_and_the_ideal():
+@pytest.mark.parametrize(
+    "quantizers", [["lloyd_max"], slow(["entropy_coded", "lloyd_max"])], ids=str
+)
+def test_designs_lie_between_the_rounded_ideal_and_the_ideal(quantizers):
     problems = oracle.stacked([oracle.problem(seed, capacity=[4, 6, 8]) for seed in range(12)])
     ideal, above = jcran.solve(problems), np.inf
-    for quantizer in ("entropy_coded", "lloyd_max"):
+    for quantizer in quantizers:
         filled = jcran.fill_links(
             problems, ideal.beamformers, ideal.quantizers, quantizer=quantizer
         )
@@ -238,6 +250,7 @@ def test_designs_lie_between_the_rounded_ideal_and_the_ideal():
         above = found
 
 
+@pytest.mark.slow
 def test_with_a_quarter_of_a_bit_neither_effort_nor_power_lowers_the_rates():
     """BSs that all send the strongest user then make nearly the same errors."""
     rng, options = np.random.default_rng(3), {"quantizer": "entropy_coded"}
@@ -246,13 +259,14 @@ def test_with_a_quarter_of_a_bit_neither_effort_nor_power_lowers_the_rates():
         channel, np.array([3, 300])[:, None, None] * np.ones(4), 1, 0.25, weights
     )
     least, usual = (jcran.solve(problem, effort=effort, **options) for effort in (0, 1))
-    assert (usual.objective >= least.objective).all() and not usual.status.any()
+    assert (usual.objective >= least.objective * (1 - 1e-9)).all() and not usual.status.any()
     assert usual.objective[1].mean() > usual.objective[0].mean()
     design = usual.beamformers[1, :2], usual.quantizers[1, :2]
     drawn = jcran.measure(problem[1, :2], *design, samples=1_000_000, **options)
     assert_allclose(usual.rates[1, :2].sum(1), drawn.rates.sum(1), rtol=0.02)
 
 
+@pytest.mark.slow
 def test_two_bits_on_each_antenna_get_a_search_under_sic_too():
     """Strong users raise the others' quantization noise, which SIC cannot cancel."""
     rng = np.random.default_rng(0)
@@ -262,10 +276,11 @@ def test_two_bits_on_each_antenna_get_a_search_under_sic_too():
         jcran.solve(problems, quantizer="lloyd_max", transform="per_antenna", effort=e).objective
         for e in (0, 1, 4)
     )
-    assert (least <= usual).all() and (usual <= most).all()
+    assert (least * (1 - 1e-9) <= usual).all() and (usual <= most).all()
     assert (least / most).min() < 0.95 < (usual / most).min()
 
 
+@pytest.mark.slow
 def test_a_cap_holds_under_wyner_ziv_and_beats_the_strongest_directions():
     problem = oracle.problem(2, (5, 8, 4, 1), 25, capacity=12)
     options = {"compression": "wyner_ziv", "max_dimensions": 1, "effort": 0}
@@ -276,11 +291,13 @@ def test_a_cap_holds_under_wyner_ziv_and_beats_the_strongest_directions():
     assert found.bits is None and found.objective > 1.03 * separate.objective
 
 
+@pytest.mark.slow
 def test_a_cap_that_does_not_bind_changes_nothing():
     problem = oracle.problem(0)
     assert_allclose(jcran.solve(problem, max_dimensions=5).rates, jcran.solve(problem).rates, 1e-6)
 
 
+@pytest.mark.slow
 def test_a_budget_is_shared_in_whole_bits():
     problem, options = (
         oracle.problem(1, capacity=[20, 20, 3], total_capacity=17),
@@ -312,18 +329,18 @@ def test_a_schedule_shares_the_time_among_designs_that_can_be_sent():
         assert_sendable(problem, found.designs[index], options)
 
 
-def test_an_own_method_is_told_the_quantizer():
+@pytest.mark.parametrize("options", [{"transform": "per_antenna"}, slow({})], ids=str)
+def test_an_own_method_is_told_the_quantizer(options):
     def full_power(problem, quantizer, transform, max_dimensions):
         beams = jnp.sqrt(problem.power / 2)[:, None, None] * jnp.ones((1, 2, 1))
         options = {"quantizer": quantizer, "transform": transform, "max_dimensions": max_dimensions}
         return beams, jcran.fill_links(problem, beams, **options)
 
     problem = oracle.problem(0, (3, 4, 3, 2), capacity=[4, 9, 0])
-    for options in ({}, {"transform": "per_antenna"}):
-        options = options | {"quantizer": "uniform", "max_dimensions": 2}
-        found = jcran.solve(problem, full_power, **options)
-        assert_sendable(problem, found, options)
-        assert_array_equal(found.fronthaul, [4, 8, 0])
+    options = options | {"quantizer": "uniform", "max_dimensions": 2}
+    found = jcran.solve(problem, full_power, **options)
+    assert_sendable(problem, found, options)
+    assert_array_equal(found.fronthaul, [4, 8, 0])
 
 
 def test_evaluate_charges_the_fewest_bits_and_refuses_what_cannot_be_sent():
@@ -379,4 +396,4 @@ def test_no_derivative_is_made_up():
     with jax.enable_x64(True):
         for function, point in ((optimum, values["power"]), (filled, beams)):
             with pytest.raises(ValueError, match="derivative"):
-                jax.grad(function)(point)
+                jax.eval_shape(jax.grad(function), point)

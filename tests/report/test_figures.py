@@ -1,15 +1,17 @@
 """What makes a figure fit to print: its size, its legend, and one meaning for each look."""
 
+import functools
 import itertools
 import re
 import resource
 
+import helpers
 import matplotlib as mpl
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import TINY, run
+from kernels import slow
 from known_results import bars, curves, results_of, saved_figures
 from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
@@ -68,7 +70,7 @@ def assert_printable(figure, size):
     assert min(axes.bbox.height for axes in figure.axes) > 0.9 * figure.dpi
 
 
-@pytest.mark.parametrize("size", FIGURE_SIZES)
+@pytest.mark.parametrize("size", ["ieee_column", slow("screen"), slow("ieee_page")])
 def test_a_crowd_of_long_names_fits_every_size(size, tmp_path):
     drawn = report(random_results(CROWD), tmp_path, size)
     for figure in drawn.values():
@@ -82,6 +84,7 @@ def test_a_crowd_of_long_names_fits_every_size(size, tmp_path):
     assert width_pt == pytest.approx(72 * FIGURE_SIZES[size].width_inches) and b"Type3" not in pdf
 
 
+@pytest.mark.slow
 def test_parts_that_another_size_needed_are_removed(tmp_path):
     results = random_results(CROWD[:8:2] + CROWD[1:8:2])
     report(results, tmp_path, "ieee_column")
@@ -257,11 +260,13 @@ def test_the_style_sizes_a_figure_of_ones_own_and_is_then_undone():
         jcran.figure_style("ieee")
 
 
+@pytest.mark.slow
 def test_a_run_keeps_its_size_unless_redrawn_at_another(tmp_path):
     def pixels(name):
         return plt.imread(tmp_path / name).shape[1]
 
-    sweep = "-m", *TINY, "seed=0,1", "hydra.sweep.dir=."
+    run = functools.partial(helpers.run, figures=True)
+    sweep = "-m", *helpers.TINY, "seed=0,1", "hydra.sweep.dir=."
     assert "warning" not in run(tmp_path, *sweep, "figure_size=ieee_column").stdout
     assert pixels("sweep.png") == pixels("0/cdf.png") == 1050
     for action, name in (("redraw=0", "0/cdf.png"), ("merge=.", "sweep.png")):

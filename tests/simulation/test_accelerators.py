@@ -1,6 +1,7 @@
 """The accelerators' code path, on a CPU that is taken for one."""
 
 import dataclasses
+import math
 import re
 from typing import NamedTuple
 from unittest import mock
@@ -9,6 +10,7 @@ import jax
 import numpy as np
 import pytest
 from helpers import NETWORK
+from kernels import slow
 from numpy.testing import assert_allclose
 
 import jcran
@@ -20,27 +22,34 @@ from jcran.compute.execution import map_drops
 from jcran.compute.indexing import set_at
 from jcran.network.drop import Sample
 from jcran.network.sources.generated import generate_drop
-from jcran.simulation import memory, sizing
+from jcran.simulation import footprint, memory, sizing
 from jcran.simulation.plan import make_plan
 from jcran.solvers.loop import iterate
 
 GB = 10**9
 
 
-def test_one_compilation_serves_every_chunk_within_the_estimate():
-    study = Study(
-        dataclasses.replace(NETWORK, users_per_cell=5),
-        Scheme(receiver="mmse"),
-        fronthaul_mbps=[40, 120],
-        drops=7,
-        chunk_size=3,
-    )
-    with operations.as_on_a_gpu() as kernels:
+@pytest.mark.parametrize(
+    "study",
+    [
+        Study(NETWORK),
+        slow(Study(dataclasses.replace(NETWORK, users_per_cell=5), Scheme(receiver="mmse"))),
+    ],
+    ids=["sic", "linear"],
+)
+def test_one_compilation_serves_every_chunk_within_the_estimate(study, patch_tracing):
+    """The drops outnumber the lanes, so they queue."""
+    study = dataclasses.replace(study, fronthaul_mbps=[40, 120], drops=7, chunk_size=3)
+    one_by_one = jcran.simulate(study)
+    patch_tracing(devices, "lanes_to_fill", lambda entries: 4)
+    with operations.as_on_a_gpu() as compiled:
         together = jcran.simulate(study)
-    assert len(kernels) == 2  # the generator's and the scheme's
-    assert_allclose(together.rate_mbps, jcran.simulate(study).rate_mbps, atol=1e-4)
-    planned = operations.planned_bytes(kernels[-1])
-    assert 0.5 < sizing.device_bytes(make_plan(study), 3) / planned < 2
+    assert len(compiled) == 2  # the generator's and the scheme's
+    assert_allclose(together.rate_mbps, one_by_one.rate_mbps, atol=1e-4)
+    assert_allclose(together.iterations, one_by_one.iterations, atol=1)
+    plan = make_plan(study)
+    estimate, planned = 6 * footprint.task_bytes(plan), operations.planned_bytes(compiled[-1])
+    assert 0.5 < estimate / planned < 2 and sizing.device_bytes(plan, 3) >= estimate
 
 
 def on_a_gpu(monkeypatch, device_gb, host_gb):
@@ -59,13 +68,37 @@ def test_a_chunk_fills_a_large_device_beside_a_small_host(monkeypatch):
     assert 100 < sizing.choose_chunk_size(plan) < 400
 
 
+def test_the_estimate_counts_the_eigensolvers_scratch_up_to_its_bound(monkeypatch):
+    on_a_gpu(monkeypatch, 80, 64)
+    plan = make_plan(Study(jcran.Network(user_antennas=4), drops=10**4, precision="float32"))
+
+    def scratch_bytes(chunk):
+        return sizing.device_bytes(plan, chunk) - chunk * footprint.task_bytes(plan)
+
+    assert scratch_bytes(100) == pytest.approx(100 * 420 * 1049 * 8)
+    assert scratch_bytes(5000) == pytest.approx(2**26 * 8, rel=1e-4)
+
+
+def test_no_call_of_the_eigensolver_takes_millions_of_matrices(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+
+    def beams(channel):
+        return jcran.solve(jcran.Problem(channel, 1, 1, 8), "separate", effort=0).beamformers
+
+    channel = jax.ShapeDtypeStruct((30_000, 1, 100, 1, 4), np.complex64)
+    text = jax.export.export(jax.jit(beams), platforms=["cuda"])(channel).mlir_module()
+    batches = re.findall(r"@cusolver_syevd_ffi.*? : \(tensor<((?:\d+x)*)4x4x", text)
+    counts = [math.prod(map(int, each.split("x")[:-1])) for each in batches]
+    assert 30_000 < max(counts) < 2**16
+
+
 def test_a_chunk_too_large_for_the_device_is_refused(monkeypatch):
     on_a_gpu(monkeypatch, 2, 64)
     with pytest.raises(ValueError, match=r"on each device, which has 2.0 GB. Lower chunk_size"):
         sizing.choose_chunk_size(make_plan(Study(drops=1000, chunk_size=1000)))
 
 
-@pytest.mark.parametrize(("receiver", "antennas"), [("mmse", 4), ("sic", 40)])
+@pytest.mark.parametrize(("receiver", "antennas"), [slow("mmse", 4), ("sic", 40)])
 def test_float32_asks_for_no_factorisation_that_a_gpu_would_not_batch(receiver, antennas):
     channel = np.ones((2, 4, 150, antennas, 2), np.complex64)
 
@@ -142,6 +175,7 @@ def test_no_product_of_a_kernel_falls_to_tf32(patch_tracing):
         assert products and all("highest" in product.lower() for product in products)
 
 
+@pytest.mark.slow
 def test_time_sharing_and_the_baseline_can_be_batched_as_on_a_gpu(patch_tracing):
     """A solver's rule for `vmap` fails inside a `cond` that differs between drops."""
     patch_tracing(jax, "default_backend", lambda: "gpu")
@@ -153,7 +187,10 @@ def test_time_sharing_and_the_baseline_can_be_batched_as_on_a_gpu(patch_tracing)
     assert jax.eval_shape(serving, np.ones((2, 2, 3, 2, 1), "c8")).shape == (2, 24, 3)
 
 
-@pytest.mark.parametrize("options", [{"utility": "log"}, {"quantizer": "lloyd_max"}])
+@pytest.mark.parametrize(
+    "options",
+    [{"utility": "log", "effort": 0}, slow({"utility": "log"}), slow({"quantizer": "lloyd_max"})],
+)
 def test_an_ascent_that_follows_an_attempt_can_be_batched_as_on_a_gpu(patch_tracing, options):
     patch_tracing(jax, "default_backend", lambda: "gpu")
 
@@ -170,6 +207,7 @@ def test_a_scatter_in_parts_gives_the_same_entries(patch_tracing):
         assert set_at(jax.numpy.full(3, 1j), index, values).tolist() == [1j, 1j, 3 + 4j]
 
 
+@pytest.mark.slow
 def test_launches_and_host_waits_are_counted():
     def program(x):
         x = jax.lax.fori_loop(0, 5, lambda _, x: jax.numpy.sin(x), x)
@@ -189,6 +227,7 @@ def test_launches_and_host_waits_are_counted():
     assert gpu_compiler.launches(text, text, times_run) == long.launches
 
 
+@pytest.mark.slow
 def test_arithmetic_is_counted():
     def program(x):
         return jax.numpy.linalg.cholesky(x @ x, symmetrize_input=False) * x

@@ -8,6 +8,7 @@ import pytest
 import toy_methods
 import xarray as xr
 from helpers import NETWORK
+from kernels import slow
 from numpy.testing import assert_allclose
 from toy_methods import first_antenna, first_antenna_in_jax, heaviest_user
 
@@ -40,7 +41,7 @@ def test_it_is_paired_with_the_built_in_methods_on_the_same_drops():
             {"clustering": "disjoint", "cluster_size": 2},
             "float64",
         ),
-        (Scheduler("proportional_fair", slots=2), {"split": "fixed"}, "float32"),
+        slow(Scheduler("proportional_fair", slots=2), {"split": "fixed"}, "float32"),
     ],
 )
 def test_host_code_and_jax_code_give_the_same_results(scheduler, choices, precision):

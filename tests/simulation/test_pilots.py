@@ -8,6 +8,7 @@ import oracle
 import pytest
 import toy_methods
 from helpers import run
+from kernels import slow
 from known_results import student_and_hall
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -26,6 +27,7 @@ def drawn(scenario=SCENARIO, drops=3, **options):
     return jcran.draw_problem(scenario, 100, drops, **{"clustering": "dcc"} | options)
 
 
+@pytest.mark.slow
 def test_each_kind_of_knowledge_has_its_rates_and_the_design_that_knows_the_error_wins():
     schemes = [Scheme(**DCC, csi=csi) for csi in ("ignore_error", "estimated", "perfect")]
     solver = Solver(effort=0, history=True)
@@ -57,9 +59,9 @@ def test_each_kind_of_knowledge_has_its_rates_and_the_design_that_knows_the_erro
 @pytest.mark.parametrize(
     "scheme",
     [
-        Scheme("baseline", receiver="mmse"),
-        Scheme("separate", "wyner_ziv"),
-        Scheme(split="adaptive"),
+        slow(Scheme("baseline", receiver="mmse")),
+        slow(Scheme("separate", "wyner_ziv")),
+        slow(Scheme(split="adaptive")),
         Scheme(toy_methods.first_antenna_in_jax),
         Scheme(toy_methods.first_antenna),
     ],
@@ -94,20 +96,23 @@ def test_any_method_may_ignore_the_error_and_is_still_scored_under_it(scheme):
     assert_allclose(case.load_mbps, 20 * loads, atol=1e-5)
 
 
-def test_a_drop_is_a_placement_with_its_mean_rates_over_the_draws(patch_tracing):
-    patch_tracing(ergodic, "_LEAST_SAMPLES_AT_ONCE", 4)
-    scenario = dataclasses.replace(SCENARIO, fading_draws=5)
-    scheduler = Scheduler(weight_spread=0.5)
-    study = Study(scenario, Scheme(**DCC), 100, None, scheduler, ASCENT, drops=3, save_designs=True)
-    results = jcran.simulate(study)
+def test_a_drop_is_a_placement_with_its_mean_rates_over_the_draws(monkeypatch):
+    """Pilots take a fifth of the 20 MHz, unless the channel is known."""
+    monkeypatch.setattr(ergodic, "_LEAST_SAMPLES_AT_ONCE", 4)
+    scenario, method = dataclasses.replace(SCENARIO, fading_draws=5), toy_methods.every_antenna
+    schemes = [Scheme(method, **DCC, csi=csi) for csi in ("estimated", "perfect")]
+    results = jcran.simulate(
+        Study(scenario, schemes, 100, None, Scheduler(weight_spread=0.5), drops=3)
+    )
     weights = [
         np.exp(0.5 * np.random.default_rng([0, i]).standard_normal((1, 4))) for i in range(3)
     ]
-    problem = dataclasses.replace(drawn(scenario), weights=weights)
-    solution = jcran.solve(problem, receiver="mmse", effort=0)
-    assert_allclose(results.rate_mbps[0, 0], 16 * solution.rates.mean(1), atol=1e-3)
-    assert_allclose(results.beamformers[0, 0].values @ [1, 1j], solution.beamformers, atol=1e-2)
-    cell_rates, (row,) = 16 * solution.rates.mean(1).sum(1) / 6, jcran.summarize(results).iloc
+    for index, (csi, mhz) in enumerate({"estimated": 16, "perfect": 20}.items()):
+        problem = dataclasses.replace(drawn(scenario, csi=csi), weights=weights)
+        solution = jcran.solve(problem, method, receiver="mmse")
+        assert_allclose(results.rate_mbps[index, 0], mhz * solution.rates.mean(1), atol=1e-3)
+        assert_allclose(results.price[index, 0], mhz / 20 * solution.prices.mean(1), atol=1e-4)
+    cell_rates, row = 20 * solution.rates.mean(1).sum(1) / 6, jcran.summarize(results).iloc[1]
     ends = row.cell_rate_low_mbps, row.cell_rate_high_mbps
     assert ends == pytest.approx(np.maximum(student_and_hall(cell_rates)[1:], 0), rel=1e-3)
 
@@ -170,13 +175,21 @@ def test_the_command_names_what_does_not_go_together(arguments, message, tmp_pat
 @pytest.mark.slow
 def test_the_cell_free_experiment_draws_its_figures(tmp_path):
     small = ["scenario.stations=6", "scenario.users=4", "scenario.bs_antennas=2", "drops=2"]
-    run(tmp_path, "experiment=cell_free", *small, "scenario.pilot_length=2", "hydra.run.dir=run")
+    run(
+        tmp_path,
+        "experiment=cell_free",
+        *small,
+        "scenario.pilot_length=2",
+        "hydra.run.dir=run",
+        figures=True,
+    )
     rates = jcran.load_results(tmp_path / "run").rate_mbps.set_index(scheme=["utility", "csi"])
     assert (rates.sel(csi="perfect").sum("user") > rates.sel(csi="estimated").sum("user")).all()
     assert (rates.sel(utility="min").min("user") > rates.sel(utility="sum").min("user")).all()
     assert all((tmp_path / f"run/{name}.pdf").exists() for name in ("cdf", "rate_vs_fronthaul"))
 
 
+@pytest.mark.slow
 def test_the_cell_free_scenario_brings_its_clusters(tmp_path):
     small = ["scenario.stations=6", "scenario.users=4", "scenario.bs_antennas=2", "drops=2"]
     run(tmp_path, "scenario=cell_free", *small, "solver.effort=0", "hydra.run.dir=run")

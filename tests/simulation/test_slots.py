@@ -4,7 +4,9 @@ import re
 import jax
 import numpy as np
 import pytest
+import toy_methods
 from helpers import NETWORK
+from kernels import slow
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jcran
@@ -26,21 +28,27 @@ def saved_design(results):
     return [case[name].values @ [1, 1j] for name in ("beamformers", "quantizers")]
 
 
-def test_every_scheme_and_capacity_sees_the_drops_that_python_can_draw():
-    schemes = [Scheme(receiver="mmse"), Scheme(receiver="sic")]
+@pytest.mark.parametrize("receivers", [["sic"], slow(["mmse", "sic"])], ids=str)
+def test_every_scheme_and_capacity_sees_the_drops_that_python_can_draw(receivers):
+    schemes = [Scheme(receiver=receiver) for receiver in receivers]
     results = jcran.simulate(Study(NETWORK, schemes, [60, 200], drops=3, seed=4))
     for scheme in schemes:
         for mbps in (60, 200):
             solution = jcran.solve(
                 jcran.draw_problem(NETWORK, mbps, 3, seed=4), receiver=scheme.receiver
             )
-            assert_allclose(
-                results.rate_mbps.sel(scheme=scheme.name, fronthaul_mbps=mbps),
-                10 * solution.rates,
-                atol=1e-5,
-            )
+            stored = results.sel(scheme=scheme.name, fronthaul_mbps=mbps)
+            for name, expected in {
+                "rate_mbps": 10 * solution.rates,
+                "load_mbps": 10 * solution.fronthaul,
+                "price": solution.prices,
+                "iterations": solution.iterations,
+                "status": solution.status,
+            }.items():
+                assert_allclose(stored[name], expected, atol=1e-5, err_msg=name)
 
 
+@pytest.mark.slow
 def test_proportional_fairness_starves_no_user():
     fair, greedy = (
         jcran.simulate(
@@ -65,13 +73,11 @@ def test_proportional_fairness_starves_no_user():
 def test_proportional_fairness_divides_each_weight_by_the_rate_so_far():
     weights = np.array([1, 2, 0.5, 1.5, 3, 0.8])
     scheduler = Scheduler("proportional_fair", 4, initial_rate_mbps=5, weights=weights)
-    results = jcran.simulate(
-        Study(NETWORK, [Scheme(receiver="mmse")], drops=2, scheduler=scheduler)
-    )
+    results = jcran.simulate(Study(NETWORK, drops=2, scheduler=scheduler))
     problem, sent_mbps, prices = jcran.draw_problem(NETWORK, 120, 2), np.zeros((2, 6)), 0
     for _ in range(4):
         slot = dataclasses.replace(problem, weights=weights[None] / (5 + sent_mbps))
-        solution = jcran.solve(slot, receiver="mmse")
+        solution = jcran.solve(slot)
         sent_mbps, prices = sent_mbps + 10 * solution.rates, prices + solution.prices
     assert_allclose(results.rate_mbps[0, 0], sent_mbps / 4, atol=1e-4)
     assert_allclose(results.price[0, 0], prices / 4, rtol=1e-4)
@@ -79,7 +85,13 @@ def test_proportional_fairness_divides_each_weight_by_the_rate_so_far():
 
 def test_round_robin_serves_each_user_once_with_a_design_that_can_be_scored_again():
     results = jcran.simulate(
-        Study(CROWDED, drops=1, scheduler=Scheduler("round_robin"), save_designs=True)
+        Study(
+            CROWDED,
+            Scheme(toy_methods.every_antenna),
+            drops=1,
+            scheduler=Scheduler("round_robin"),
+            save_designs=True,
+        )
     )
     scheduled = results.scheduled.values[0, 0, 0]
     assert_array_equal(np.sort(scheduled, axis=None), np.arange(18))
@@ -97,14 +109,24 @@ def test_round_robin_serves_each_user_once_with_a_design_that_can_be_scored_agai
 
 def test_a_stored_history_holds_only_the_rates_of_feasible_designs():
     schemes = [Scheme(), Scheme("separate")]
-    results = jcran.simulate(Study(NETWORK, schemes, 40, drops=2, solver=Solver(12, history=True)))
+    results = jcran.simulate(
+        Study(NETWORK, schemes, 40, drops=2, solver=Solver(12, history=True, effort=0))
+    )
     joint, separate = (results.history_mbps - results.rate_mbps.sum("user")).values[:, 0]
+    assert joint.shape == (2, 13)
     assert_allclose([joint[:, -1], *separate.T], 0, atol=1e-6)
     assert (joint[:, 0] < -1).all()
 
 
 def test_pooled_results_show_the_overload():
-    study = Study(NETWORK, [Scheme(compression="wyner_ziv_pooled")], 30, drops=4, upper_bound=True)
+    study = Study(
+        NETWORK,
+        [Scheme(compression="wyner_ziv_pooled")],
+        30,
+        drops=4,
+        upper_bound=True,
+        solver=Solver(effort=0),
+    )
     with pytest.warns(jcran.InputWarning, match="upper_bound has no effect"):
         results = jcran.simulate(study)
     assert_allclose(
@@ -147,10 +169,11 @@ def test_float32_matches_float64_on_the_papers_networks(network, scheme):
 @pytest.mark.parametrize(
     "scheme",
     [
-        Scheme(receiver="mmse", clustering="user_centric", cluster_size=2),
-        Scheme(compression="wyner_ziv"),
-        Scheme("separate"),
-        Scheme("lbfgs"),
+        Scheme("sca_plain"),
+        slow(Scheme(receiver="mmse", clustering="user_centric", cluster_size=2)),
+        slow(Scheme(compression="wyner_ziv")),
+        slow(Scheme("separate")),
+        slow(Scheme("lbfgs")),
     ],
     ids=lambda scheme: scheme.name,
 )

@@ -6,7 +6,9 @@ import warnings
 import numpy as np
 import oracle
 import pytest
+import toy_methods
 from helpers import NETWORK
+from kernels import slow
 from numpy.testing import assert_allclose
 
 import jcran
@@ -90,29 +92,40 @@ def other_value(key, value, plan):
 @pytest.mark.parametrize(
     "make",
     [
-        lambda: Study(NETWORK),
-        lambda: Study(
-            dataclasses.replace(NETWORK, sectors=1, cooperating_sites=7, shadowing_db=0.0),
-            [Scheme(split="equal")],
-            solver=Solver(max_iterations=0),
+        lambda: Study(NETWORK, Scheme(toy_methods.every_antenna)),
+        slow(lambda: Study(NETWORK)),
+        slow(
+            lambda: Study(
+                dataclasses.replace(NETWORK, sectors=1, cooperating_sites=7, shadowing_db=0.0),
+                [Scheme(split="equal")],
+                solver=Solver(max_iterations=0),
+            )
         ),
-        lambda: Study(
-            dataclasses.replace(NETWORK, picos_per_site=1),
-            scheduler=Scheduler("proportional_fair", slots=3),
+        slow(
+            lambda: Study(
+                dataclasses.replace(NETWORK, picos_per_site=1),
+                scheduler=Scheduler("proportional_fair", slots=3),
+            )
         ),
-        lambda: Study(
-            dataclasses.replace(channel_file(1e-5), prior="drop_gain"),
-            scheduler=Scheduler("round_robin"),
+        slow(
+            lambda: Study(
+                dataclasses.replace(channel_file(1e-5), prior="drop_gain"),
+                scheduler=Scheduler("round_robin"),
+            )
         ),
-        lambda: Study(
-            dataclasses.replace(channel_file(1), snr_db=10.0, pilot_length=4, prior="drop_gain")
+        slow(
+            lambda: Study(
+                dataclasses.replace(channel_file(1), snr_db=10.0, pilot_length=4, prior="drop_gain")
+            )
         ),
-        lambda: Study(
-            jcran.CellFree(stations=4, users=3, bs_antennas=2, shadowing_decorrelation_m=90),
-            solver=Solver(max_iterations=0),
+        slow(
+            lambda: Study(
+                jcran.CellFree(stations=4, users=3, bs_antennas=2, shadowing_decorrelation_m=90),
+                solver=Solver(max_iterations=0),
+            )
         ),
     ],
-    ids=["sectors", "omnidirectional", "picos", "file", "normalised", "cell_free"],
+    ids=["closed_form", "sectors", "omnidirectional", "picos", "file", "normalised", "cell_free"],
 )
 def test_a_key_is_named_exactly_when_changing_it_changes_no_result(make):
     plan = make_plan(dataclasses.replace(make(), drops=2))

@@ -5,6 +5,7 @@ import literal
 import numpy as np
 import oracle
 import pytest
+from kernels import slow
 
 import jcran
 from benchmarks import peer, peer_model
@@ -16,16 +17,16 @@ CLUSTERS = [[1, 1, 0], [0, 1, 1], [1, 0, 1], [0, 0, 1]]
 @pytest.mark.parametrize(
     ("compression", "receiver", "changes", "rho"),
     [
-        ("single_user", "mmse", {}, 0),
+        slow("single_user", "mmse", {}, 0),
         ("single_user", "sic", {}, 0),
         ("single_user", "mmse", {"streams": 2}, 0),
-        ("single_user", "sic", {"streams": 2, "shape": (2, 3, 3, 3)}, 0),
-        ("single_user", "mmse", {"shape": (2, 9, 2, 2)}, 0),
-        ("single_user", "sic", {"shape": (2, 67, 2, 2)}, 0),
-        ("wyner_ziv", "mmse", {}, 0),
-        ("wyner_ziv", "sic", {"streams": 2}, 0),
-        ("wyner_ziv_pooled", "sic", {}, 0),
-        ("single_user", "mmse", {"clusters": CLUSTERS}, 0),
+        slow("single_user", "sic", {"streams": 2, "shape": (2, 3, 3, 3)}, 0),
+        slow("single_user", "mmse", {"shape": (2, 9, 2, 2)}, 0),
+        slow("single_user", "sic", {"shape": (2, 67, 2, 2)}, 0),
+        slow("wyner_ziv", "mmse", {}, 0),
+        slow("wyner_ziv", "sic", {"streams": 2}, 0),
+        slow("wyner_ziv_pooled", "sic", {}, 0),
+        slow("single_user", "mmse", {"clusters": CLUSTERS}, 0),
         ("wyner_ziv", "sic", {}, 0.5),
     ],
 )
@@ -33,7 +34,7 @@ def test_the_step_equals_cvxpy(compression, receiver, changes, rho):
     for seed, iteration in ((0, 0), (1, 0), (1, 4)):
         problem = oracle.problem(seed, **changes)
         before, after = (
-            jcran.solve(problem, "sca_plain", compression, receiver, n, 0, rho=rho)
+            jcran.solve(problem, "sca_plain", compression, receiver, n, 0, rho=rho, history=True)
             for n in (iteration, iteration + 1)
         )
         weight = rho * problem.weights.max()
@@ -55,8 +56,8 @@ def test_the_step_equals_cvxpy(compression, receiver, changes, rho):
     ("compression", "receiver", "changes"),
     [
         ("single_user", "mmse", {"clusters": CLUSTERS}),
-        ("wyner_ziv", "sic", {"streams": 2}),
-        ("wyner_ziv_pooled", "mmse", {"shape": (2, 9, 2, 1)}),
+        slow("wyner_ziv", "sic", {"streams": 2}),
+        slow("wyner_ziv_pooled", "mmse", {"shape": (2, 9, 2, 1)}),
     ],
 )
 def test_the_step_with_estimation_error_equals_cvxpy(compression, receiver, changes):

@@ -1,6 +1,7 @@
 import dataclasses
 import itertools
 
+import kernels
 import numpy as np
 import oracle
 import pytest
@@ -25,25 +26,24 @@ def test_it_is_the_least_of_all_cuts_and_stays_valid_when_stopped_early():
 
 
 @pytest.mark.parametrize(
-    ("method", "compression", "receiver"),
-    [(m, c, "sic") for m in ("sca", "separate", "lbfgs") for c in ("single_user", "wyner_ziv")]
-    + [(m, "single_user", "mmse") for m in ("sca", "sca_plain")],
+    "kernel",
+    [kernels.SIC, kernels.WYNER_ZIV, kernels.TWO_STREAMS, kernels.LBFGS, kernels.SEPARATE],
+    ids=str,
 )
-def test_no_method_exceeds_it(method, compression, receiver):
+def test_no_method_exceeds_it(kernel):
     rng = np.random.default_rng(0)
     for seed in range(10):
-        problem = oracle.problem(
-            seed, snr_db=rng.uniform(-10, 50), capacity=np.exp(rng.uniform(-2, 4, 3)), weights=None
-        )
-        assert jcran.solve(problem, method, compression, receiver).rates.sum() <= jcran.upper_bound(
-            problem
-        )
+        snr_db, capacity = rng.uniform(-10, 50), np.exp(rng.uniform(-2, 4, 3))
+        problem = kernel.problem(seed, snr_db, capacity=capacity, weights=None)
+        assert kernel.solve(problem).rates.sum() <= jcran.upper_bound(problem)
 
 
 @pytest.mark.parametrize(("capacity", "snr_db"), [(0.01, 45), (np.inf, 15)])
 def test_it_is_tight_at_both_ends(capacity, snr_db):
     problem = oracle.problem(1, snr_db=snr_db, capacity=capacity, streams=2, weights=None)
-    assert jcran.solve(problem).rates.sum() == pytest.approx(jcran.upper_bound(problem), rel=2e-3)
+    assert kernels.TWO_STREAMS.solve(problem).rates.sum() == pytest.approx(
+        jcran.upper_bound(problem), rel=2e-3
+    )
 
 
 def test_the_search_finds_a_mixed_cut_among_many_stations():

@@ -8,6 +8,7 @@ import numpy as np
 import oracle
 import pytest
 from helpers import shapes_in
+from kernels import slow
 from numpy.testing import assert_allclose
 
 import jcran
@@ -63,13 +64,13 @@ def predicted_and_direct(problem, compression, receiver, design, places, enterin
 @pytest.mark.parametrize(
     ("compression", "receiver", "streams", "clusters", "double", "antennas"),
     [
-        ("single_user", "mmse", 1, None, True, 2),
-        ("single_user", "mmse", 1, None, False, 2),
+        slow("single_user", "mmse", 1, None, True, 2),
+        slow("single_user", "mmse", 1, None, False, 2),
         ("single_user", "mmse", 2, OVERLAPPING, True, 2),
-        ("wyner_ziv", "mmse", 2, None, True, 2),
+        slow("wyner_ziv", "mmse", 2, None, True, 2),
         ("wyner_ziv", "sic", 2, DISJOINT, True, 2),
-        ("single_user", "mmse", 1, None, True, 10),
-        ("single_user", "mmse", 2, OVERLAPPING, True, 14),
+        slow("single_user", "mmse", 1, None, True, 10),
+        slow("single_user", "mmse", 2, OVERLAPPING, True, 14),
     ],
     ids=["plain", "float32", "overlapping", "wyner_ziv", "disjoint", "few", "few_overlapping"],
 )
@@ -100,7 +101,7 @@ def test_the_predicted_gain_is_that_of_the_lagrangian(
 
 @pytest.mark.parametrize(
     ("compression", "receiver", "clusters"),
-    [("single_user", "mmse", OVERLAPPING), ("wyner_ziv", "sic", DISJOINT)],
+    [("single_user", "mmse", OVERLAPPING), slow("wyner_ziv", "sic", DISJOINT)],
 )
 def test_with_estimation_error_it_is_exact_for_faint_users(compression, receiver, clusters):
     rng = np.random.default_rng(0)

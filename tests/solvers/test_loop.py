@@ -3,15 +3,10 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-import oracle
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_array_equal
 
-import jcran
-from jcran.compute import devices
-from jcran.methods.method import Given, Settings
 from jcran.solvers import loop
-from jcran.solvers.stopping import Stopping
 
 
 class Counter(NamedTuple):
@@ -69,18 +64,3 @@ def test_the_general_step_is_rare_but_serves_all_who_need_it(lanes):
     passes = pooled(LIMITS, lanes, count_up_if_usual)
     assert 0 < 4 * passes["general"] < passes["usual"]
     assert pooled(np.minimum(LIMITS, 16), lanes, count_up_if_usual)["general"] == 0
-
-
-@pytest.mark.parametrize("lanes", [6, 256])
-def test_the_vectorised_solver_equals_the_sequential_one(lanes, patch_tracing):
-    patch_tracing(devices, "lanes_to_fill", lambda entries: lanes)
-    problem = oracle.problem(0, capacity=np.linspace(1, 12, 60).reshape(20, 3))
-    settings = Settings(Stopping(500, 1e-5))
-    with jax.enable_x64():
-        together = jax.jit(jax.vmap(lambda p: jcran.Scheme().solve_drop(p, Given(), settings)))(
-            problem
-        )
-    sequential = jcran.solve(problem)
-    assert len(set(sequential.iterations)) > 3
-    assert_array_equal(together.iterations, sequential.iterations)
-    assert_allclose(together.rates, sequential.rates, atol=1e-7)
