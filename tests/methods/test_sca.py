@@ -132,21 +132,15 @@ def test_wyner_ziv_meets_the_constraint_of_every_subset():
 
 
 def test_default_orders_follow_the_paper():
-    problem = oracle.problem(8, capacity=[5, 5.5, 4.5])
-    heard = (
-        np.einsum("k,lknm,lkpm->lnp", problem.power, problem.channel, problem.channel.conj())
-        + problem.noise
-    )
-    solution = kernels.WYNER_ZIV.solve(problem)
-    assert (
-        np.diff(
-            (problem.capacity - np.linalg.slogdet(heard)[1] / np.log(2))[
-                solution.decompression_order
-            ]
+    for capacity in itertools.permutations([2, 5, 9]):
+        problem = oracle.problem(8, capacity=capacity)
+        heard = np.einsum(
+            "k,lknm,lkpm->lnp", problem.power, problem.channel, problem.channel.conj()
         )
-        < 0
-    ).all()
-    assert (np.diff(problem.weights[solution.decoding_order]) > 0).all()
+        spare = problem.capacity - np.linalg.slogdet(heard + problem.noise)[1] / np.log(2)
+        solution = kernels.WYNER_ZIV.solve(problem)
+        assert (np.diff(spare[solution.decompression_order]) < 0).all()
+        assert (np.diff(problem.weights[solution.decoding_order]) > 0).all()
 
 
 def test_the_pooled_form_overloads_a_link():

@@ -54,6 +54,31 @@ def test_host_code_and_jax_code_give_the_same_results(scheduler, choices, precis
     xr.testing.assert_allclose(results.isel(scheme=0), results.isel(scheme=1), rtol=1e-3, atol=1e-3)
 
 
+@pytest.mark.parametrize(("clustering", "alone"), [("disjoint", True), ("disjoint_network", False)])
+def test_only_disjoint_clusters_are_designed_alone(clustering, alone):
+    links = []
+
+    def method(problem):
+        links.append(problem.channel.any((2, 3)))
+        return first_antenna(problem, "single_user")
+
+    scheme = Scheme(method, clustering=clustering, cluster_size=2)
+    jcran.simulate(Study(NETWORK, scheme, drops=1))
+    clusters = jcran.draw_problem(NETWORK, 120, 1, clustering=clustering, cluster_size=2).clusters
+    assert (links[-1] == (clusters[0].T | (not alone))).all() and not clusters.all()
+
+
+def test_a_fixed_split_gives_each_link_its_mean_load_under_a_shared_budget():
+    def method(problem):
+        if problem.total_capacity is not None:
+            capacity = problem.total_capacity * np.array([1, 2, 3]) / 6
+            problem = dataclasses.replace(problem, capacity=capacity, total_capacity=None)
+        return first_antenna(problem, "single_user")
+
+    study = Study(NETWORK, Scheme(method, split="fixed"), 60, drops=2, training_drops=2)
+    assert_allclose(jcran.simulate(study).load_mbps[0, 0], [[30, 60, 90]] * 2)
+
+
 def test_proportional_fairness_gives_it_each_slots_weights():
     scheduler = Scheduler("proportional_fair", slots=6)
     results = jcran.simulate(Study(NETWORK, [Scheme(heaviest_user)], drops=2, scheduler=scheduler))
