@@ -1,7 +1,10 @@
 """Files that could pass for other channels: their scale, parts and axes, and their zeros."""
 
+import re
+
 import numpy as np
 import pytest
+import scipy.io
 from channel_writers import (
     NATIVE,
     SIONNA,
@@ -119,3 +122,41 @@ def test_the_survey_leaves_zeros_out_of_the_typical_gain():
     h = np.array([0, 0, 0, 0, 1, 2, 3], complex).reshape(1, 1, 7, 1, 1)
     survey = ChannelFile(write(h)).survey(1)
     assert (survey.least, survey.weakest, survey.typical, survey.greatest) == (0, 1, 4, 9)
+
+
+@pytest.mark.parametrize(
+    ("preset", "shape"), [("sionna", (6, 2, 3, 8, 1, 1)), (None, (1, 6, 3, 2, 8))], ids=str
+)
+def test_a_downlink_array_stops_with_a_layout_for_each_reading(preset, shape):
+    h = random_channels(*shape)
+    swapped, as_is = (
+        each.split(", ") for each in re.findall(r"\[(.*?)\]", refusal(write(h), preset))
+    )
+    uplink = load_channels("c.npy", swapped)
+    assert uplink.shape == (1, 3, 6, 8, 2)
+    assert_array_equal(uplink.transpose(0, 2, 1, 4, 3), load_channels("c.npy", as_is))
+    assert load_channels("c.npy", preset, antennas=(2, 8)).shape == (1, 6, 3, 2, 8)
+
+
+@every_format
+def test_a_study_leaves_out_the_subcarriers_that_are_zero_throughout(name, monkeypatch):
+    monkeypatch.setattr(channel_file, "CHUNK_BYTES", 1)
+    h, layout = random_channels(3, 2, 3, 2, 8), ["drop", "bs", "user", "symbol", "subcarrier"]
+    h[..., [0, 4, 7]] = h[:2, ..., 2] = h[2, ..., 0, 2] = 0  # subcarrier 2 is heard once
+    scenario = FileScenario(path=write(h, name), layout=layout, noise_normalised=True)
+    with pytest.warns(InputWarning) as caught:
+        problem = draw_problem(scenario, 60, None)
+    assert "are: 0, 4, 7. They are left out" in str(caught[-1].message)
+    expected = h[..., [1, 2, 3, 5, 6]].transpose(0, 3, 4, 1, 2).reshape(30, 2, 3, 1, 1)
+    assert_array_equal(problem.channel, expected)
+    h[..., 2] = 1
+    with pytest.warns(InputWarning, match="3 subcarriers are zero for everyone"):
+        assert len(load_channels(write(h, name), layout)) == 48
+
+
+def test_quadrigas_paths_get_the_advice_to_save_a_frequency_response():
+    h = random_channels(1, 2, 3, 2, 2)
+    scipy.io.savemat("h.mat", {"ChannelDims": [3, 2], "channel_00001_Coeffs": h, "H": h})
+    for variable in (None, "channel_00001_Coeffs"):
+        assert "frequency response" in refusal("h.mat", variable=variable)
+    assert_array_equal(load_channels("h.mat", variable="H"), h)

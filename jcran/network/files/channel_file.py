@@ -1,8 +1,10 @@
 """A file of channels, seen as a sequence of drops."""
 
 import hashlib
+import itertools
 import math
 import os
+import textwrap
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from numbers import Real
@@ -91,12 +93,32 @@ class ChannelFile:
                     "that made it (512 by default), or to 1 if you have undone the division"
                 )
             self._gain_db = _total_gain_db(total_subcarriers, gain_db)
-        self._grid = tuple(map(len, self._samples))
-        self.samples_per_realisation = math.prod(self._grid[1:])
-        self.shape = (math.prod(self._grid), *(sizes[axis] for axis in LINK_AXES))
+        self._count_drops()
         self.dtype = complex_type(self._array.dtype)
         self.warnings = [f"{self._name}: {doubt}" for doubt in self._layout.warnings]
         input_warnings.warn(self.warnings)
+
+    def _count_drops(self) -> None:
+        self._grid = tuple(map(len, self._samples))
+        self.samples_per_realisation = math.prod(self._grid[1:])
+        self.shape = (math.prod(self._grid), *(self._layout.sizes[axis] for axis in LINK_AXES))
+
+    def leave_out_null_subcarriers(self) -> list[int]:
+        """Deselect and return the subcarriers that are zero throughout, unless all of them are."""
+        realisations, symbols, subcarriers = self._samples
+        null = list(subcarriers) if len(subcarriers) > 1 else []
+        step = max(CHUNK_BYTES // (16 * len(subcarriers) * math.prod(self.shape[1:])), 1)
+        with self._naming_the_file(), open_reader(self._array) as reader:
+            for start, symbol in itertools.product(realisations[::step], symbols):
+                if not null:
+                    break
+                block = self._block(reader, [realisations[start : start + step], [symbol], null])
+                null = [each for place, each in enumerate(null) if not block[:, :, place].any()]
+        if len(null) == len(subcarriers):
+            return []
+        self._samples = realisations, symbols, [each for each in subcarriers if each not in null]
+        self._count_drops()
+        return null
 
     def read(self, start: int, stop: int) -> Complex[np.ndarray, "drops L K N M"]:
         """The channels of drops ``start`` to ``stop - 1``, checked to be finite."""
@@ -139,11 +161,8 @@ class ChannelFile:
 
     def fingerprint(self) -> str:
         """The SHA-256 of the file's bytes, in hexadecimal. The arguments do not enter it."""
-        digest = hashlib.sha256()
         with self._naming_the_file(), self.path.open("rb") as stream:
-            while chunk := stream.read(CHUNK_BYTES):
-                digest.update(chunk)
-        return digest.hexdigest()
+            return hashlib.file_digest(stream, "sha256").hexdigest()
 
     @contextmanager
     def _naming_the_file(self) -> Iterator[None]:
@@ -160,14 +179,15 @@ class ChannelFile:
         for start in range(0, drops, step):
             yield start, min(start + step, drops)
 
+    def _block(self, reader: Reader, samples: list[Sequence[int]]) -> np.ndarray:
+        return self._layout.arrange(reader(self._layout.index(self._array.shape, samples)), samples)
+
     def _read(self, reader: Reader, start: int, stop: int) -> Complex[np.ndarray, "drops L K N M"]:
         channels = np.empty((stop - start, *self.shape[1:]), self.dtype)
         done = 0
         for box in _boxes(start, stop, self._grid):
             samples = [indices[part] for indices, part in zip(self._samples, box, strict=True)]
-            block = reader(self._layout.index(self._array.shape, samples))
-            block = self._layout.arrange(block, samples)
-            count = math.prod(map(len, samples))
+            block, count = self._block(reader, samples), math.prod(map(len, samples))
             channels[done : done + count].reshape(block.shape)[...] = block
             done += count
         _check_finite(channels, start)
@@ -208,9 +228,17 @@ def load_channels(
             gain_db=gain_db,
         )
     channels = file.read(0, file.shape[0])
-    survey = gains.survey(channels[start:stop] for start, stop in file._spans(len(channels)))
-    input_warnings.warn([*file.warnings, *(f"{path}: {text}" for text in survey.warnings())])
+    null, doubts = file.leave_out_null_subcarriers(), []
+    if null:
+        doubts.append(f"{name_null_subcarriers(null)}. Leave them out with `subcarriers`")
+    doubts += file.survey(file.shape[0]).warnings()
+    input_warnings.warn([*file.warnings, *(f"{path}: {text}" for text in doubts)])
     return channels
+
+
+def name_null_subcarriers(null: list[int]) -> str:
+    named = textwrap.shorten(", ".join(map(str, null)), 80, placeholder=" ...")
+    return f"{len(null)} subcarriers are zero for everyone, as guard and DC carriers are: {named}"
 
 
 def _total_gain_db(total_subcarriers: int | None, gain_db: float) -> float:

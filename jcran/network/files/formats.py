@@ -1,36 +1,20 @@
 """Open one numeric array by its file's suffix, with every failure turned into a ValueError."""
 
-import gzip
-import struct
-import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import h5py
-import scipy.io
 
 from jcran.network.files.hdf5_files import OCTAVE_ADVICE, hdf5_variables
 from jcran.network.files.matlab_files import matlab5_variables
 from jcran.network.files.numpy_files import npz_variables, open_npy
-from jcran.network.files.stored import Reader, Refusal, StoredArray, refuse_pickle
+from jcran.network.files.stored import Reader, Refusal, StoredArray
 from jcran.network.files.variables import Group, Variable, find
 
 _OCTAVE_MARKS = (b"# Created by Octave", b"# name: ", b"Octave-1-")
-_GZIP_MARK = b"\x1f\x8b"
-_DECODER_ERRORS = (
-    ValueError,
-    TypeError,
-    LookupError,
-    OSError,
-    EOFError,
-    RuntimeError,
-    struct.error,
-    zlib.error,
-    zipfile.BadZipFile,
-    scipy.io.matlab.MatReadError,
-)
+_GZIP_MARK, _PICKLE_MARK = b"\x1f\x8b", b"\x80"
 
 
 @contextmanager
@@ -44,7 +28,9 @@ def _decoding() -> Iterator[None]:
         raise Refusal("no such file") from error
     except PermissionError as error:
         raise Refusal("no permission to read the file") from error
-    except _DECODER_ERRORS as error:
+    except MemoryError:
+        raise
+    except Exception as error:
         raise Refusal(f"truncated, damaged or not in its suffix's format ({error})") from error
 
 
@@ -67,13 +53,18 @@ _CONTAINERS = {
 SUFFIXES = (".npy", *_CONTAINERS)
 
 
-def _refuse_octave(path: Path) -> None:
+def _refuse_by_content(path: Path) -> None:
     """Octave's `save` writes text unless told otherwise, under any suffix."""
     with path.open("rb") as stream:
-        zipped = stream.read(2) == _GZIP_MARK
-    with gzip.open(path) if zipped else path.open("rb") as stream:
-        if stream.read(32).startswith(_OCTAVE_MARKS):
-            raise Refusal(f"this is Octave's own text or binary format; {OCTAVE_ADVICE}")
+        start = stream.read(4096)
+    if start.startswith(_GZIP_MARK):
+        start = zlib.decompressobj(wbits=31).decompress(start, 32)
+    if start.startswith(_OCTAVE_MARKS):
+        raise Refusal(f"this is Octave's own text or binary format; {OCTAVE_ADVICE}")
+    if start.startswith(_PICKLE_MARK):
+        raise Refusal("this is a pickled file, which is never loaded; use numpy.save")
+    if not start:
+        raise Refusal("the file is empty")
 
 
 def open_array(path: Path, variable: Variable) -> tuple[str, StoredArray]:
@@ -82,13 +73,9 @@ def open_array(path: Path, variable: Variable) -> tuple[str, StoredArray]:
     with _decoding():
         if path.is_dir():
             raise Refusal("this is a directory, not a file")
-        size = path.stat().st_size
-        _refuse_octave(path)
+        _refuse_by_content(path)
         if suffix not in SUFFIXES:
             raise Refusal(f"unknown suffix {path.suffix!r}; use one of {', '.join(SUFFIXES)}")
-        if size == 0:
-            raise Refusal("the file is empty")
-        refuse_pickle(path)
         if suffix in _CONTAINERS:
             with _CONTAINERS[suffix](path) as variables:
                 name, array = find(variables, variable)

@@ -9,42 +9,31 @@ from typing import Any, TypeAlias
 import h5py
 import numpy as np
 
+from jcran.network.files import stored
 from jcran.network.files.matlab_files import CONTAINERS, check_class
 from jcran.network.files.slicing import take
-from jcran.network.files.stored import (
-    LoadedArray,
-    Reader,
-    Refusal,
-    StoredArray,
-    as_numbers,
-    number_type,
-)
+from jcran.network.files.stored import Reader, Refusal, StoredArray
 from jcran.network.files.variables import Group, Member, Node, stack
 
 OCTAVE_ADVICE = "save it again in Octave with: save -v7 FILE.mat"
 Item: TypeAlias = h5py.Dataset | h5py.Group
 
 
-class _Dataset(StoredArray):
+def _array(path: Path, dataset: h5py.Dataset, column_major: bool) -> StoredArray:
     """MATLAB and Octave are `column_major`: HDF5 lists their axes backwards."""
+    if dataset.dtype.hasobject or dataset.shape is None:
+        raise Refusal("the array is not numeric")
+    if Path(dataset.file.filename) != path:
+        raise Refusal(f"this is a link into another file: read {dataset.file.filename} itself")
+    reader = partial(_read_dataset, path, dataset.name, column_major)
+    shape = dataset.shape[::-1] if column_major else dataset.shape
+    return StoredArray(shape, stored.number_type(dataset.dtype), reader, column_major)
 
-    def __init__(self, path: Path, dataset: h5py.Dataset, column_major: bool) -> None:
-        if dataset.dtype.hasobject or dataset.shape is None:
-            raise Refusal("the array is not numeric")
-        self.dtype, self.drops_trailing_ones = number_type(dataset.dtype), column_major
-        self.shape = dataset.shape[::-1] if column_major else dataset.shape
-        self._path, self._name, self._column_major = path, dataset.name, column_major
-        if Path(dataset.file.filename) != path:
-            raise Refusal(f"this is a link into another file: read {dataset.file.filename} itself")
 
-    @contextmanager
-    def reader(self) -> Iterator[Reader]:
-        with h5py.File(self._path, "r") as file:
-            dataset = file[self._name]
-            if self._column_major:
-                yield lambda index: as_numbers(take(dataset, index[::-1])).T
-            else:
-                yield lambda index: as_numbers(take(dataset, index))
+@contextmanager
+def _read_dataset(path: Path, name: str, column_major: bool) -> Iterator[Reader]:
+    with h5py.File(path, "r") as file:
+        yield stored.reader_of(partial(take, file[name]), column_major)
 
 
 @contextmanager
@@ -75,7 +64,7 @@ def _plain_node(path: Path, item: Item) -> Node:
         return _octave_node(path, item)
     if isinstance(item, h5py.Group):
         return _members(item, partial(_plain_node, path))
-    array = _Dataset(path, item, column_major=False)
+    array = _array(path, item, column_major=False)
     if path.suffix.lower() == ".mat" and item.ndim > 1 and item.size > 1:
         raise Refusal(
             "this is plain HDF5 and no MATLAB file, so its axes may be in NumPy's order or in "
@@ -93,7 +82,7 @@ def _octave_node(path: Path, item: h5py.Group) -> Node:
     special = any(word in kind for word in ("bool", "sparse", "diagonal", "permutation"))
     if not numeric or special or "OCTAVE_EMPTY_MATRIX" in item.attrs:
         raise Refusal(f"this Octave {kind} cannot be read from HDF5; {OCTAVE_ADVICE}")
-    return _Dataset(path, value, column_major=True)
+    return _array(path, value, column_major=True)
 
 
 def _matlab_node(path: Path, item: Item, in_cell: bool = False) -> Node:
@@ -102,7 +91,7 @@ def _matlab_node(path: Path, item: Item, in_cell: bool = False) -> Node:
         return _members(item, partial(_matlab_node, path, in_cell=in_cell))
     if item.attrs.get("MATLAB_empty"):
         if in_cell:
-            return LoadedArray(np.zeros((0, 0)))
+            return stored.loaded(np.zeros((0, 0)))
         raise Refusal("the array is empty")
     # A field of a struct array is stored as a cell is, but has no class.
     if h5py.check_ref_dtype(item.dtype) is not None and _class(item, "cell") in CONTAINERS:
@@ -113,9 +102,9 @@ def _matlab_node(path: Path, item: Item, in_cell: bool = False) -> Node:
         return stack(references.shape, elements)
     check_class(_class(item, "double"))
     if in_cell:
-        number_type(item.dtype)
-        return LoadedArray(as_numbers(item[()]).T)
-    return _Dataset(path, item, column_major=True)
+        stored.number_type(item.dtype)
+        return stored.loaded(stored.as_numbers(item[()]).T)
+    return _array(path, item, column_major=True)
 
 
 def _class(item: Item, default: str) -> str:

@@ -15,6 +15,7 @@ LINK_AXES = ("bs", "user", "bs_antenna", "user_antenna")
 AXES = SAMPLE_AXES + LINK_AXES
 STACKED_AXES = ("bs*bs_antenna", "bs_antenna*bs", "user*user_antenna", "user_antenna*user")
 PARTS = "real_imag"
+_OTHER_END = dict(bs="user", user="bs", bs_antenna="user_antenna", user_antenna="bs_antenna")
 _NAMES = (*AXES, PARTS, *STACKED_AXES)
 _SCALE_ADVICE = ". With a list, set `total_subcarriers` too, or the channels are read too weak"
 
@@ -157,8 +158,22 @@ def resolve_layout(
         warnings.append(
             f"the data is real-valued, but channels are complex. {_parts_advice(shape)}"
         )
-    sizes = _sizes(names, full_shape, _antenna_counts(antennas))
+    sizes = _sizes(names, full_shape, counts := _antenna_counts(antennas))
+    if isinstance(layout, str | None) and not counts:
+        _refuse_downlink(names, sizes, _SCALE_ADVICE * preset.divided)
     return Layout(names, sizes, skipped, tuple(warnings))
+
+
+def _refuse_downlink(names: Names, sizes: dict[str, int], advice: str) -> None:
+    """A BS with a quarter of a user's antennas is far likelier a user."""
+    stations, users, antennas, user_antennas = (sizes[axis] for axis in LINK_AXES)
+    if user_antennas >= 4 * antennas:
+        swapped = [_OTHER_END.get(name, name) for name in names]
+        raise ValueError(
+            f"{stations} BSs of {antennas} antenna(s) and {users} users of {user_antennas} look "
+            f"like a downlink array. Set `layout` to {_show(swapped)} for {users} BSs of "
+            f"{user_antennas} antennas, or to {_show(names)} to read it as it is{advice}"
+        )
 
 
 def _without_spare_axes(names: Names, shape: tuple[int, ...], spare: tuple[int, ...]) -> str:

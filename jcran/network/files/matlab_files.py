@@ -8,8 +8,8 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from jcran.network.files.stored import LoadedArray, Refusal, complex_type
-from jcran.network.files.variables import Group, Member, Node, stack
+from jcran.network.files.stored import Refusal, complex_type, loaded
+from jcran.network.files.variables import QUADRIGA_ADVICE, Group, Member, Node, stack
 
 CONTAINERS = ("struct", "cell")
 _NUMBERS = {"double", "single"} | {
@@ -18,6 +18,8 @@ _NUMBERS = {"double", "single"} | {
 
 
 def check_class(kind: str) -> None:
+    if kind == "qd_channel":
+        raise Refusal(QUADRIGA_ADVICE)
     if kind not in _NUMBERS and kind not in CONTAINERS:
         raise Refusal(f"this is a MATLAB {kind} array; save the channels as full numeric arrays")
 
@@ -61,7 +63,7 @@ def _node(value: Any) -> Node:
         return stack(value.shape, [_node(element) for element in value.flat])
     if value.dtype.kind not in "iufc":
         check_class("char")
-    return LoadedArray(value)
+    return loaded(value)
 
 
 def _fields(record: np.void) -> Group:

@@ -1,114 +1,58 @@
-"""Arrays in .npy and .npz files."""
+"""Arrays in .npy and .npz files, of which only the part that is asked for is read."""
 
 import math
-import struct
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import IO
 
 import numpy as np
+from numpy.lib import format as npy
 
-from jcran.network.files.slicing import Block, Index, take, take_from_stream
-from jcran.network.files.stored import (
-    Reader,
-    Refusal,
-    StoredArray,
-    as_numbers,
-    number_type,
-)
+from jcran.network.files.slicing import take, take_from_stream
+from jcran.network.files.stored import Reader, Refusal, StoredArray, number_type, reader_of
 from jcran.network.files.variables import Group, Member
 
-_ZIP_ENTRY = struct.Struct("<26xHH")  # Ends with the lengths of the two fields that follow it.
+
+def _array(path: Path, stream: IO[bytes], size: int, compressed: str | None = None) -> StoredArray:
+    """The `size` bytes that come next in the stream: of the file, or of its `compressed` member."""
+    end, version = stream.tell() + size, npy.read_magic(stream)
+    parse = npy.read_array_header_1_0 if version[0] == 1 else npy.read_array_header_2_0
+    shape, backwards, dtype = parse(stream)
+    numbers, needed = number_type(dtype), stream.tell() + math.prod(shape) * dtype.itemsize
+    if end < needed:
+        raise Refusal(f"truncated: shape {shape} needs {needed} bytes, but there are {end}")
+    place = stream.tell(), shape[::-1] if backwards else shape, dtype
+    return StoredArray(shape, numbers, partial(_read, path, compressed, backwards, place))
 
 
-class _NpyHeader(NamedTuple):
-    shape: tuple[int, ...]
-    column_major: bool
-    dtype: np.dtype
-    length: int
-
-
-def _read_npy_header(stream: IO[bytes], size: int) -> _NpyHeader:
-    """Parse and check the header of ``size`` bytes in the .npy format."""
-    npy = np.lib.format
-    parse = (
-        npy.read_array_header_1_0 if npy.read_magic(stream)[0] == 1 else npy.read_array_header_2_0
-    )
-    shape, column_major, dtype = parse(stream)
-    number_type(dtype)
-    needed = stream.tell() + math.prod(shape) * dtype.itemsize
-    if size < needed:
-        raise Refusal(f"truncated: shape {shape} needs {needed} bytes, but there are {size}")
-    return _NpyHeader(shape, column_major, dtype, stream.tell())
-
-
-class _MappedArray(StoredArray):
-    """Uncompressed .npy data that begins ``start`` bytes into a file."""
-
-    def __init__(self, path: Path, header: _NpyHeader, start: int) -> None:
-        self.shape, self.dtype = header.shape, number_type(header.dtype)
-        self._path, self._header, self._offset = path, header, start + header.length
-
-    @contextmanager
-    def reader(self) -> Iterator[Reader]:
-        yield self._take
-
-    def _take(self, index: Index) -> Block:
-        # One map per block: the pages of a longer-lived one would pile up in resident memory.
-        order: Any = "F" if self._header.column_major else "C"
-        mapped = np.memmap(self._path, self._header.dtype, "r", self._offset, self.shape, order)
-        return as_numbers(np.array(take(mapped, index)))
-
-
-class _CompressedArray(StoredArray):
-    """A compressed member of an .npz archive."""
-
-    def __init__(self, path: Path, name: str, header: _NpyHeader) -> None:
-        self.shape, self.dtype = header.shape, number_type(header.dtype)
-        self._path, self._name, self._header = path, name, header
-
-    @contextmanager
-    def reader(self) -> Iterator[Reader]:
-        with zipfile.ZipFile(self._path) as archive, archive.open(self._name) as stream:
-            yield partial(self._take, stream)
-
-    def _take(self, stream: IO[bytes], index: Index) -> Block:
-        shape, column_major, dtype, offset = self._header
-        if column_major:
-            return as_numbers(take_from_stream(stream, offset, shape[::-1], dtype, index[::-1])).T
-        return as_numbers(take_from_stream(stream, offset, shape, dtype, index))
+@contextmanager
+def _read(path: Path, compressed: str | None, backwards: bool, place: tuple) -> Iterator[Reader]:
+    if compressed is None:
+        offset, shape, dtype = place
+        # One map for each block: the pages of a longer-lived one would pile up in memory.
+        mapped = partial(np.memmap, path, dtype, "r", offset, shape)
+        yield reader_of(lambda index: np.array(take(mapped(), index)), backwards)
+    else:
+        with zipfile.ZipFile(path) as archive, archive.open(compressed) as stream:
+            yield reader_of(partial(take_from_stream, stream, *place), backwards)
 
 
 def open_npy(path: Path) -> StoredArray:
     with path.open("rb") as stream:
-        return _MappedArray(path, _read_npy_header(stream, path.stat().st_size), 0)
+        return _array(path, stream, path.stat().st_size)
 
 
 @contextmanager
 def npz_variables(path: Path) -> Iterator[Group]:
-    with zipfile.ZipFile(path) as archive:
-        yield {
-            name.removesuffix(".npy"): Member(partial(_open_member, path, archive, name))
-            for name in archive.namelist()
-            if name.endswith(".npy")
-        }
+    def open_member(member: zipfile.ZipInfo) -> StoredArray:
+        with archive.open(member) as stream:  # which leaves the file at the member's first byte
+            if member.compress_type == zipfile.ZIP_STORED:
+                return _array(path, file, member.file_size)
+            return _array(path, stream, member.file_size, member.filename)
 
-
-def _open_member(path: Path, archive: zipfile.ZipFile, name: str) -> StoredArray:
-    member = archive.getinfo(name)
-    with archive.open(member) as stream:
-        header = _read_npy_header(stream, member.file_size)
-    if member.compress_type == zipfile.ZIP_STORED:
-        return _MappedArray(path, header, _member_start(path, member))
-    return _CompressedArray(path, name, header)
-
-
-def _member_start(path: Path, member: zipfile.ZipInfo) -> int:
-    """The position in the archive of a member's first byte."""
-    with path.open("rb") as stream:
-        stream.seek(member.header_offset)
-        field_lengths = _ZIP_ENTRY.unpack(stream.read(_ZIP_ENTRY.size))
-        return stream.tell() + sum(field_lengths)
+    with path.open("rb") as file, zipfile.ZipFile(file) as archive:
+        members = (each for each in archive.infolist() if each.filename.endswith(".npy"))
+        yield {each.filename[:-4]: Member(partial(open_member, each)) for each in members}

@@ -1,10 +1,9 @@
 """What the file formats have in common: an array on disk, and the reasons to refuse one."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
-from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,39 +13,31 @@ Reader = Callable[[Index], Block]
 
 # What the real and the imaginary part are called, as fields of a record or members of a group.
 _PART_NAMES = (("real", "imag"), ("re", "im"), ("r", "i"))
-_PICKLE_MARK = b"\x80"
 
 
-class StoredArray(ABC):
+class StoredArray(NamedTuple):
     """An array in a file, with its axes in the order its author saw them.
 
     Attributes:
         dtype: The type of the numbers that the reader gives.
+        reader: Opens the file for the length of a ``with`` block.
         drops_trailing_ones: Whether its author's language forgets last axes of size 1.
         spare_axes: Axes of size 1 that its author may not count, as in a 1 x n cell.
+        values: All of it, if it cannot be read in parts.
     """
 
     shape: tuple[int, ...]
     dtype: np.dtype
-    drops_trailing_ones = False
+    reader: Callable[[], AbstractContextManager[Reader]]
+    drops_trailing_ones: bool = False
     spare_axes: tuple[int, ...] = ()
-
-    @abstractmethod
-    def reader(self) -> AbstractContextManager[Reader]:
-        """Open the file for the length of a ``with`` block."""
+    values: Block | None = None
 
 
-class LoadedArray(StoredArray):
-    """A MATLAB array that cannot be read in parts, and so stays in memory."""
-
-    drops_trailing_ones = True
-
-    def __init__(self, values: Block, spare_axes: tuple[int, ...] = ()) -> None:
-        self.values, self.spare_axes = values, spare_axes
-        self.shape, self.dtype = values.shape, values.dtype
-
-    def reader(self) -> AbstractContextManager[Reader]:
-        return nullcontext(partial(take, self.values))
+def loaded(values: Block, spare_axes: tuple[int, ...] = ()) -> StoredArray:
+    """A MATLAB array that stays in memory."""
+    reader: Any = partial(nullcontext, partial(take, values))
+    return StoredArray(values.shape, values.dtype, reader, True, spare_axes, values)
 
 
 class Refusal(ValueError):
@@ -90,7 +81,6 @@ def as_numbers(block: Block) -> Block:
     return join_parts(block[parts[0]], block[parts[1]]) if parts else block
 
 
-def refuse_pickle(path: Path) -> None:
-    with path.open("rb") as stream:
-        if stream.read(1) == _PICKLE_MARK:
-            raise Refusal("this is a pickled file, which is never loaded; use numpy.save")
+def reader_of(cut: Reader, backwards: bool = False) -> Reader:
+    """Blocks of numbers, from an array whose axes may be stored `backwards`."""
+    return lambda index: as_numbers(cut(index[::-1])).T if backwards else as_numbers(cut(index))

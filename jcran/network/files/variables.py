@@ -1,6 +1,7 @@
 """Find one array among a file's variables, groups, struct fields and cells."""
 
 import itertools
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
@@ -8,18 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jcran.network.files.stored import (
-    LoadedArray,
-    Reader,
-    Refusal,
-    StoredArray,
-    complex_type,
-    join_parts,
-    part_names,
-)
+from jcran.network.files import stored
+from jcran.network.files.stored import Reader, Refusal, StoredArray, part_names
 
 Variable = str | Sequence[str] | None
 
+QUADRIGA_ADVICE = (
+    "these are the paths and delays of QuaDRiGa's channels. Save their frequency response as one "
+    "array, from c(l,k).fr(bandwidth, carriers) of each link"
+)
 _MOST_LISTED = 30
 _DEEPEST = 8  # HDF5 groups can hold themselves
 
@@ -35,40 +33,33 @@ Group = Mapping[str, Member]
 Node = StoredArray | Group
 
 
-class _TwoParts(StoredArray):
-    """A complex array that was saved as two real ones."""
+def _of_two_parts(real: StoredArray, imaginary: StoredArray) -> StoredArray:
+    if real.shape != imaginary.shape or "c" in (real.dtype.kind, imaginary.dtype.kind):
+        raise Refusal(
+            "the real and the imaginary part must be real arrays of one shape, not "
+            f"{real.dtype} {real.shape} and {imaginary.dtype} {imaginary.shape}"
+        )
+    dtype = stored.complex_type(np.result_type(real.dtype, imaginary.dtype))
+    return real._replace(dtype=dtype, reader=partial(_read_parts, real, imaginary), values=None)
 
-    def __init__(self, real: StoredArray, imaginary: StoredArray) -> None:
-        if real.shape != imaginary.shape or "c" in (real.dtype.kind, imaginary.dtype.kind):
-            raise Refusal(
-                "the real and the imaginary part must be real arrays of one shape, not "
-                f"{real.dtype} {real.shape} and {imaginary.dtype} {imaginary.shape}"
-            )
-        self.shape, self._parts = real.shape, (real, imaginary)
-        self.dtype = complex_type(np.result_type(real.dtype, imaginary.dtype))
-        self.drops_trailing_ones, self.spare_axes = real.drops_trailing_ones, real.spare_axes
 
-    @contextmanager
-    def reader(self) -> Iterator[Reader]:
-        with self._parts[0].reader() as real, self._parts[1].reader() as imaginary:
-            yield lambda index: join_parts(real(index), imaginary(index))
+@contextmanager
+def _read_parts(*parts: StoredArray) -> Iterator[Reader]:
+    with parts[0].reader() as real, parts[1].reader() as imaginary:
+        yield lambda index: stored.join_parts(real(index), imaginary(index))
 
 
 def find(root: Group, variable: Variable) -> tuple[str, StoredArray]:
     """The array that ``variable`` names, or the only one, with its full name."""
     if variable is None or isinstance(variable, str):
         return _find(root, "", (variable or "").strip("/"))
-    if not (
-        isinstance(variable, Sequence)
-        and len(variable) == 2
-        and all(isinstance(name, str) for name in variable)
-    ):
+    if not isinstance(variable, Sequence) or [isinstance(n, str) for n in variable] != [True] * 2:
         raise Refusal(
             "`variable` must be a name, or the names of the real and the imaginary part; "
             f"got {variable!r}"
         )
     (first, real), (second, imaginary) = (find(root, name) for name in variable)
-    return f"{first} + j {second}", _TwoParts(real, imaginary)
+    return f"{first} + j {second}", _of_two_parts(real, imaginary)
 
 
 def _find(node: Node, place: str, rest: str) -> tuple[str, StoredArray]:
@@ -92,6 +83,9 @@ def _choose(group: Group, place: str, rest: str) -> str:
     """The member that ``rest`` starts with. A name may itself hold a dot, so the longest wins."""
     if not group:
         raise Refusal(f"{repr(place) if place else 'the file'} holds no arrays")
+    of_paths = "ChannelDims" in group or {"coeff", "delay"} <= group.keys()
+    if of_paths and re.match(r"$|channel_\d", rest):
+        raise Refusal(QUADRIGA_ADVICE)
     if not rest and len(group) == 1:
         return next(iter(group))
     if fitting := [n for n in group if rest == n or rest.startswith((f"{n}.", f"{n}/"))]:
@@ -133,7 +127,7 @@ def stack(shape: tuple[int, ...], elements: Sequence[Node]) -> Node:
             for name, member in groups[0].items()
             if all(name in group for group in groups)
         }
-    arrays = [element for element in elements if isinstance(element, LoadedArray)]
+    arrays = [element for element in elements if isinstance(element, StoredArray)]
     if len(arrays) < len(elements):
         raise Refusal("this MATLAB cell mixes arrays and structs")
     for position, array in enumerate(arrays):
@@ -143,9 +137,9 @@ def stack(shape: tuple[int, ...], elements: Sequence[Node]) -> Node:
                 "the arrays of a MATLAB cell or struct array must be of one size, but the first is "
                 f"{arrays[0].shape} and {{{index}}} is {array.shape}"
             )
-    values = np.stack([array.values for array in arrays]).reshape(*shape, *arrays[0].shape)
+    values = np.array([array.values for array in arrays]).reshape(*shape, *arrays[0].shape)
     spare = (shape.index(1),) if len(shape) == 2 and 1 in shape else ()
-    return LoadedArray(values, (*spare, *(len(shape) + axis for axis in arrays[0].spare_axes)))
+    return stored.loaded(values, (*spare, *(len(shape) + axis for axis in arrays[0].spare_axes)))
 
 
 def _stack_field(shape: tuple[int, ...], groups: Sequence[Group], name: str) -> Node:

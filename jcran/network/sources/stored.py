@@ -10,6 +10,7 @@ from jcran.base import input_warnings
 from jcran.network import link_budget
 from jcran.network.drop import Drop, Sample
 from jcran.network.files import ChannelFile, formats
+from jcran.network.files.channel_file import name_null_subcarriers
 from jcran.network.parameters import FileScenario
 from jcran.network.priors import PRIORS, PriorOfDrops
 from jcran.network.sources.source import Inspection, Source
@@ -40,6 +41,7 @@ class FileSource(Source):
                     total_subcarriers=scenario.total_subcarriers,
                     gain_db=scenario.gain_db,
                 )
+            self._null_subcarriers = self.file.leave_out_null_subcarriers()
         except ValueError as error:
             raise ValueError(_with_config_keys(str(error))) from error
         self.available, self.shape = self.file.shape[0], self.file.shape[1:]
@@ -88,6 +90,10 @@ class FileSource(Source):
                 *link_budget.file_warnings(self.scenario, survey),
             ],
         )
+        if self._null_subcarriers:
+            found.warnings.append(
+                f"{name_null_subcarriers(self._null_subcarriers)}. They are left out"
+            )
         if self.pilot_count is None or self.scenario.prior is None:
             return found
         prior, columns = PRIORS[self.scenario.prior], self.file.shape[0] * self.shape[3]
