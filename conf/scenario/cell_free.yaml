@@ -10,7 +10,13 @@ bs_antennas: 4
 user_antennas: 1
 side_m: 1000.0
 placement: random # or grid
-sites_file: null # a CSV of your own BSs, in place of stations and placement
+sites_file: null # your own BSs, in place of stations and placement. See docs/sites.md
+sheet: null # of a workbook
+columns: # their titles; null finds one by its name, and none reads none
+  {x: null, y: null, latitude: null, longitude: null, azimuth: null, height: null, fronthaul: null, site: null, name: null}
+crs: null # the EPSG code of the positions
+centre: null # with radius_m, it chooses among the sites
+radius_m: null
 wraparound: true
 bs_height_m: 11.5
 user_height_m: 1.5

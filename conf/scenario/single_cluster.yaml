@@ -32,7 +32,13 @@ pico_path_loss_db_per_decade: 36.7
 pico_fronthaul_ratio: 0.25 # a pico link's capacity over a sector's, under split=given
 
 # Beyond the paper. See docs/networks.md and docs/estimation.md.
-sites_file: null # a CSV of your own sites, in place of the grid
+sites_file: null # your own sites, in place of the grid. See docs/sites.md
+sheet: null # of a workbook
+columns: # their titles; null finds one by its name, and none reads none
+  {x: null, y: null, latitude: null, longitude: null, azimuth: null, height: null, fronthaul: null, site: null, name: null}
+crs: null # the EPSG code of the positions
+centre: null # with radius_m, it chooses among the sites
+radius_m: null
 coverage_radius_m: null
 wraparound: false
 bs_height_m: 0.0

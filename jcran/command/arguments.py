@@ -3,6 +3,7 @@
 import argparse
 import itertools
 import os
+import re
 import shlex
 from collections.abc import Callable
 from contextlib import AbstractContextManager
@@ -21,6 +22,7 @@ _INPUT_KEYS = [
     f"{group}.{key}" for group in ("scenario", "paper.scenario") for key in SCENARIO_PATHS
 ]
 _PATH_KEYS = (*_INPUT_KEYS, "redraw", "merge", *_OUTPUT_KEYS)
+_TEXT_KEYS = r"scenario\.(sheet|columns\.\w+)$"
 
 
 def help_as_text() -> AbstractContextManager[None]:
@@ -70,7 +72,8 @@ def _has_key(override: str) -> bool:
 
 def _quote_path(override: str, multirun: bool) -> str:
     key, _, value = override.partition("=")
-    if (name := key.lstrip("+")) not in _PATH_KEYS or not value:
+    name = key.lstrip("+")
+    if not value or not (name in _PATH_KEYS or re.search(_TEXT_KEYS, name)):
         return override
     if name in _OUTPUT_KEYS and value.startswith("~"):
         return f"{key}={_quoted(os.path.expanduser(value))}"

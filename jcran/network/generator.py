@@ -54,6 +54,20 @@ def _scatter(
     return positions, allowed
 
 
+def _joined(layout: Layout, gain_db: Float[Array, "K B"]) -> Int[Array, " K"]:
+    """Each user's strongest cell.
+
+    An omnidirectional cell would outdo the sectors of its own mast in every direction. So every
+    other user may join only it, and the rest only them.
+    """
+    if layout.spacings is not None:
+        same_mast = layout.mast[:, None] == layout.mast[None]
+        mixed = (same_mast & (layout.is_sector[:, None] != layout.is_sector[None])).any(1)
+        odd = jnp.arange(len(gain_db))[:, None] % 2 == 1
+        gain_db = jnp.where(mixed[None] & (odd == layout.is_sector[None]), -jnp.inf, gain_db)
+    return jnp.argmax(gain_db, axis=1)
+
+
 def place_users(key: Array, network: Network, layout: Layout) -> Users:
     """Scatter users until every cell has its share, turning away those of full cells."""
     cells, quota = len(layout.positions), network.users_per_cell
@@ -65,7 +79,7 @@ def place_users(key: Array, network: Network, layout: Layout) -> Users:
         positions, allowed = _scatter(place_key, network, layout, count)
         mean = propagation.mean_gain_db(network, layout, positions)
         gain = mean + propagation.shadowing_db(shadow_key, network, layout, count)
-        cell = jnp.argmax(gain if network.association == "strongest" else mean, axis=1)
+        cell = _joined(layout, gain if network.association == "strongest" else mean)
         joins = ((cell[:, None] == jnp.arange(cells)[None]) & allowed[:, None]).astype(jnp.int32)
         queue = jnp.take_along_axis(jnp.cumsum(joins, 0), cell[:, None], 1)[:, 0]
         position_in_cell = jnp.where(allowed, users.counts[cell] + queue - 1, quota)

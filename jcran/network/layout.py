@@ -95,7 +95,7 @@ def _hexagonal_periods(count: int) -> wraparound.Periods:
 def place_sites(network: Network, sites: Sites) -> Layout:
     """A file's sites, which all cooperate. `sites` has a row for each BS."""
     origin_m = sites.centre_m
-    masts_m, mast = np.unique(sites.positions_m - origin_m, return_inverse=True)
+    masts_m, mast = np.unique(sites.masts_m - origin_m, return_inverse=True)
     if network.coverage_radius_m is not None:
         spacings = np.full(len(masts_m), math.sqrt(3) * network.coverage_radius_m)
     elif len(masts_m) > 1:
@@ -106,10 +106,11 @@ def place_sites(network: Network, sites: Sites) -> Layout:
     masts, spacings = masts_m / network.site_spacing_m, spacings / network.site_spacing_m
     is_sector = ~np.isnan(sites.boresight_rad)
     boresight = np.where(is_sector, sites.boresight_rad, FIRST_SECTOR_RAD)
+    positions = (sites.positions_m - origin_m) / network.site_spacing_m
     return Layout(
         masts,
-        masts[mast],
-        masts[mast] + is_sector * spacings[mast] * np.exp(1j * boresight) / 3,
+        positions,
+        positions + is_sector * spacings[mast] * np.exp(1j * boresight) / 3,
         boresight,
         np.zeros(len(mast), bool),
         is_sector,

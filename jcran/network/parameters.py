@@ -8,7 +8,7 @@ import jax
 from jcran.base.schema import Usual, setting
 from jcran.network.fading import FadingSettings
 from jcran.network.priors import PRIORS
-from jcran.network.sites import read_sites
+from jcran.network.sites import Columns, read_sites
 
 _DECIBELS = "dB, not a ratio"
 _POWER = Usual(-40, 49.9, "dBm, not mW or W: 200 mW is 23 dBm", fractions=False)
@@ -19,6 +19,10 @@ _SLOPE = Usual(12, 70, "dB, ten times the path loss exponent")
 _DISTANCE = Usual(10, 50_000, "metres, not km")
 _HEIGHT = Usual(0.3, 500, "metres")
 _SNR = Usual(-60, 90, _DECIBELS)
+
+
+# The keys that only say how to read the sites.
+SITES_KEYS = ("sites_file", "columns", "sheet", "crs", "centre", "radius_m")
 
 
 def _with_default(record: type, name: str, default: Any) -> Any:
@@ -56,6 +60,11 @@ class Generated(FadingSettings, Radio):
     """What the scenarios share that generate their channels."""
 
     sites_file: Any = setting(None, static=True)  # noqa: RUF009
+    columns: Columns = setting(Columns(), static=True)  # noqa: RUF009
+    sheet: str | None = setting(None, static=True)
+    crs: str | int | None = setting(None, static=True)
+    centre: Any = setting(None, static=True)  # noqa: RUF009
+    radius_m: float | None = setting(None, above=0, usual=_DISTANCE, static=True)
     wraparound: bool = setting(False, static=True)
     bs_height_m: float = setting(0.0, least=0, usual=_HEIGHT)
     user_height_m: float = setting(0.0, least=0, usual=_HEIGHT)
@@ -90,7 +99,10 @@ class Network(Generated):
         pico_fronthaul_ratio: A pico link's capacity over a sector's.
         pilot_length: Samples of pilots in each block of `coherence_length`. None is no estimation.
         pilot_power_dbm: Each user's. None is `power_dbm`.
-        sites_file: A CSV of sites, in place of the grid and its picos. They all cooperate.
+        sites_file: A CSV, workbook or GeoJSON of sites, in place of the grid. They all cooperate.
+        columns: The titles of its columns, as in `{"height": "Antenna (m)"}`, on any `sheet`.
+        crs: The EPSG code of its positions.
+        centre: A position or a site's name. Only the sites within `radius_m` of it are taken.
         coverage_radius_m: How far users lie from such a site. None suits each one's neighbours.
         wraparound: Whether copies of all the `sites` tile the plane.
         bs_height_m: With `user_height_m`, it makes distances 3D. A `pico_height_m` of None is this.
@@ -134,7 +146,7 @@ class Network(Generated):
     @property
     def stations(self) -> int:
         if self.sites_file is not None:
-            return len(read_sites(self.sites_file).by_sector(self.sectors).positions_m)
+            return len(read_sites(self, self.sectors).positions_m)
         return self.cooperating_sites * (self.sectors + self.picos_per_site)
 
     @property
@@ -155,7 +167,7 @@ class CellFree(Generated):
         users: K, of `user_antennas`. They are uniform over the square.
         side_m: Of the square.
         placement: The BSs stand at `random` in each drop, or on a `grid`.
-        sites_file: A CSV with a row for each BS, in place of `stations` and `placement`.
+        sites_file: A file with a row for each BS, in place of `stations` and `placement`.
         shadowing_decorrelation_m: Two users' shadowing at a BS has correlation 1/2 this far apart.
     """
 

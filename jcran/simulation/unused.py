@@ -7,7 +7,7 @@ import numpy as np
 
 from jcran.methods import METHODS, readers_of
 from jcran.network.fading import FADINGS
-from jcran.network.parameters import CellFree, FileScenario, Generated, Network
+from jcran.network.parameters import SITES_KEYS, CellFree, FileScenario, Generated, Network
 from jcran.network.sources import Source
 from jcran.schemes.scheme import Scheme
 from jcran.schemes.splits import SPLITS
@@ -144,6 +144,7 @@ def _generated(scenario: Generated, source: Source, antennas: int) -> Iterator[R
     yield True, " ".join(others), f"scenario.fading is {scenario.fading}"
     of_arrays = " ".join(key for key in own if key != "rician_factor_db")
     yield antennas == 1, of_arrays, "a BS has one antenna"
+    yield source.sites is None, " ".join(SITES_KEYS[1:]), "scenario.sites_file is null"
     has_heights = source.sites is not None and not np.isnan(source.sites.height_m).any()
     yield has_heights, "bs_height_m", "scenario.sites_file gives every height"
 

@@ -1,16 +1,21 @@
 """A planner's own sites: the file as people save it, and the network that it gives."""
 
 import dataclasses
+import json
+import re
+import shlex
 from pathlib import Path
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
+import yaml
 from helpers import CLOSED_FORM, run
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jcran
-from jcran.network.sites import read_sites
+from jcran.network import sites as sites_package
 from jcran.network.sources import open_source
 from jcran.simulation.plan import make_plan
 
@@ -27,6 +32,10 @@ EUROPEAN = PLAIN.replace(",", ";").replace(".", ",")
 def saved(content, name="sites.csv"):
     Path(name).write_bytes(content.encode() if isinstance(content, str) else content)
     return name
+
+
+def read_sites(path, sectors=1, **keys):
+    return sites_package.read_sites(jcran.Network(sites_file=path, **keys), sectors)
 
 
 FORMS = {
@@ -65,6 +74,8 @@ def test_every_saved_form_gives_the_same_sites(form):
     [
         "lat,lon\n-60,179.995\n-59.99,179.995\n-60,-179.995",
         "Longitude;Latitude;x;y\n179,995;-60;1;1\n179,995;-59,990;2;2\n180,005;-60;3;3",
+        "lat;lon\n60°00'00\"S;179°59'42\"E\n59° 59,4' S;179:59:42,0\n"
+        "-60 0 0;W 179º59\u203242\u2033",
         "lat,lng\n60° S,179.995° E\nS 59.99,E179.995\n60S,179.995W",
     ],
 )
@@ -78,10 +89,10 @@ def test_degrees_become_metres_on_the_ellipsoid(text):
     [
         ("", "no row names the columns x_m and y_m"),
         ("0,0\n500,0", "Add such a header"),
-        ("x,y\n", "from 1 to 1000 sites, not 0"),
+        ("x,y\n", "no site under the header on line 1"),
         ("x,y\n0,0\n500,far", "line 3: y 'far' is not a number"),
         ("x,y\n0,0\n500,inf", "line 3: y 'inf' is not a number"),
-        ("x,y\n0,0\n500", "line 3 has no y"),
+        ("x,y\n0,0\n500", "line 3 has no x or no y"),
         ("x,y\n0,0\n500,5,0,5", "line 3 has more cells than the header"),
         ("x;y\n0;0\n1.250;0", "line 3: x '1.250' could be 1.25 or 1250"),
         ('x,y\n0,0\n"1,250",0', "line 3: x '1,250' could be 1.25 or 1250"),
@@ -91,13 +102,25 @@ def test_degrees_become_metres_on_the_ellipsoid(text):
         ("x y azimuth height\n0 0 30", "line 2 has fewer cells than the header"),
         ("x,y,fronthaul\n0,0,0", "zero at every site"),
         ("x,y,height\n0,0,-3", "line 2: height '-3' must be from 0 to 1000 m"),
-        ("x,y,x_km\n0,0,0", "x and x_km say the same"),
-        ("x,y\n0,0\n500,0\n0,0", "lines 2 and 4 have the same position and azimuth"),
-        ("x,y\n13.40,52.52\n13.41,52.53", "If the positions are in degrees"),
+        ("x,y,x_km\n0,0,0", "x and x_km may both be the x: set scenario.columns.x=x,"),
+        ("x,y,height\n0,0,9\n500,0,9\n0,0,12", "line 2 and line 4 .* differ in height"),
+        ("site,x,y\nA,0,0\nB,0,0", "line 2 and line 3 .* scenario.columns.site=none"),
+        ("x,y\n13.40,52.52\n13.41,52.53", "line 2. If the positions are in degrees"),
         ("lat,lon\n139.7,35.7", "lat '139.7' must be from -90 to 90"),
-        ("lat,lon\n52°31'12\"N,13.4", "Use decimal degrees"),
-        ("lat,lon\n52.5,13.4\n-52.5,-166.6\n52.51,13.4", "line 3 is .* km from the middle"),
-        (b"PK\x03\x04", "workbook"),
+        ("lat,lon\n52°61'12\"N,13.4", "line 2: lat .* is not a number or an angle"),
+        ("lat,lon\n52°31.5'12\",13.4", "is not a number or an angle"),
+        ("lat,lon\nS -52.5,13.4", "is not a number or an angle"),
+        ("x,y,Fronthaul MB/s\n0,0,30", "may be in bytes"),
+        ("x,y\n1492000,6894000\n1492500,6894000", "line 2 cannot be UTM. Set scenario.crs"),
+        ("x,y\n-14000,6711000", "line 2 cannot be UTM"),
+        ("Breite,Länge\n52.5,13.4", "columns.longitude=.Länge. scenario.columns.latitude=Breite"),
+        (
+            "name,x,y\nStation,0,0\nMar\0ket,500,0\n" + "Harbour,0,900\n" * 9,
+            "line 3 holds a zero byte",
+        ),
+        ("a,b,c\n1,2,3", "The columns of line 1 are: a, b, c"),
+        ("lat,lon\n52.5,13.4\n-52.5,-166.6\n52.51,13.4", "line 3 is off the map, or over 250 km"),
+        (b"PK\x03\x04" + bytes(99), "workbook"),
     ],
 )
 def test_a_faulty_file_is_refused_with_its_line(content, message):
@@ -108,16 +131,223 @@ def test_a_faulty_file_is_refused_with_its_line(content, message):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("x,y,heigth\n0,0,30", "heigth of sites.csv is not read. Is it the height?"),
-        ("x,y,Fronthaul MB/s\n0,0,30", "Is it the fronthaul?"),
+        ("x,y\n0,0\n500,0\n0,0", "1 rows of sites.csv repeat a sector"),
         ("id,x,y\n#1,0,0\n# old,500,0", "line 3 of sites.csv starts with #, but is read"),
-        ("x,y,az\n0,0,0\n500,0,0\n503,0,120", "lines 3 and 4 of sites.csv are 3 m apart"),
         ("x,y\n0,0\n1.5,2", "lie within 2 m"),
     ],
 )
 def test_a_doubtful_file_gets_a_warning(text, message):
     (warning,) = read_sites(saved(text)).warnings
     assert message in warning
+
+
+@pytest.mark.parametrize(
+    ("encoding", "names"),
+    [
+        ("gbk", ["东站", "西湖广场", "人民医院"]),
+        ("cp1251", ["Вокзал", "Рынок", "Площадь"]),
+        ("cp1252", ["São João", "Praça", "Sé"]),
+        ("utf-16-le", ["Łódź", "Poznań", "Gdańsk"]),
+    ],
+)
+def test_names_survive_the_encodings_that_excel_saves(encoding, names):
+    text = "name;x;y\r\n" + "".join(f"{name};{500 * i};0\r\n" for i, name in enumerate(names))
+    assert read_sites(saved(text.encode(encoding))).names.tolist() == names
+
+
+def workbook(merged=(), **sheets):
+    book = openpyxl.Workbook()
+    for name, rows in sheets.items():
+        sheet = book.create_sheet(name)
+        for row in rows:
+            sheet.append(row)
+    for cells in merged:
+        sheet.merge_cells(cells)
+    book.save("sites.xlsx")
+    return "sites.xlsx"
+
+
+def test_a_workbook_gives_its_numbers_its_text_and_its_merged_cells():
+    rows = [["Sites in 2026"], [], ["Site", "x (km)", "y", "Azimuth", "Height"]]
+    rows += [[7, 1.255, 0, 0, "12,5"], [None, None, None, 180, 20], ["B", 0, 1e3, "omni", None]]
+    path = workbook(["A4:A5", "B4:B5", "C4:C5"], notes=[["Read me"]], cells=rows)
+    sites = read_sites(path, 3)
+    assert_allclose(sites.positions_m, [1255, 1255, 1e3j])
+    assert_allclose(sites.height_m, [12.5, 20, np.nan])
+    assert sites.names.tolist() == ["7", "7", "B"] and sites.places[2] == "row 6"
+
+
+def test_a_workbook_of_two_lists_asks_which():
+    path = workbook(north=[["x", "y"], [0, 900]], south=[["x", "y"], [0, -900]])
+    with pytest.raises(ValueError, match=r"scenario\.sheet to one of .*: north, south"):
+        read_sites(path)
+    assert read_sites(path, sheet="south").positions_m == -900j
+    with pytest.raises(ValueError, match="damaged, locked, or no workbook"):
+        read_sites(saved(Path(path).read_bytes()[:900], path))
+
+
+def geojson(points, kind="Point", **members):
+    features = [
+        {
+            "geometry": {"type": kind, "coordinates": point},
+            "properties": {"lat": 0, "lon": 0, "Antenna ht": 12.125},
+        }
+        for point in points
+    ]
+    return saved(json.dumps({"features": features} | members), "sites.geojson")
+
+
+def mercator_m(latitude, longitude):
+    return 6378137 * np.radians(longitude), 6378137 * np.arctanh(np.sin(np.radians(latitude)))
+
+
+def test_geojson_and_web_mercator_give_the_metres_of_the_same_degrees():
+    degrees = [(52.52, 13.405), (52.5236, 13.4115), (52.5163, 13.3977)]
+    expected = read_sites(
+        saved("lat,lon\n" + "\n".join(f"{a},{b}" for a, b in degrees))
+    ).positions_m
+    mercator = [mercator_m(*each) for each in degrees]
+    on_map = saved("x,y\n" + "\n".join(f"{x},{y}" for x, y in mercator), "map.csv")
+    for crs in (3857, "EPSG:3857"):
+        assert_allclose(read_sites(on_map, crs=crs).positions_m, expected, atol=1e-3)
+    assert abs(np.diff(read_sites(on_map, crs="local").positions_m)[0] / expected[1]) > 1.6
+    sites = read_sites(geojson([[lon, lat, 34] for lat, lon in degrees]))
+    assert_allclose(sites.positions_m, expected, atol=1e-3)
+    assert_allclose(sites.height_m, 12.125)
+    named = {"properties": {"name": "urn:ogc:def:crs:EPSG::3857"}}
+    assert_allclose(read_sites(geojson(mercator, crs=named)).positions_m, expected, atol=1e-3)
+    with pytest.raises(ValueError, match="feature 1 is a LineString"):
+        read_sites(geojson([mercator], "LineString"))
+    with pytest.raises(ValueError, match=r"scenario\.crs must be local or a map's EPSG code"):
+        read_sites(on_map, crs=12)
+
+
+def test_a_map_in_feet_gives_metres():
+    sites = read_sites(saved("x,y\n984250,200000\n984250,201000"), crs=2263)  # New York
+    assert_allclose(sites.positions_m, [0, 304.8j], atol=0.05)
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "cell_lat,cell_lon,tx_ant_azimuth,Antenna ht,Tower ht",
+        "Sitelat,Sitelng,Azimute,TxAntHeight (m),Band",
+        "纬度,经度,方位角,挂高,频段",
+        "Latitude (WGS84),Longitude (WGS84),Bearing,Mast height,Weight",
+    ],
+)
+def test_real_headers_are_read(header):
+    sites = read_sites(saved(f"{header}\n-60,10,90,30,44\n-59.99,10,0,20,44"))
+    assert_allclose(sites.positions_m, [0, 1114.12j], atol=0.06)
+    assert_allclose([sites.boresight_rad, sites.height_m], [[0, np.pi / 2], [30, 20]], atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("title", "key", "field", "value"),
+    [
+        ("heigth", "height", "height_m", 30),
+        ("Tower ht, AGL (ft)", "height", "height_m", 9.144),
+        ("Backhaul [Gbit/s]", "fronthaul", "fronthaul_mbps", 30e3),
+        ("Hauptstrahlrichtung", "azimuth", "boresight_rad", np.pi / 3),
+    ],
+)
+def test_a_column_that_may_be_meant_stops_the_run_with_keys_that_work(
+    title, key, field, value, tmp_path
+):
+    path = saved(f"x;y;{title};Owner\n0;0;30;A")
+    message = run(tmp_path, f"scenario.sites_file={path}", succeeds=False).stderr
+    assert f"are: x, y, {title}, Owner" in message
+    read, unread = re.search(r"set (.*) to read it, or (\S+)\. ", message).groups()
+    for typed, expected in ((read, value), (unread, np.nan)):
+        config = yaml.safe_load(run(tmp_path, *shlex.split(typed), "--cfg", "job").stdout)
+        found = getattr(read_sites(path, columns=config["scenario"]["columns"]), field)
+        assert_allclose(np.nan if found is None else found, expected)
+    with pytest.raises(ValueError, match=f"columns.{key} is other, but no column has that title"):
+        read_sites(path, columns={key: "other"})
+
+
+SECTORS = [
+    (name, x + 12 * k, 9 * k, azimuth)
+    for name, x in (("A", 0), ("B", 600))
+    for k, azimuth in enumerate((20, 140, 260))
+]
+
+
+def rows_of(header, rows):
+    return saved("\n".join([header, *(",".join(map(str, row)) for row in rows)]))
+
+
+def test_the_rows_of_a_site_are_its_sectors_and_their_bands_are_merged():
+    path = rows_of("Site,x,y,Azimuth,Band", [(*row, band) for band in (8, 18) for row in SECTORS])
+    with pytest.warns(jcran.InputWarning, match="6 rows .* are merged: line 8 repeats line 2"):
+        assert jcran.draw_problem(jcran.Network(sites_file=path), 60, 1).capacity.shape == (1, 6)
+    sites = read_sites(saved(Path(path).read_text().replace("A,12", "a,12")), 3)
+    assert_allclose(sites.positions_m, [x + 1j * y for _, x, y, _ in SECTORS])
+    assert_allclose(sites.masts_m, np.repeat([12 + 9j, 612 + 9j], 3))
+
+
+def test_rows_that_may_be_sectors_or_sites_ask_which():
+    path = rows_of("name,x,y,azimuth", [(f"{name}{az}", x, y, az) for name, x, y, az in SECTORS])
+    with pytest.raises(ValueError, match=r"line 2 and line 3 are 15 m apart.*scenario\.sectors=1"):
+        read_sites(path, 3)
+    assert jcran.Network(sites_file=path, sectors=1).stations == 6
+    assert jcran.Network(sites_file=path, columns={"site": "name"}).stations == 18
+
+
+def test_the_access_points_of_one_building_stay_apart():
+    path = rows_of("site,x,y", [("Hall", 30 * k, 0) for k in range(4)])
+    assert len(read_sites(path, None).positions_m) == 4
+
+
+def test_an_omnidirectional_cell_shares_a_masts_users_with_its_sectors():
+    path = rows_of("x,y,azimuth", [(0, 0, azimuth) for azimuth in (0, 120, 240, "omni")])
+    network = jcran.Network(sites_file=path, users_per_cell=2)
+    users = open_source(network, 0, True).draw(0, 100).positions_m.reshape(100, 4, 2)
+    assert abs(np.angle(users[:, 0] / 1j)).max() <= np.pi / 3
+    assert abs(np.mean(users[:, 3] / abs(users[:, 3]))) < 0.2  # in all directions
+    rows_of("x,y,azimuth", [(0, 0, azimuth) for azimuth in (0, 1e-4, 2e-4, 180)])
+    with pytest.raises(ValueError, match="hardly any user joins, on line 3"):
+        jcran.draw_problem(network, 60, 1)
+
+
+def test_a_centre_and_a_radius_choose_whole_sites_from_a_register():
+    """Sites stand 0.01 degrees apart, and their third sector is 22 m north of the others."""
+    rows = [
+        (
+            f"S{i}-{j}",
+            round(59 + i / 100 + 2e-4 * (k == 2), 4),
+            10 + j / 100,
+            120 * k,
+            "?" if i < 9 else 25,
+        )
+        for i in range(101)
+        for j in range(20)
+        for k in range(3)
+    ]
+    path = rows_of("site,lat,lon,azimuth,height", [*rows, ("lost", "", "", 0, 0)])
+    for centre in ([59.5, 10.1], "S50-10"):
+        sites = read_sites(path, 3, centre=centre, radius_m=1120)
+        assert (
+            sites.names.tolist()
+            == np.repeat(["S49-10", "S50-9", "S50-10", "S50-11", "S51-10"], 3).tolist()
+        )
+        assert "1 rows of sites.csv have no position" in sites.warnings[0]
+    for keys, message in (
+        (
+            {"centre": [10.1, 59.5], "radius_m": 900},
+            r"as \[latitude, longitude\]. The nearest, on line",
+        ),
+        ({"centre": "S50-10"}, "together"),
+        ({"centre": "nowhere", "radius_m": 900}, "no site has that name"),
+        ({"centre": [59.5, 10.1], "radius_m": 1e5}, "6060 rows, .* scenario.radius_m"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            read_sites(path, **keys)
+
+
+def test_a_part_of_a_list_of_sectors_is_one_too():
+    path = rows_of("x,y,azimuth", [(0, 0, 10), (5000, 0, 0), (5000, 0, 180)])
+    assert jcran.Network(sites_file=path, centre=[0, 0], radius_m=100).stations == 1
 
 
 @pytest.mark.filterwarnings("ignore:scenario.rician_factor_db is 100")

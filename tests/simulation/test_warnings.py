@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose
 import jcran
 from jcran import FileScenario, InputWarning, Scheduler, Scheme, Solver, Study
 from jcran.base import schema
+from jcran.network.sites import Columns
 from jcran.simulation import diagnosis, unused
 from jcran.simulation.chunk import ChunkSolver
 from jcran.simulation.plan import make_plan
@@ -43,6 +44,8 @@ def with_key(record, key, value):
 NOT_OF_THE_MODEL = {
     *("schemes", "drops", "chunk_size", "memory_limit_gb", "save_designs", "precision"),
     *(f"scenario.{key}" for key in ("path", "layout", "variable", "symbols", "subcarriers")),
+    *(f"scenario.{key}" for key in ("sheet", "crs", "centre", "radius_m")),
+    *(f"scenario.columns.{field.name}" for field in dataclasses.fields(Columns)),
 }
 # Any other value of these gives arrays of other shapes, and so other results.
 SIZES = {

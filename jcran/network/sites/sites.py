@@ -14,17 +14,20 @@ class Sites:
     """A row for each site, or for each sector.
 
     Attributes:
-        positions_m: East + i north.
+        positions_m: East + i north. `masts_m` is the middle of each row's site.
         boresight_rad: From east towards north. It and `height_m` are NaN where a row has none.
-        listed_by_sector: Some rows of the file share their position.
+        places: Where each stands in the file, such as `line 3`.
+        listed_by_sector: The file has a row for each sector.
         description, warnings: For the user, about how the file was read.
     """
 
     positions_m: Complex[np.ndarray, " n"]
+    masts_m: Complex[np.ndarray, " n"]
     boresight_rad: Float[np.ndarray, " n"]
     height_m: Float[np.ndarray, " n"]
     fronthaul_mbps: Float[np.ndarray, " n"] | None
     names: Shaped[np.ndarray, " n"] | None
+    places: Shaped[np.ndarray, " n"]
     listed_by_sector: bool
     description: str
     warnings: tuple[str, ...] = ()
@@ -48,6 +51,8 @@ class Sites:
         return dataclasses.replace(
             self,
             positions_m=self.positions_m.repeat(sectors),
+            masts_m=self.masts_m.repeat(sectors),
+            places=self.places.repeat(sectors),
             boresight_rad=(first[:, None] - 2 * np.pi * np.arange(sectors) / sectors).ravel(),
             height_m=self.height_m.repeat(sectors),
             fronthaul_mbps=None if mbps is None else mbps.repeat(sectors) / sectors,
@@ -56,6 +61,12 @@ class Sites:
 
     def fingerprint(self) -> str:
         """Of the numbers alone, so that a file may be saved again in another form."""
-        arrays = self.positions_m, self.boresight_rad, self.height_m, self.fronthaul_mbps
+        arrays = (
+            self.positions_m,
+            self.masts_m,
+            self.boresight_rad,
+            self.height_m,
+            self.fronthaul_mbps,
+        )
         values = [None if array is None else array.tolist() for array in arrays]
         return hashlib.sha256(repr(values).encode()).hexdigest()

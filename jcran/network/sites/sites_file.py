@@ -1,174 +1,173 @@
-"""Reading and checking a sites file."""
+"""Reading a sites file: choose its rows, place them, and join them into sectors and sites."""
 
-import dataclasses
 import os
+import re
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pymap3d
-from jaxtyping import Complex, Float
+from jaxtyping import Int
 
-from jcran.network.sites import columns, doubts, spreadsheet
-from jcran.network.sites.columns import Column
+from jcran.base import schema
+from jcran.network.sites import masts, positions
+from jcran.network.sites.columns import NOT_READ, Columns
+from jcran.network.sites.positions import Frame, Points
 from jcran.network.sites.sites import Sites
-from jcran.network.sites.spreadsheet import Sheet
+from jcran.network.sites.table import Table, read_table
 
-_GEOGRAPHIC, _PLANE = ("latitude", "longitude"), ("x", "y")
-_TOTALS = ("total", "totals", "subtotal", "grandtotal", "sum", "summe", "gesamt", "average", "mean")
-_MOST_ROWS = 1000
-_FARTHEST_M = 250e3  # from the middle: a plane then shortens no distance by over 0.3 %
-_LEAST_SPAN_M = 1
+_MOST_ROWS, _MOST_SECTORS = 5000, 1000
+_LEAST_SPAN_M, _LEAST_USUAL_SPAN_M = 1, 20
+_CHOOSE = "Choose among them with scenario.centre and scenario.radius_m"
 
 
-def read_sites(path: Any) -> Sites:
-    if not isinstance(path, str | os.PathLike):
-        raise ValueError(f"scenario.sites_file must be the path of a CSV file, not {path!r}")
+def read_sites(scenario: Any, sectors: int | None) -> Sites:
+    """A row for each BS. A whole site has `sectors`. With None, no BSs form a site."""
+    if not isinstance(path := scenario.sites_file, str | os.PathLike):
+        raise ValueError(f"scenario.sites_file must be the path of a file, not {path!r}")
     path = Path(os.path.expanduser(path))
     try:
-        return _read(path)
-    except OSError as error:
-        raise ValueError(f"scenario.sites_file {path}: {error.strerror}") from None
-    except ValueError as error:
-        raise ValueError(f"scenario.sites_file {path}: {error}") from None
+        return _read(path, scenario, sectors)
+    except (OSError, ValueError) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise ValueError(f"scenario.sites_file {path}: {reason}") from None
 
 
-def _position_keys(header: list[str]) -> tuple[str, str] | None:
-    keys = {column.kind.key for column in columns.recognise(header)}
-    return next((pair for pair in (_GEOGRAPHIC, _PLANE) if keys >= set(pair)), None)
-
-
-def _read(path: Path) -> Sites:
-    sheet = spreadsheet.read_sheet(path, lambda cells: _position_keys(cells) is not None)
-    if sheet is None:
-        raise ValueError(
-            "no row names the columns x_m and y_m, or latitude and longitude. "
-            "Add such a header above the sites"
-        )
-    sheet = _with_units_in_header(sheet)
-    if not 0 < len(sheet.rows) <= _MOST_ROWS:
-        raise ValueError(f"it must list from 1 to {_MOST_ROWS} sites, not {len(sheet.rows)}")
-    _refuse_totals(sheet)
-    used = _used_columns(sheet)
-    name = used.pop(columns.NAME.key, None)
-    values = _numbers(sheet, used)
-    positions_m, blank = _positions_m(sheet, values), np.full(len(sheet.rows), np.nan)
-    titles = [column.title for column in sorted([*used.values(), *filter(None, [name])])]
-    ignored = [title for title in sheet.header if title and title not in titles]
-    by_sector = len(np.unique(positions_m)) < len(positions_m)
-    sites = Sites(
-        positions_m,
-        np.pi / 2 - np.deg2rad(values.get("azimuth", blank) % 360),
-        values.get("height", blank),
-        values.get("fronthaul"),
-        None if name is None else np.array([row.cells[name.place] for row in sheet.rows]),
-        by_sector,
-        f"{path.name}: {len(sheet.rows)} {'sectors' if by_sector else 'sites'}, with the columns "
-        + ", ".join(titles)
-        + f"; not read: {', '.join(ignored)}" * bool(ignored),
-    )
-    _check(sheet, sites)
-    absent = [key for key in ("azimuth", "height", "fronthaul") if key not in used]
-    warnings = doubts.about(path.name, sheet, sites, ignored, absent)
-    return dataclasses.replace(sites, warnings=tuple(warnings))
-
-
-def _with_units_in_header(sheet: Sheet) -> Sheet:
-    """They may have a row of their own, under the names."""
-    header, below = list(sheet.header), sheet.rows[0].cells if sheet.rows else []
-    found = [column for column in columns.recognise(header) if column.kind.units and below]
-    units = {column.place: columns.words(below[column.place]) for column in found}
-    if not any(units.values()) or any(units[c.place] not in ("", *c.kind.units) for c in found):
-        return sheet
-    for column in found:
-        if (unit := units[column.place]) and column.kind.units[unit] != column.scale:
-            if column.scale != 1 or not columns.recognise([f"{column.title} ({unit})"]):
-                raise ValueError(f"the column {column.title} has a second unit, {unit}, under it")
-            header[column.place] += f" ({unit})"
-    return Sheet(header, sheet.rows[1:], sheet.separator)
-
-
-def _used_columns(sheet: Sheet) -> dict[str, Column]:
-    """Latitude and longitude win over x and y, and a name over an id."""
-    unused = {*_GEOGRAPHIC, *_PLANE} - set(_position_keys(sheet.header) or ())
-    names = columns.NAME.names.split()
-    used: dict[str, Column] = {}
-    found = [each for each in columns.recognise(sheet.header) if each.kind.key not in unused]
-    for column in found:
-        if (first := used.setdefault(column.kind.key, column)) is column:
-            continue
-        if column.kind is not columns.NAME:
-            raise ValueError(f"the columns {first.title} and {column.title} say the same. Keep one")
-        used["name"] = min(first, column, key=lambda each: names.index(columns.words(each.title)))
-    return used
-
-
-def _refuse_totals(sheet: Sheet) -> None:
-    for line, cells in sheet.rows:
-        if columns.words(cells[0]) in _TOTALS:
-            raise ValueError(f"line {line} looks like a total. Delete it, or rename the site")
-
-
-def _numbers(sheet: Sheet, used: dict[str, Column]) -> dict[str, Float[np.ndarray, " n"]]:
-    """A column that is blank throughout counts as absent."""
-    digits = [
-        columns.parts(row.cells[column.place], column)[0]
-        for row in sheet.rows
-        for column in used.values()
-    ]
-    mark, found = spreadsheet.decimal_mark(digits, sheet.separator), {}
-    for key, column in used.items():
-        values = []
-        for line, cells in sheet.rows:
-            try:
-                values.append(columns.number(cells[column.place], column, mark))
-            except ValueError as error:
-                cell = cells[column.place]
-                raise ValueError(f"line {line}: {column.title} {cell!r} {error}") from None
-        missing = np.isnan(values)
-        if missing.all() and key not in (*_GEOGRAPHIC, *_PLANE):
-            continue
-        if missing.any() and key not in ("azimuth", "height"):
-            raise ValueError(f"line {sheet.rows[missing.argmax()].line} has no {column.title}")
-        found[key] = np.array(values)
-    return found
-
-
-def _positions_m(
-    sheet: Sheet, values: dict[str, Float[np.ndarray, " n"]]
-) -> Complex[np.ndarray, " n"]:
-    """Latitude and longitude go onto the plane that touches WGS 84 at the first site."""
-    if "x" in values:
-        points = np.stack([values["x"], values["y"]], 1)
-    else:
-        latitude, longitude = (values[key] for key in _GEOGRAPHIC)
-        points = np.stack(
-            pymap3d.geodetic2enu(latitude, longitude, 0, latitude[0], longitude[0], 0), 1
-        )
-    from_middle_m = np.linalg.norm(points - np.median(points, 0), axis=1)
-    if from_middle_m.max() > _FARTHEST_M:
-        raise ValueError(
-            f"the site on line {sheet.rows[from_middle_m.argmax()].line} is "
-            f"{from_middle_m.max() / 1e3:.0f} km from the middle of the others, and the limit is "
-            f"{_FARTHEST_M / 1e3:.0f} km. Check its position"
-        )
-    return points[:, 0] + 1j * points[:, 1]
-
-
-def _check(sheet: Sheet, sites: Sites) -> None:
-    lines: dict[tuple[complex, str], int] = {}
-    for row, position, angle in zip(
-        sheet.rows, sites.positions_m, sites.boresight_rad, strict=True
+def _read(path: Path, scenario: Any, sectors: int | None) -> Sites:
+    named, crs = schema.build(Columns, scenario.columns, "scenario.columns."), scenario.crs
+    on_map = positions.frame_of(crs).crs
+    projected = crs is not None and (on_map is None or on_map.is_projected)
+    whole = read_table(path, named, scenario.sheet, projected)
+    frame, points = positions.coordinates(whole, crs)
+    labels = whole.labels("site" if "site" in whole.used or "azimuth" not in whole.used else "name")
+    labels = labels if sectors is not None and named.site != NOT_READ else whole.labels("")
+    chosen = _chosen(whole, frame, points, labels, scenario.centre, scenario.radius_m)
+    table = whole.only(chosen)
+    points_m = positions.on_ground_m(table, frame, points[chosen])
+    values = {key: table.numbers(key) for key in ("azimuth", "height", "fronthaul")}
+    mast = masts.masts_of(points_m, labels[chosen])
+    by_sector = masts.lists_sectors(mast, values["azimuth"].round(6) % 360)
+    if len(chosen) < len(points):  # a part of a register is read as the whole would be
+        known = np.where(whole.labels("site") != "", labels, points)[np.isfinite(points)]
+        by_sector |= masts.lists_sectors(known, whole.labels("azimuth")[np.isfinite(points)])
+    first = masts.first_rows(table, mast, values)
+    if len(kept := np.unique(first)) > _MOST_SECTORS:
+        raise ValueError(f"it has {len(kept)} sectors, and the limit is {_MOST_SECTORS}. {_CHOOSE}")
+    warnings = list(_doubts(path.name, table, first, points, whole))
+    table, points_m, mast = table.only(kept), points_m[kept], mast[kept]
+    azimuth, height, mbps = (each[kept] for each in values.values())
+    if (
+        not by_sector
+        and (sectors or 1) > 1
+        and named.site != NOT_READ
+        and np.isfinite(azimuth).any()
     ):
-        if (first := lines.setdefault((position, repr(angle)), row.line)) != row.line:
-            raise ValueError(
-                f"lines {first} and {row.line} have the same position and azimuth. "
-                "Keep one, or give each sector its own azimuth"
-            )
-    if 0 < sites.span_m < _LEAST_SPAN_M:
+        masts.require_whole_sites(table, points_m, sectors or 1)
+    if np.isnan(mbps).any() and not np.isnan(mbps).all():
         raise ValueError(
-            f"all sites lie within {sites.span_m:.2g} m. If the positions are in degrees or km, "
-            "name their columns latitude and longitude, or x_km and y_km"
+            f"{table.rows[np.isnan(mbps).argmax()].place} has no {table.used['fronthaul'].title}"
         )
-    if sites.fronthaul_mbps is not None and not sites.fronthaul_mbps.any():
-        raise ValueError("the fronthaul is zero at every site")
+    if not mbps.any():
+        raise ValueError(f"the fronthaul is zero at every site, from {table.rows[0].place} on")
+    if 0 < (span_m := max(np.ptp(points_m.real), np.ptp(points_m.imag))) < _LEAST_SPAN_M:
+        raise ValueError(
+            f"all sites lie within {span_m:.2g} m of the one on {table.rows[0].place}. If the "
+            "positions are in degrees, set scenario.crs=4326. For km, write x_km and y_km"
+        )
+    if 0 < span_m < _LEAST_USUAL_SPAN_M and frame.crs is None:
+        warnings.append(
+            f"all sites of {path.name} lie within {span_m:.3g} m. For km, write x_km and y_km"
+        )
+    counts = f"{len(kept)} sectors at " * by_sector + f"{len(set(mast))} sites"
+    return Sites(
+        points_m,
+        np.array([np.unique(points_m[mast == each]).mean() for each in mast]),
+        np.pi / 2 - np.deg2rad(azimuth % 360),
+        height,
+        None if np.isnan(mbps).all() else mbps,
+        table.texts("name").astype(str) if "name" in table.used else None,
+        np.array([row.place for row in table.rows]),
+        by_sector,
+        f"{path.name}: {counts} from {len(chosen)} of {len(points)} rows, {_how(table, frame)}",
+        tuple(warnings),
+    ).by_sector(sectors or 1)
+
+
+def _chosen(
+    table: Table,
+    frame: Frame,
+    points: Points,
+    labels: masts.Labels,
+    centre: Any,
+    radius_m: float | None,
+) -> Int[np.ndarray, " rows"]:
+    """The rows within the radius, and the other sectors of their sites. Without one, all rows."""
+    if (centre is None) != (radius_m is None):
+        raise ValueError("set scenario.centre and scenario.radius_m together")
+    inside = np.isfinite(points)
+    if not inside.all() and (radius_m is None or not inside.any()):
+        row, pair = table.rows[inside.argmin()], list(table.used.values())[:2]
+        raise ValueError(f"{row.place} has no {' or no '.join(each.title for each in pair)}")
+    if radius_m is not None:
+        away_m = np.nan_to_num(
+            frame.distances_m(points, _point(table, frame, points, centre)), nan=np.inf
+        )
+        if not (inside := away_m <= radius_m).any():
+            order = "x, y" if frame.crs is None or frame.crs.is_projected else "latitude, longitude"
+            raise ValueError(
+                f"no site is within scenario.radius_m of scenario.centre, read as [{order}]. The "
+                f"nearest, on {table.rows[away_m.argmin()].place}, is {away_m.min():,.0f} m away"
+            )
+        near = np.flatnonzero(away_m <= radius_m + masts.ONE_SITE_M)
+        sites = set(labels[inside]) - {""}
+        inside[near] |= np.array([label in sites for label in labels[near]])
+    if inside.sum() > _MOST_ROWS:
+        raise ValueError(f"it has {inside.sum()} rows, and the limit is {_MOST_ROWS}. {_CHOOSE}")
+    return np.flatnonzero(inside)
+
+
+def _point(table: Table, frame: Frame, points: Points, centre: Any) -> complex:
+    """The centre, given as a site's name or as two coordinates."""
+    if isinstance(centre, str | int):
+        named = np.any([table.labels(key) == str(centre).casefold() for key in ("name", "site")], 0)
+        if not len(found := points[named & np.isfinite(points)]):
+            raise ValueError(f"scenario.centre is {centre}, but no site has that name")
+        if frame.distances_m(found, found[0]).max() > masts.ONE_SITE_M:
+            raise ValueError(f"several sites are named {centre}: set scenario.centre to a position")
+        return complex(found[0])
+    if np.shape(centre) != (2,) or np.asarray(centre).dtype.kind not in "iuf":
+        raise ValueError("scenario.centre must be [latitude, longitude], [x, y] or a site's name")
+    if frame.crs is None or frame.crs.is_projected:
+        return complex(*centre)
+    if abs(centre[0]) > 90:
+        raise ValueError(
+            f"scenario.centre is [latitude, longitude], and {centre[0]} is no latitude"
+        )
+    return complex(centre[1], centre[0])
+
+
+def _doubts(
+    name: str, table: Table, first: Int[np.ndarray, " rows"], points: Points, whole: Table
+) -> Iterator[str]:
+    if len(repeats := np.flatnonzero(first != np.arange(len(first)))):
+        yield (
+            f"{len(repeats)} rows of {name} repeat a sector, as for another band, and are merged: "
+            f"{table.rows[repeats[0]].place} repeats {table.rows[first[repeats[0]]].place}"
+            + ". Its fronthaul counts once"
+            * ("fronthaul" in table.used)
+        )
+    if len(blank := np.flatnonzero(np.isnan(points))):
+        first_place = whole.rows[blank[0]].place
+        yield f"{len(blank)} rows of {name} have no position and are left out, as is {first_place}"
+    if places := [place for place, cells in table.rows if re.match(r"#(?!\d)", cells[0])]:
+        yield f"{places[0]} of {name} starts with #, but is read as a site: delete it if not"
+
+
+def _how(table: Table, frame: Frame) -> str:
+    read = [f"{key} from {each.title}" for key, each in table.used.items()]
+    unread = [
+        t for t in table.header if t and t not in [each.title for each in table.used.values()]
+    ]
+    where = "metres on the ground" if frame.crs is None else frame.crs.name
+    text = f"read as {table.sheet.form}, with positions in {where}: {', '.join(read)}"
+    return text + f"; not read: {', '.join(unread)}" * bool(unread)

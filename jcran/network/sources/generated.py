@@ -12,7 +12,7 @@ from jcran.network import cell_free, generator, link_budget
 from jcran.network.drop import Drop, Sample, drop_key
 from jcran.network.files import gains
 from jcran.network.layout import Layout, place, place_in_square, place_sites
-from jcran.network.parameters import CellFree, Network
+from jcran.network.parameters import SITES_KEYS, CellFree, Network
 from jcran.network.sites import read_sites
 from jcran.network.sources.source import Inspection, Source
 
@@ -37,10 +37,11 @@ class _GeneratedSource(Source):
         super().__init__(scenario, seed, double)
         self.fading_draws = scenario.fading_draws
         if scenario.sites_file is not None:
-            self.sites = read_sites(scenario.sites_file)
+            self.sites = read_sites(scenario, getattr(scenario, "sectors", None))
 
     def _channels(self, samples: Sample) -> Drop:
-        shared = self.seed, dataclasses.replace(self.scenario, sites_file=None), self._traced_layout
+        unread = {key: getattr(Network, key) for key in SITES_KEYS}
+        shared = self.seed, dataclasses.replace(self.scenario, **unread), self._traced_layout
         return self._run(generate_drop, None, samples, shared, self.double)
 
     @property
@@ -51,9 +52,11 @@ class _GeneratedSource(Source):
         """Judges by the first drop. Refuses a network that cannot be filled with users."""
         channel = np.asarray(self.draw(0, 1).channel)
         if np.isnan(channel).any():
+            cell = np.isnan(channel).any((0, 1, 3, 4)).argmax() * self.cells // self.shape[1]
+            where = self.sites and f", on {self.sites.places[cell]} of scenario.sites_file"
             raise ValueError(
-                "the scenario has a cell that hardly any user joins: check its antenna gains, "
-                "path losses and minimum distances" + ", and its sites" * (self.sites is not None)
+                f"the scenario has a cell that hardly any user joins{where or ''}: check its "
+                "antenna gains, path losses and minimum distances"
             )
         sizes = "{} cells, {} users, {} x {} antennas".format(*self.shape)
         found = Inspection(
@@ -83,7 +86,6 @@ class NetworkSource(_GeneratedSource):
         if self.sites is None:
             self.layout = place(network)
         else:
-            self.sites = self.sites.by_sector(network.sectors)
             self.layout = place_sites(network, self.sites)
         self.cells, self.unit_m = self.layout.cooperating, network.site_spacing_m
         users = self.cells * network.users_per_cell
