@@ -27,10 +27,10 @@ from benchmarks.common import (
 )
 from benchmarks.machine import peak_flops
 from benchmarks.plots import against_time, looks_by
-from jcran.base.colours import GREY
 from jcran.compute.execution import available_cores
-from jcran.model.receivers import RECEIVERS
 from jcran.report import layout
+from jcran.report.appearance import appearance
+from jcran.report.colours import GREY
 
 METHODS = ("sca_plain", "sca", "separate", "lbfgs")
 ITERATION_LIMITS = (5, 20, PLAIN_ITERATIONS)
@@ -176,7 +176,7 @@ def plot(speed: pd.DataFrame, curves: pd.DataFrame, stem: Path) -> None:
         for key, rows in curves[curves["size"] == size].groupby(["method", "receiver"]):
             axes.plot(rows.ms, 100 * rows.quality, **looks[key])
         for row in speed[speed["size"] == size].itertuples():
-            receiver = RECEIVERS[row.receiver]
+            receiver = appearance("receiver", row.receiver)
             face, label = "white" if receiver.dashed else GREY, f"CVXPY, {receiver.label}"
             axes.plot(row.peer_wall_ms, 100, "*", ms=10, mec=GREY, mfc=face, label=label)
         axes.axhline(100 * EQUAL_QUALITY_SHARE, color=GREY, lw=0.6)

@@ -31,14 +31,14 @@ def test_a_new_row_is_all_that_a_new_method_needs(monkeypatch, tmp_path):
         silenced = outcome.design.beamformers.at[1:].set(0)
         return outcome._replace(design=outcome.design._replace(beamformers=silenced))
 
-    changes = {"name": "lone", "summary": "One user.", "label": "a lone user", "look": ("red", "o")}
+    changes = {"name": "lone", "summary": "One user."}
     monkeypatch.setitem(
         METHODS, "lone", dataclasses.replace(METHODS["separate"], design=design, **changes)
     )
     results = jcran.simulate(jcran.Study(NETWORK, [jcran.Scheme("lone")], drops=2))
     assert ((results.rate_mbps > 1e-9).sum("user") == 1).all()
     (line,) = jcran.plot_rate_cdf(results, ax=Figure().subplots()).lines
-    assert (line.get_label(), line.get_color()) == ("A lone user, SIC", "red")
+    assert line.get_label() == "lone, SIC"
     assert "One user." in run(tmp_path, "--help").stdout
 
 

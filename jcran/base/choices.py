@@ -1,4 +1,4 @@
-"""Tables of named choices. Checks, help, figures and the manual all read a choice's one row."""
+"""Tables of named choices. Checks, help and the manual all read a choice's one row."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,14 +14,10 @@ class Choice:
     Attributes:
         name: What users type, and what results store.
         summary: A sentence for the command's help and the manual.
-        label: Its words in a legend.
-        look: A colour of its own and a marker, unless it is the default of its key.
     """
 
     name: str
     summary: str
-    label: str = ""
-    look: tuple[str, str] | None = None
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.name!r})"

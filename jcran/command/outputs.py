@@ -12,7 +12,6 @@ from jcran.paper.experiment import config_key
 from jcran.report import export, standard, sweep, sweep_figure
 from jcran.report.export import write_csv
 from jcran.report.sizes import SCREEN
-from jcran.report.stored import with_every_key
 from jcran.report.style import figure_style
 from jcran.report.summary import joined, summary_of
 from jcran.report.terminal import as_text
@@ -28,7 +27,7 @@ def report_run(
     with contextlib.ExitStack() as stack:
         studies = {}
         for name, results in open_studies(directory).items():
-            studies[name] = with_every_key(stack.enter_context(results))
+            studies[name] = stack.enter_context(results)
         settings = read_settings(json.loads(results.attrs["config"]))
         stack.enter_context(figure_style(size or settings.figure_size or SCREEN.name))
         summaries = {name: summary_of(results) for name, results in studies.items()}

@@ -2,7 +2,6 @@
 
 import jax.numpy as jnp
 
-from jcran.base import colours
 from jcran.methods import association
 from jcran.methods.built_in import BuiltIn
 from jcran.methods.method import SEARCH_KEYS, Given, Goal, Settings
@@ -42,8 +41,6 @@ def _score(problem: Problem, whitened: Whitened, scaling: Scaling, design: Desig
 IN_OWN_CELLS = BuiltIn(
     name="baseline",
     summary="No cooperation: each BS decodes its own users, and forwards their bits.",
-    label="baseline",
-    look=(colours.BLACK, "x"),
     design=_design,
     score=_score,
     solver_keys=SEARCH_KEYS,

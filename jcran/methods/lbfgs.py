@@ -15,7 +15,6 @@ import optax
 from jax import Array, lax
 from jaxtyping import Bool, Complex, Float, Int
 
-from jcran.base import colours
 from jcran.compute import linalg, roots
 from jcran.compute.linalg import adjoint, matmul
 from jcran.methods.built_in import BuiltIn
@@ -222,8 +221,6 @@ def _gradient_numbers(shape: tuple[int, ...], compression: Compression) -> int:
 METHOD = BuiltIn(
     name="lbfgs",
     summary="Joint design by L-BFGS, with every link full.",
-    label="joint by L-BFGS",
-    look=(colours.OLIVE, "D"),
     design=_design,
     joint=True,
     takes_relaxations=False,

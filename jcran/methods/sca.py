@@ -24,7 +24,6 @@ def _design(problem: Whitened, settings: Settings, start: Design | None, finish:
 METHOD = BuiltIn(
     name="sca",
     summary="Joint design by accelerated successive convex approximation (SCA).",
-    label="joint",
     design=_design,
     solver_keys=(*SEARCH_KEYS, "greedy_start"),
     joint=True,

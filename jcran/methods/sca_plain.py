@@ -2,7 +2,6 @@
 
 import jax.numpy as jnp
 
-from jcran.base import colours
 from jcran.methods.built_in import BuiltIn
 from jcran.methods.method import Settings
 from jcran.model.whitened import Design, Whitened
@@ -21,8 +20,6 @@ def _design(problem: Whitened, settings: Settings, start: Design | None, finish:
 METHOD = BuiltIn(
     name="sca_plain",
     summary="Joint design by the paper's SCA, step for step.",
-    label="joint by plain SCA",
-    look=(colours.WINE, "v"),
     design=_design,
     solver_keys=("max_iterations", "tolerance", "rho"),
     joint=True,

@@ -4,7 +4,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Complex
 
-from jcran.base import colours
 from jcran.compute import linalg
 from jcran.methods.built_in import BuiltIn
 from jcran.methods.method import SEARCH_KEYS, Settings
@@ -59,8 +58,6 @@ def _reduce_rank(root: Complex[Array, "K M M"], streams: int) -> Complex[Array, 
 METHOD = BuiltIn(
     name="separate",
     summary="Beamformers that ignore the fronthaul, then quantizers that fill each link.",
-    label="separate",
-    look=(colours.ORANGE, "^"),
     design=_design,
     solver_keys=(*SEARCH_KEYS, "greedy_start"),
     takes_quantization=True,

@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
-from jcran.base import colours
 from jcran.methods import baseline
 from jcran.schemes.scheme import Scheme
 
@@ -22,7 +21,6 @@ class Algorithm(NamedTuple):
 
     study: str
     label: str
-    colour: str
     utility: str = Scheme.utility
 
     def applied_to(self, scheme: Scheme) -> Scheme:
@@ -30,9 +28,9 @@ class Algorithm(NamedTuple):
 
 
 ALGORITHMS = (
-    Algorithm(SINGLE, "The paper's algorithm", colours.SILVER),
-    Algorithm(SEARCH, "Search in each slot", colours.LILAC),
-    Algorithm(TIME_SHARED, "Search and time sharing", colours.PLUM, "log"),
+    Algorithm(SINGLE, "The paper's algorithm"),
+    Algorithm(SEARCH, "Search in each slot"),
+    Algorithm(TIME_SHARED, "Search and time sharing", "log"),
 )
 
 

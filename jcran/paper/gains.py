@@ -14,7 +14,8 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from jcran.paper.figures import ALGORITHMS, Algorithm
-from jcran.report import curves, layout, marks
+from jcran.report import colours, curves, layout, marks
+from jcran.report.appearance import appearance
 from jcran.report.measures import GEOMETRIC_MEAN
 from jcran.report.sizes import LEAST_FONT_PT
 from jcran.report.statistics import paired_percent
@@ -51,7 +52,7 @@ def _leads(schemes: Sequence[Scheme]) -> Iterator[Lead]:
 
 
 def _word(scheme: Scheme, key: str) -> str:
-    return getattr(scheme, f"{key}_row").label
+    return appearance(key, getattr(scheme, key)).label
 
 
 def compare(
@@ -140,7 +141,11 @@ def _bars(
     series = []
     for algorithm, rows in zip(ALGORITHMS, intervals, strict=True):
         value, low, high = rows.where(np.isfinite(rows)).to_numpy().T
-        look = {"color": algorithm.colour, "linestyle": "-", "label": algorithm.label}
+        look = {
+            "color": colours.OF_PAPER_STUDIES[algorithm.study],
+            "linestyle": "-",
+            "label": algorithm.label,
+        }
         series.append(marks.Series(labels, value, low, high, look))
     for x, each, numbers in zip(marks.bars(axes, series, labels), series, percents, strict=True):
         for at, top, percent in zip(

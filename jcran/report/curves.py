@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from jcran.report import marks
-from jcran.report.looks import Looks, capitalised, fields_of, rows_of
+from jcran.report.looks import Looks, appearances_of, capitalised, fields_of
 from jcran.report.marks import Series
 from jcran.report.measures import CELL_RATE, Measure, raised_by
 from jcran.report.statistics import cdf_band
@@ -98,9 +98,9 @@ def rate_by_fronthaul(
     summary, fields = summary[summary.scheme.isin(looks)], fields_of(results)
     scale, series, bounded = results.sizes["station"] if total else 1, [], set()
     for scheme, look in looks.items():
-        rows, own = summary[summary.scheme == scheme], rows_of(fields, scheme)
+        rows, own = summary[summary.scheme == scheme], appearances_of(fields, scheme)
         series.append(Series.of(x := rows.fronthaul_mbps * scale, rows, measure.name, look))
-        label = f"Cut-set bound{own['split'].bound_label}{own['csi'].bound_label}"
+        label = f"Cut-set bound{own['split'].of_bound}{own['csi'].of_bound}"
         has_bound = rows.filter([f"{measure.bound}_mbps"]).notna().any(axis=None)
         if measure.bound and has_bound and label not in bounded:
             bounded.add(label)

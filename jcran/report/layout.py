@@ -6,7 +6,7 @@ import math
 import textwrap
 from collections.abc import Callable, Hashable, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import matplotlib as mpl
 from matplotlib.axes import Axes
@@ -15,6 +15,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.legend import Legend
 from matplotlib.text import Text
+from matplotlib.transforms import ScaledTranslation, blended_transform_factory
 
 from jcran.base.storage import replacing
 from jcran.report import style
@@ -142,6 +143,21 @@ def fit(figure: Figure) -> None:
         if not changed:
             return
         engine.execute(figure)
+
+
+def legend_below(axes: Axes) -> None:
+    """Make the figure taller, for a legend of its only axes. `Axes.legend` can replace that."""
+    figure = cast(Figure, axes.figure)
+    under_label = ScaledTranslation(
+        0, -3.2 * mpl.rcParams["font.size"] / 72, figure.dpi_scale_trans
+    )
+    place = blended_transform_factory(figure.transFigure, axes.transAxes) + under_label
+    legend = axes.legend(
+        loc="upper center", bbox_to_anchor=(0.5, 0), bbox_transform=place, frameon=False
+    )
+    wrap_legend(legend, 0.9 * figure.bbox.width)
+    wrap(axes.title, axes.bbox.width)
+    figure.set_figheight(figure.get_figheight() + legend.get_window_extent().height / figure.dpi)
 
 
 def _legend(figure: Figure, room: float) -> Legend | None:

@@ -14,9 +14,9 @@ import pandas as pd
 import xarray as xr
 from matplotlib.colors import to_hex, to_rgb
 
-from jcran.base import colours
 from jcran.methods import METHODS
-from jcran.methods.method import Method
+from jcran.report import colours
+from jcran.report.appearance import APPEARANCES, Appearance, appearance
 from jcran.schemes.scheme import SCHEME_KEYS, TABLES, Scheme
 
 Look = dict[str, Any]  # the keywords of `Axes.plot`
@@ -36,15 +36,9 @@ def fields_of(results: xr.Dataset, schemes: Sequence[str] | None = None) -> pd.D
     return fields if schemes is None else fields.loc[list(dict.fromkeys(schemes))]
 
 
-def rows_of(fields: pd.DataFrame, scheme: str) -> dict[str, Any]:
-    """Its row in each table. A user's own method is only a name, never imported."""
-    stored = fields.loc[scheme]
-    rows = {key: table[stored[key]] for key, table in TABLES.items() if key != "method"}
-    if (name := stored["method"]) in METHODS:
-        return rows | {"method": METHODS[name]}
-    place = [each for each in fields.method.unique() if each not in METHODS].index(name)
-    look = colours.OF_OWN_METHODS[place % len(colours.OF_OWN_METHODS)], "*"
-    return rows | {"method": Method(name=name, summary="", label=name.lstrip("_"), look=look)}
+def appearances_of(fields: pd.DataFrame, scheme: str) -> dict[str, Appearance]:
+    """That of each of its choices, by key. A user's own method is only a name, never imported."""
+    return {key: appearance(key, fields.at[scheme, key], fields[key]) for key in TABLES}
 
 
 def looks_of(fields: pd.DataFrame, shown: Collection[str] = ()) -> Looks:
@@ -107,14 +101,14 @@ def _plain_looks(fields: pd.DataFrame, shown: Collection[str]) -> Looks:
     varying, looks = _varying(fields, shown), {}
     compared = [key for key in varying if key != "receiver"] or _WORDS.split()
     for scheme in fields.index:
-        rows = rows_of(fields, scheme)
-        marked = [rows[key].look for key in compared if key in rows and key not in shown]
-        marked = [look for look in marked if look] or [(colours.BLUE, "o")]
-        colour, dashed = marked[-1][0], rows["receiver"].dashed
+        own = appearances_of(fields, scheme)
+        marked = [own[key] for key in compared if key in own and key not in shown]
+        marked = [each for each in marked if each.colour] or [Appearance("")]
+        colour, dashed = marked[-1].colour or colours.BLUE, own["receiver"].dashed
         looks[scheme] = {
             "color": _shade(colour, 0.3 * dashed),
             "linestyle": "--" if dashed else "-",
-            "marker": marked[0][1],
+            "marker": marked[0].marker,
             "markerfacecolor": "white" if dashed else "auto",
             "label": label_of(fields, scheme, shown),
         }
@@ -122,23 +116,24 @@ def _plain_looks(fields: pd.DataFrame, shown: Collection[str]) -> Looks:
 
 
 def label_of(fields: pd.DataFrame, scheme: str, shown: Collection[str] = ()) -> str:
-    rows, words, keys = rows_of(fields, scheme), _words(fields, scheme), _varying(fields, shown)
-    if not keys or not rows["method"].cooperative:  # to which the other defaults do not apply
+    words, keys, method = _words(fields, scheme), _varying(fields, shown), fields.method[scheme]
+    # The other keys' defaults do not apply to a method whose BSs do not cooperate.
+    if not keys or (method in METHODS and not METHODS[method].cooperative):
         own = [k for k in keys if k == "utility" or fields.at[scheme, k] != getattr(Scheme, k)]
         keys = [key for key in _WORDS.split() if key in ("method", "receiver", *own)]
     keys = list(dict.fromkeys([*keys, "cluster_size"]))
     label = ", ".join(words[key] for key in keys if words[key] and key not in shown)
-    label = label or (rows["quantizer"] if "transform" in keys else rows["method"]).label
-    is_own = rows["method"].name not in METHODS and label.startswith(words["method"])
+    label = label or words["quantizer" if "transform" in keys else "method"]
+    is_own = method not in APPEARANCES["method"] and label.startswith(words["method"])
     return label if is_own else capitalised(label)
 
 
 def _words(fields: pd.DataFrame, scheme: str) -> dict[str, str]:
-    rows, cap = rows_of(fields, scheme), fields.at[scheme, "max_dimensions"]
-    size = fields.at[scheme, "cluster_size"]
-    return {key: row.label for key, row in rows.items()} | {
-        "utility": f"max. {rows['utility'].label}",
-        "cluster_size": f"cluster size {size}" if rows["clustering"].sized else "",
+    labels = {key: each.label for key, each in appearances_of(fields, scheme).items()}
+    cap, size, clustering = fields.loc[scheme, ["max_dimensions", "cluster_size", "clustering"]]
+    return labels | {
+        "utility": f"max. {labels['utility']}",
+        "cluster_size": f"cluster size {size}" if TABLES["clustering"][clustering].sized else "",
         "max_dimensions": f"at most {cap} dimension" + "s" * int(cap > 1) if cap else "",
     }
 

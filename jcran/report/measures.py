@@ -20,6 +20,7 @@ class Measure(Choice):
     """Its `name`, `gain` and `bound` are stems of the summary's columns.
 
     Attributes:
+        label: Its words in a table.
         of_drops: Its value in Mbps in each drop, or NaN where the case has no rates.
         gain: Its paired gain over the reference scheme.
         bound: Its upper bound, where a study can have one.
@@ -29,6 +30,7 @@ class Measure(Choice):
         fewest: The realisations that its interval needs. A sum over users is hardly skewed.
     """
 
+    label: str
     of_drops: Callable[[Case], ByDrop]
     gain: str
     bound: str | None = None

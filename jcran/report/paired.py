@@ -8,8 +8,8 @@ import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 
-from jcran.base.colours import GREY
 from jcran.report import curves, marks
+from jcran.report.colours import GREY
 from jcran.report.looks import Looks, fields_of, label_of
 from jcran.report.marks import Series
 from jcran.report.measures import Measure, raised_by

@@ -5,8 +5,9 @@ import pandas as pd
 import xarray as xr
 
 from jcran.report import needed
-from jcran.report.looks import fields_of, rows_of
+from jcran.report.looks import fields_of
 from jcran.report.stored import capacities_run
+from jcran.schemes.splits import SPLITS
 from jcran.solution import Status
 
 
@@ -15,7 +16,7 @@ def fronthaul_for_target(results: xr.Dataset, target_mbps: float) -> pd.DataFram
     schemes, fields = results.scheme.values.tolist(), fields_of(results)
     needs = needed.table(results, dict.fromkeys(schemes, np.array([target_mbps])))
     needs[["fronthaul_mbps", "low_mbps", "high_mbps"]] *= results.sizes["station"]
-    needs.insert(5, "buildable", [not rows_of(fields, each)["split"].per_drop for each in schemes])
+    needs.insert(5, "buildable", [not SPLITS[fields.split[each]].per_drop for each in schemes])
     return needs.rename(
         columns={"target_mbps": "target_cell_rate_mbps", "fronthaul_mbps": "total_fronthaul_mbps"}
     )

@@ -2,12 +2,11 @@
 
 import numbers
 from collections.abc import Callable, Sequence
-from typing import Any, cast
+from typing import Any
 
 import matplotlib as mpl
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from jcran.base import checks
 from jcran.report import curves, layout
@@ -161,7 +160,7 @@ def _plot(
     entries = len(ax.get_legend_handles_labels()[0])
     with mpl.rc_context({"text.parse_math": False}):  # a method's name is text
         if own_figure and entries > _MOST_IN_AXES:
-            layout.fit(cast(Figure, ax.figure))
+            layout.legend_below(ax)
         elif entries:
             layout.wrap_legend(ax.legend(), 0.95 * ax.bbox.width)
     return ax

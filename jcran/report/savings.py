@@ -8,8 +8,8 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
-from jcran.base.colours import GREY
 from jcran.report import curves, figures, layout, needed
+from jcran.report.colours import GREY
 from jcran.report.export import write_csv
 from jcran.report.looks import Looks
 from jcran.report.measures import CELL_RATE

@@ -1,9 +1,8 @@
-"""Reading one study's stored results, whichever version wrote them and however they were joined.
+"""Reading one study's stored results, however they were joined.
 
 Joining results of different sizes pads them: with NaN, or in a merged sweep's integers with -1.
 """
 
-import json
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -16,15 +15,12 @@ from jcran.model.utilities import UTILITIES
 from jcran.model.utilities.utility import Utility
 from jcran.schemes.scheme import SCHEME_KEYS, TABLES, Scheme
 from jcran.simulation.chunk import NOT_RUN
+from jcran.simulation.migration import with_scheduler
 from jcran.simulation.results import NO_LIMIT
 from jcran.simulation.schedulers import SCHEDULERS
 from jcran.solution import Status
 
 _DEFAULTS = {key: getattr(Scheme, key) or NO_LIMIT for key in SCHEME_KEYS}
-# The scheme keys that a file of format 1 may lack, with the value that it then means.
-OPTIONAL_KEYS = {
-    key: _DEFAULTS[key] for key in ("utility", "csi", "quantizer", "transform", "max_dimensions")
-}
 # Of the users' mean rate. An ascent in the sum rate stops while those that it gives up still fade.
 SILENT_BELOW = 1e-4
 _AXES = ("scheme", "fronthaul_mbps", "drop")
@@ -117,7 +113,7 @@ def _realisations(results: xr.Dataset) -> Int[np.ndarray, " drops"]:
 
 
 def with_every_key(results: xr.Dataset) -> xr.Dataset:
-    """A key that was not stored, or that joining lost, is read from the scheme's name."""
+    """A key that the dataset lacks, as after joining, is read from the scheme's name."""
     named = [_DEFAULTS | _keys_in(str(name)) for name in results.scheme.values]
     keys = {}
     for key, default in _DEFAULTS.items():
@@ -206,15 +202,7 @@ def maximised(results: xr.Dataset, scheme: str) -> Utility:
 
 
 def scheduler_kind(results: xr.Dataset) -> str:
-    """Older files name it only in their config, where the paper's second study has its own."""
     for name in ("scheduler_kind", "scheduler.kind", "scheduler"):  # of a merged sweep's job
         if name in results:
             return str(results[name].values.flat[0])
-    if "scheduler" in results.attrs:
-        return results.attrs["scheduler"]
-    config = json.loads(results.attrs.get("config", "{}"))
-    if "swept" in results.attrs:
-        config = config[0]
-    if results.attrs.get("study") == "multi_cluster":
-        config = config["paper"]
-    return config.get("scheduler", {}).get("kind", "")
+    return with_scheduler(results).attrs["scheduler"]  # xarray may have opened an older file

@@ -10,9 +10,10 @@ import pandas as pd
 import xarray as xr
 
 from jcran.report.looks import fields_of
-from jcran.report.stored import OPTIONAL_KEYS, scheduler_kind, with_every_key
+from jcran.report.stored import scheduler_kind
 from jcran.report.summary import labelled, summary_of
 from jcran.simulation.chunk import NOT_RUN
+from jcran.simulation.migration import ADDED_SCHEME_KEYS
 from jcran.simulation.results import JOB_FILE, SWEEP_FILE, load_results, stored_warnings
 
 
@@ -38,7 +39,7 @@ def merge(directory: str | os.PathLike[str]) -> tuple[Sweep, pd.DataFrame]:
         try:
             if job["error"] is not None:
                 raise ValueError(job["error"])
-            jobs[name] = job["overrides"], with_every_key(load_results(folder))
+            jobs[name] = job["overrides"], load_results(folder)
         except ValueError as error:
             failed[name] = str(error)
             jobs[name] = job["overrides"], None
@@ -171,6 +172,8 @@ def _names(dataset: xr.Dataset, fields: list[str]) -> list[str]:
     names = []
     for index in range(dataset.sizes["scheme"]):
         values = {name: str(dataset[name].values[index]) for name in fields}
-        words = [value for name, value in values.items() if value != str(OPTIONAL_KEYS.get(name))]
+        words = [
+            value for name, value in values.items() if value != str(ADDED_SCHEME_KEYS.get(name))
+        ]
         names.append("/".join(words) or "all")
     return names

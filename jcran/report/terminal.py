@@ -8,6 +8,7 @@ import pandas as pd
 
 from jcran.model.compressions import COMPRESSIONS
 from jcran.model.utilities import UTILITIES
+from jcran.report.appearance import appearance
 from jcran.report.measures import MEASURES, Measure, raised_by
 from jcran.report.statistics import FEWEST_IF_SKEWED
 from jcran.report.summary import PERCENTILES, gap_text, interval_columns
@@ -27,7 +28,7 @@ def as_text(
     for utility in summary.utility.unique():
         rows = summary[summary.utility == utility]
         table = _table(rows, _leading(rows, raised_by(utility)) | _solving(rows))
-        parts.append(f"Maximised: the {UTILITIES[utility].label}\n{table}")
+        parts.append(f"Maximised: the {appearance('utility', utility).label}\n{table}")
     others: Columns = {}
     for measure in MEASURES.values():
         if any(raised_by(utility) is not measure for utility in summary.utility):

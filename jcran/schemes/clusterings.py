@@ -5,7 +5,6 @@ from collections.abc import Callable
 
 from jaxtyping import Bool, Int
 
-from jcran.base import colours
 from jcran.base.checks import Tensor
 from jcran.base.choices import Choice, Table
 from jcran.network import clustering
@@ -34,8 +33,6 @@ class Clustering(Choice):
 _DISJOINT = Clustering(
     name="disjoint",
     summary="Compact groups of BSs, each designed alone.",
-    label="disjoint",
-    look=(colours.BROWN, "^"),
     clusters=lambda drop, groups, size: clustering.disjoint(groups, drop.serving),
     grouped=True,
     local=True,
@@ -45,7 +42,6 @@ CLUSTERINGS = Table(
     Clustering(
         name="none",
         summary="Every user is decoded from all BSs.",
-        label="no clusters",
         clusters=None,
         sized=False,
     ),
@@ -54,22 +50,16 @@ CLUSTERINGS = Table(
         _DISJOINT,
         name="disjoint_network",
         summary="The same groups, designed together.",
-        label="disjoint, network-wide design",
-        look=(colours.TEAL, "D"),
         local=False,
     ),
     Clustering(
         name="user_centric",
         summary="Each user is decoded from its own closest BSs.",
-        label="user-centric",
-        look=(colours.PURPLE, "s"),
         clusters=lambda drop, groups, size: clustering.user_centric(drop.closeness, size),
     ),
     Clustering(
         name="dcc",
         summary="Each BS serves the strongest user on each pilot, and any that it hears best.",
-        label="DCC",
-        look=(colours.INDIGO, "v"),
         clusters=lambda drop, groups, size: drop.dcc,
         sized=False,
         needs_pilots=True,

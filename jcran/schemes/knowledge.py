@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-from jcran.base import colours
 from jcran.base.choices import Choice, Table
 
 
@@ -12,12 +11,10 @@ class Knowledge(Choice):
     Attributes:
         from_pilots: It has the estimates, and its rates pay for their error and for the pilots.
         ignores_error: Its design takes the estimates for the channels.
-        bound_label: What tells its upper bound from the others in a legend.
     """
 
     from_pilots: bool = True
     ignores_error: bool = False
-    bound_label: str = ""
 
 
 KNOWLEDGE = Table(
@@ -25,21 +22,15 @@ KNOWLEDGE = Table(
     Knowledge(
         name="estimated",
         summary="With pilots, the design knows the estimates and the covariance of their error.",
-        label="estimated channels",
     ),
     Knowledge(
         name="ignore_error",
         summary="The design takes the estimates for the channels, and is scored under the error.",
-        label="error ignored",
-        look=(colours.ROSE, "s"),
         ignores_error=True,
     ),
     Knowledge(
         name="perfect",
         summary="The true channels are known, and no time goes to pilots.",
-        label="perfect knowledge",
-        look=(colours.MOSS, "D"),
         from_pilots=False,
-        bound_label=", perfect knowledge",
     ),
 )

@@ -17,6 +17,7 @@ from jcran.schemes.scheme import SCHEME_KEYS
 from jcran.simulation.checkpoint import Chunks
 from jcran.simulation.chunk import ChunkSolver
 from jcran.simulation.ergodic import Rows
+from jcran.simulation.migration import migrate
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -173,12 +174,11 @@ def open_studies(path: str | os.PathLike[str]) -> "dict[str, xr.Dataset]":
             f"{path} is not one run's results in format {FORMAT_VERSION} "
             f"(its format_version is {version})"
         )
-    return {dataset.attrs["study"]: dataset for dataset in groups.values()}
+    return {dataset.attrs["study"]: migrate(dataset) for dataset in groups.values()}
 
 
 def stored_warnings(results: "xr.Dataset") -> list[str]:
-    """Results written by version 0.1 have none."""
-    return json.loads(results.attrs.get("warnings", "[]"))
+    return json.loads(results.attrs["warnings"])
 
 
 def load_results(path: str | os.PathLike[str], study: str | None = None) -> "xr.Dataset":

@@ -27,7 +27,6 @@ from jcran.simulation import (
 )
 from jcran.simulation.checkpoint import Chunks, claim
 from jcran.simulation.chunk import ChunkSolver
-from jcran.simulation.drawing import draw_problem as draw_problem  # released from here too
 from jcran.simulation.pacing import Pacer
 from jcran.simulation.plan import Plan, make_plan
 from jcran.simulation.progress import progress_bar

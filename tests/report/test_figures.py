@@ -15,14 +15,14 @@ from kernels import slow
 from known_results import bars, curves, results_of, saved_figures
 from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
+from matplotlib.legend import Legend
 from matplotlib.text import Text
 from numpy.testing import assert_allclose
 
 import jcran
 from jcran import Scheme
-from jcran.base import colours
-from jcran.paper.figures import ALGORITHMS
-from jcran.report import figures, layout, looks, standard, sweep_figure
+from jcran.report import colours, figures, layout, looks, standard, sweep_figure
+from jcran.report.appearance import APPEARANCES
 from jcran.report.sizes import FIGURE_SIZES
 from jcran.report.summary import summary_of
 from jcran.schemes.scheme import TABLES
@@ -62,7 +62,7 @@ def assert_printable(figure, size):
     texts = [
         t for a in figure.axes for t in (a.title, a.xaxis.label, a.yaxis.label) if t.get_text()
     ]
-    boxes = [each.get_window_extent() for each in (*texts, *figure.legends, *figure.texts)]
+    boxes = [each.get_window_extent() for each in (*texts, *figure.findobj(Legend), *figure.texts)]
     for box in boxes:
         assert figure.bbox.contains(*box.min) and figure.bbox.contains(*box.max)
     boxes += [axes.bbox for axes in figure.axes]
@@ -105,14 +105,31 @@ def test_a_pdf_that_cannot_be_written_raises_the_systems_error(tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["a.png"]
 
 
-def test_no_two_choices_share_a_colour():
-    used = [row.look[0] for table in TABLES.values() for row in table.values() if row.look]
-    used += [colours.BLUE, colours.GREY, *colours.OF_OWN_METHODS]
-    used += [algorithm.colour for algorithm in ALGORITHMS]
+def test_every_choice_has_its_words_and_no_two_share_a_colour():
+    used = [each.colour for table in APPEARANCES.values() for each in table.values() if each.colour]
+    used += [
+        colours.BLUE,
+        colours.GREY,
+        *colours.OF_OWN_METHODS,
+        *colours.OF_PAPER_STUDIES.values(),
+    ]
     assert len(set(map(to_hex, used))) == len(used)
     for key, table in TABLES.items():
-        plain = [name for name, row in table.items() if not row.look]
+        assert APPEARANCES[key].keys() == table.keys()
+        plain = [name for name, each in APPEARANCES[key].items() if not each.colour]
         assert key == "receiver" or plain == [getattr(Scheme, key)]
+
+
+@pytest.mark.parametrize("schemes", [CROWD[:2], CROWD[:8]], ids=["few", "many"])
+def test_a_curve_that_a_user_adds_joins_the_only_legend(schemes):
+    try:
+        axes = jcran.plot_rate_cdf(random_results(schemes), 40)
+        axes.plot([0, 1], [0, 1], label="Mine")
+        axes.legend()
+        (legend,) = axes.figure.findobj(Legend)
+        assert len(legend.texts) == len(schemes) + 1 and legend.texts[-1].get_text() == "Mine"
+    finally:
+        plt.close("all")
 
 
 def test_dashes_are_the_linear_receiver_and_nothing_else():

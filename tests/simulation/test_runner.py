@@ -161,4 +161,6 @@ def test_results_stored_in_format_1_open_whole():
         name: v.dims for name, v in fresh.variables.items()
     }.items()
     assert_array_equal(stored.scheme, ["sca/single_user/sic"])
+    xr.testing.assert_equal(stored.scheme, fresh.scheme)  # with the keys that were added since
+    assert (stored.attrs["scheduler"], stored.attrs["warnings"]) == ("all", "[]")
     np.testing.assert_allclose(stored.rate_mbps.sum("user"), fresh.rate_mbps.sum("user"), rtol=1e-2)

@@ -38,7 +38,6 @@ def _tangent(
 COMPRESSION = Compression(
     name="single_user",
     summary="Each BS compresses on its own.",
-    label="single-user",
     root=_root,
     decompress=lambda root, step, links: step(root, links)[0],
     tangent=_tangent,

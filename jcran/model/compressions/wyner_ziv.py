@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Complex, Int
 
-from jcran.base import colours
 from jcran.compute import linalg, roots
 from jcran.compute.linalg import adjoint, contract, matmul
 from jcran.model.clusters import membership
@@ -95,8 +94,6 @@ def _tangent(
 COMPRESSION = Compression(
     name="wyner_ziv",
     summary="BSs decompressed earlier are side information. Each link keeps its own limit.",
-    label="Wyner-Ziv",
-    look=(colours.VERMILION, "s"),
     root=_root,
     decompress=_decompress,
     passed_at_once=_passed_at_once,

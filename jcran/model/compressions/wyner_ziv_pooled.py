@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from jcran.base import colours
 from jcran.model.compressions import wyner_ziv
 from jcran.model.compressions.compression import Capacities, least_load
 
@@ -25,8 +24,6 @@ COMPRESSION = dataclasses.replace(
     wyner_ziv.COMPRESSION,
     name="wyner_ziv_pooled",
     summary="The paper's form of Wyner-Ziv, which may overload a link and so is not achievable.",
-    label="pooled Wyner-Ziv (not achievable)",
-    look=(colours.GREEN, "D"),
     achievable=False,
     limited_sums=lambda loads: loads.cumsum(0),
     fit_loads=_fit_loads,

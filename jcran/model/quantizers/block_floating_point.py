@@ -13,7 +13,6 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from jcran.base import colours
 from jcran.compute.indexing import interpolated
 from jcran.model.quantizers import few_bits, gaussian
 from jcran.model.quantizers.quantizer import (
@@ -171,8 +170,6 @@ _MID_STEP = Quantizer(
 QUANTIZER = Quantizer(
     name="bfp",
     summary="O-RAN block floating point on each antenna, at the widest mantissa that fits.",
-    label="block floating point",
-    look=(colours.CHARCOAL, "x"),
     points=_points,
     bias=Bias(_MID_STEP, _bias_moments, _bias_correlation),
     quantize=_quantize,

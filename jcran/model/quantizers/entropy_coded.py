@@ -7,7 +7,6 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jcran.base import colours
 from jcran.model.quantizers import even_steps, gaussian
 from jcran.model.quantizers.quantizer import (
     OperatingPoints,
@@ -74,8 +73,6 @@ def _quantize(samples: Float[np.ndarray, " n"], bits: float) -> Quantized:
 QUANTIZER = Quantizer(
     name="entropy_coded",
     summary="Evenly spaced cells and an entropy coder, at any number of bits a sample.",
-    label="entropy-coded",
-    look=(colours.LIME, "D"),
     points=_points,
     pair_correlation=_pair_correlation,
     quantize=_quantize,

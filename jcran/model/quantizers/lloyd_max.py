@@ -5,7 +5,6 @@ from functools import cache, partial
 import numpy as np
 from jaxtyping import Float
 
-from jcran.base import colours
 from jcran.model.quantizers import few_bits, gaussian
 from jcran.model.quantizers.quantizer import Quantizer
 
@@ -38,8 +37,6 @@ _points = cache(partial(gaussian.points_of, levels))
 QUANTIZER = Quantizer(
     name="lloyd_max",
     summary="Whole bits a sample, with the levels of least distortion.",
-    label="Lloyd-Max",
-    look=(colours.CRIMSON, "s"),
     points=_points,
     products=partial(gaussian.products_of, levels),
     pair_correlation=few_bits.tabulated(_points, partial(gaussian.narrow_products_of, levels)),

@@ -106,5 +106,4 @@ def entropy_bits(symbols: Int[np.ndarray, "*shape"]) -> float:
 IDEAL = Quantizer(
     name="ideal",
     summary="The paper's vector quantizer, which needs infinitely long blocks.",
-    label="ideal",
 )

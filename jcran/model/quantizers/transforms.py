@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-from jcran.base import colours
 from jcran.base.choices import Choice, Table
 
 
@@ -18,8 +17,6 @@ DESIGNED = Transform(
 PER_ANTENNA = Transform(
     name="per_antenna",
     summary="A real quantizer acts on each antenna, all with the same bits.",
-    label="on each antenna",
-    look=(colours.VIOLET, "v"),
     per_antenna=True,
 )
 TRANSFORMS = Table("transform", DESIGNED, PER_ANTENNA)

@@ -5,7 +5,6 @@ from functools import cache, partial
 import numpy as np
 from jaxtyping import Float
 
-from jcran.base import colours
 from jcran.model.quantizers import few_bits, gaussian
 from jcran.model.quantizers.quantizer import Quantizer
 
@@ -27,8 +26,6 @@ _points = cache(partial(gaussian.points_of, levels))
 QUANTIZER = Quantizer(
     name="uniform",
     summary="Whole bits a sample, with evenly spaced levels.",
-    label="uniform",
-    look=(colours.GOLD, "^"),
     points=_points,
     products=partial(gaussian.products_of, levels),
     pair_correlation=few_bits.tabulated(_points, partial(gaussian.narrow_products_of, levels)),

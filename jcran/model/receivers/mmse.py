@@ -81,12 +81,10 @@ def _leakage(
 RECEIVER = Receiver(
     name="mmse",
     summary="A linear MMSE filter for each user, with all other users as noise.",
-    label="linear",
     receive=_receive,
     removes=operator.eq,
     removed_covariance=lambda clusters, own: own,
     leakage=_leakage,
     concave=False,
     cancels=False,
-    dashed=True,
 )

@@ -46,7 +46,6 @@ class Receiver(Choice):
         concave: Without quantization, the weighted sum rate is concave in the users' covariances.
         cancels: It removes other users, who must have been decoded from the same BSs. So it needs
             disjoint clusters.
-        dashed: How its curves are drawn.
     """
 
     receive: Callable[[Complex[Array, "L N K d"], bool, bool], Reception]
@@ -64,7 +63,6 @@ class Receiver(Choice):
     ]
     concave: bool
     cancels: bool
-    dashed: bool
 
 
 def from_root(filters: Complex[Array, "L N K d"], root: Complex[Array, "K d d"]) -> Reception:

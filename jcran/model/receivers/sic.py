@@ -81,12 +81,10 @@ def _leakage(
 RECEIVER = Receiver(
     name="sic",
     summary="Successive interference cancellation. A larger weight is decoded later.",
-    label="SIC",
     receive=_receive,
     removes=operator.ge,
     removed_covariance=lambda clusters, own: masked_sum(clusters.absent, own),
     leakage=_leakage,
     concave=True,
     cancels=True,
-    dashed=False,
 )

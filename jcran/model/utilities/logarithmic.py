@@ -2,7 +2,6 @@
 
 import jax.numpy as jnp
 
-from jcran.base import colours
 from jcran.model.utilities.utility import ByUser, LogForm, Number, Utility
 
 
@@ -22,8 +21,6 @@ def _slopes(weights: ByUser, rates: ByUser, multipliers: ByUser | None) -> ByUse
 UTILITY = Utility(
     name="log",
     summary="The weighted sum of the rates' logarithms: proportional fairness.",
-    label="geometric mean",
-    look=(colours.CYAN, "s"),
     equivalent_rate=_geometric_mean,
     weight_degree=0,
     objective=lambda weights, mean: weights.sum() * jnp.log(mean),

@@ -2,7 +2,6 @@
 
 import jax.numpy as jnp
 
-from jcran.base import colours
 from jcran.model.utilities.utility import ByUser, LogForm, Number, Utility
 
 
@@ -26,8 +25,6 @@ def _slopes(weights: ByUser, rates: ByUser, multipliers: ByUser | None) -> ByUse
 UTILITY = Utility(
     name="min",
     summary="The least of the rates, each over its weight: max-min fairness.",
-    label="least rate",
-    look=(colours.MAGENTA, "v"),
     equivalent_rate=_least,
     weight_degree=-1,
     slopes=_slopes,

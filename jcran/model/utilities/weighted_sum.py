@@ -5,7 +5,6 @@ from jcran.model.utilities.utility import Utility
 UTILITY = Utility(
     name="sum",
     summary="The weighted sum of the rates. It may leave users silent.",
-    label="sum rate",
     equivalent_rate=lambda weights, rates: (weights * rates).sum(),
     weight_degree=1,
     slopes=lambda weights, rates, multipliers: weights,

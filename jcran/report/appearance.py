@@ -1,0 +1,85 @@
+"""The words, colour and marker of each choice in a figure or a table.
+
+No two choices share a colour, and those of one key lie far apart. Their markers differ too, for
+print in grey and for readers with colour blindness. A key's default has no colour of its own.
+"""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from jcran.report import colours
+
+
+class Appearance(NamedTuple):
+    """`of_bound` is what tells its upper bound from the others in a legend."""
+
+    label: str
+    colour: str | None = None
+    marker: str = "o"
+    dashed: bool = False
+    of_bound: str = ""
+
+
+APPEARANCES = {
+    "method": {
+        "sca": Appearance("joint"),
+        "sca_plain": Appearance("joint by plain SCA", "#882255", "v"),
+        "separate": Appearance("separate", "#DB8F00", "^"),
+        "lbfgs": Appearance("joint by L-BFGS", "#8A8A22", "D"),
+        "baseline": Appearance("baseline", "#000000", "x"),
+    },
+    "compression": {
+        "single_user": Appearance("single-user"),
+        "wyner_ziv": Appearance("Wyner-Ziv", "#C43F00", "s"),
+        "wyner_ziv_pooled": Appearance("pooled Wyner-Ziv (not achievable)", "#008A63", "D"),
+    },
+    "receiver": {"sic": Appearance("SIC"), "mmse": Appearance("linear", dashed=True)},
+    "utility": {
+        "sum": Appearance("sum rate"),
+        "log": Appearance("geometric mean", "#0092A8", "s"),
+        "min": Appearance("least rate", "#D01C7F", "v"),
+    },
+    "clustering": {
+        "none": Appearance("no clusters"),
+        "disjoint": Appearance("disjoint", "#54382A", "^"),
+        "disjoint_network": Appearance("disjoint, network-wide design", "#14847B", "D"),
+        "user_centric": Appearance("user-centric", "#8E2A8B", "s"),
+        "dcc": Appearance("DCC", "#332288", "v"),
+    },
+    "split": {
+        "given": Appearance("given split"),
+        "equal": Appearance("equal split", "#5B6B8C", "v", of_bound=", equal split"),
+        "fixed": Appearance("fixed optimised split", "#E07B00", "D", of_bound=", fixed split"),
+        "adaptive": Appearance(
+            "split adapted to each drop", "#7A0F3D", "s", of_bound=", any split"
+        ),
+    },
+    "csi": {
+        "estimated": Appearance("estimated channels"),
+        "ignore_error": Appearance("error ignored", "#D6455D", "s"),
+        "perfect": Appearance("perfect knowledge", "#4F7A12", "D", of_bound=", perfect knowledge"),
+    },
+    "quantizer": {
+        "ideal": Appearance("ideal"),
+        "entropy_coded": Appearance("entropy-coded", "#5A9E1B", "D"),
+        "lloyd_max": Appearance("Lloyd-Max", "#B2182B", "s"),
+        "uniform": Appearance("uniform", "#D9A400", "^"),
+        "bfp": Appearance("block floating point", "#404040", "x"),
+    },
+    "transform": {
+        "designed": Appearance(""),
+        "per_antenna": Appearance("on each antenna", "#8856C9", "v"),
+    },
+}
+
+
+def appearance(key: str, name: str, beside: Iterable[str] = ()) -> Appearance:
+    """That of a choice. One without an entry, such as a user's own method, goes by its name.
+
+    Its colour then follows its place among those of the names `beside` it that have none.
+    """
+    if name in (known := APPEARANCES[key]):
+        return known[name]
+    place = [each for each in dict.fromkeys([*beside, name]) if each not in known].index(name)
+    colour = colours.OF_OWN_METHODS[place % len(colours.OF_OWN_METHODS)]
+    return Appearance(name.lstrip("_"), colour, "*")

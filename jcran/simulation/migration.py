@@ -1,0 +1,42 @@
+"""Bringing results that an earlier release stored to what this one stores.
+
+Within format 1, releases have only added to the file. A missing part had one possible value then.
+"""
+
+import json
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+# The keys that schemes have gained, with the value that every scheme had before.
+ADDED_SCHEME_KEYS: dict[str, Any] = {
+    "utility": "sum",
+    "csi": "estimated",
+    "quantizer": "ideal",
+    "transform": "designed",
+    "max_dimensions": 0,
+}
+
+
+def migrate(results: "xr.Dataset") -> "xr.Dataset":
+    """One study's results, with every key of a scheme, their warnings and their scheduler."""
+    missing = {key: value for key, value in ADDED_SCHEME_KEYS.items() if key not in results}
+    migrated = with_scheduler(results).assign_coords(
+        {key: ("scheme", [value] * results.sizes["scheme"]) for key, value in missing.items()}
+    )
+    migrated.attrs.setdefault("warnings", "[]")
+    migrated.set_close(results.close)
+    return migrated
+
+
+def with_scheduler(results: "xr.Dataset") -> "xr.Dataset":
+    """With the attribute `scheduler`, from the config of the run or of a sweep's first job."""
+    if "scheduler" in results.attrs:
+        return results
+    config = json.loads(results.attrs.get("config", "{}"))
+    if "swept" in results.attrs:
+        config = config[0]
+    if results.attrs.get("study") == "multi_cluster":  # the paper's second study has its own
+        config = config["paper"]
+    return results.assign_attrs(scheduler=config.get("scheduler", {}).get("kind", ""))
