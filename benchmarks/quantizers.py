@@ -118,7 +118,7 @@ def _extremes() -> list[dict[str, Any]]:
         (f"{case.size}, {case.antennas}: 1/4 to 1 bit a link", case.problem(narrow, 2), scheme)
         for case in (Case("3x6", 2, "sic"), Case("21x42", 2, "sic"), Case("21x42", 16, "sic"))
         for scheme in SCHEMES
-        if not QUANTIZERS[scheme[0]].whole_bits
+        if not QUANTIZERS[scheme[0]].integer_bits
     ]
     rows = []
     for name, problem, (quantizer, transform) in cases:

@@ -203,7 +203,7 @@ class Schedule(Batch):
         objective: The utility of `rates`, [...].
         gap: How far it is from converged, [...]: the most by which any of the last 8 new designs
             beat the schedule in weighted sum rate, as a share of it. If the method finds the best
-            design, the geometric mean or least rate can rise by no larger share. Infinite for the
+            design, the geometric mean or minimum rate can rise by no larger share. Infinite for the
             first 8 rounds.
         rounds: The designs that were made, [...].
         iterations: Those of all rounds, [...].

@@ -81,9 +81,9 @@ def prepared(
 
 
 def _narrow_link_warnings(scheme: Scheme, problem: Problem) -> list[str]:
-    """One, if some drop has fronthaul but no link of it holds the fewest whole bits."""
+    """One, if some drop has fronthaul but no link of it holds the fewest integer bits."""
     quantization, limits = scheme.quantization, (problem.capacity, problem.total_capacity)
-    if not quantization.quantizer.whole_bits or checks.is_traced(*limits):
+    if not quantization.quantizer.integer_bits or checks.is_traced(*limits):
         return []
     widest = np.max(limits[0], -1)
     widest = widest if limits[1] is None else np.minimum(widest, limits[1])

@@ -14,7 +14,7 @@ _OPTIONS = {
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     # This library's sums, and the rewriter's below, store all of their terms first.
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
-    # The second pass would remove every `linalg.stored` before it has had its effect.
+    # The second pass would remove every `linalg.materialize` before it has had its effect.
     # The third is slow on nested loops, and makes none of ours faster.
     "xla_disable_hlo_passes": (
         "tree_reduction_rewriter,cse_barrier_expander,while-loop-invariant-code-motion"

@@ -126,16 +126,16 @@ def sum_rows(*factors: Array) -> Array:
         return jnp.pad(product, [(0, start + size - stop)] + [(0, 0)] * (product.ndim - 1))
 
     total = functools.reduce(lax.add, map(part, range(0, rows, size)))
-    return lax.squeeze(total, [0]) if size == 1 else sum_rows(stored(total))
+    return lax.squeeze(total, [0]) if size == 1 else sum_rows(materialize(total))
 
 
 def power_by_user(array: Complex[Array, "*shape K"]) -> Float[Array, " K"]:
     """The squared magnitudes, summed over all axes but the last."""
     *others, users = array.shape
-    return sum_rows(stored(squared(array)).reshape(math.prod(others), users))
+    return sum_rows(materialize(squared(array)).reshape(math.prod(others), users))
 
 
-def stored(array: Array) -> Array:
+def materialize(array: Array) -> Array:
     """Keeps XLA from working a large array out anew, entry by entry, inside each of its uses."""
     return array if array.nbytes <= _SMALL_BYTES else lax.optimization_barrier(array)
 
@@ -149,9 +149,9 @@ def matmul(
         batch = "abcdef"[: left.ndim - 2]
         return contract(f"{batch}ij,{batch}jk->{batch}ik", left, right)
     leading = left.shape[:-2]
-    left, right = stored(left), stored(right)
-    left = stored(jnp.stack([left.real, left.imag], -3))
-    right = stored(jnp.stack([right.real, right.imag], -2))
+    left, right = materialize(left), materialize(right)
+    left = materialize(jnp.stack([left.real, left.imag], -3))
+    right = materialize(jnp.stack([right.real, right.imag], -2))
     parts = jnp.matmul(
         left.reshape(*leading, 2 * rows, inner),
         right.reshape(*leading, inner, -1),
@@ -167,10 +167,10 @@ def gram(matrix: Complex[Array, "*batch n k"]) -> Complex[Array, "*batch n n"]:
     """X X^H."""
     if min(matrix.shape[-2:]) < 16:
         return matmul(matrix, adjoint(matrix))
-    matrix = stored(matrix)
+    matrix = materialize(matrix)
     real, imag = matrix.real, matrix.imag
-    left = stored(jnp.stack([real + imag, imag - real], -2)).reshape(*matrix.shape[:-1], -1)
-    right = stored(jnp.concatenate([real.swapaxes(-1, -2), imag.swapaxes(-1, -2)], -2))
+    left = materialize(jnp.stack([real + imag, imag - real], -2)).reshape(*matrix.shape[:-1], -1)
+    right = materialize(jnp.concatenate([real.swapaxes(-1, -2), imag.swapaxes(-1, -2)], -2))
     return unpack(jnp.matmul(left, right, precision=_HIGHEST))
 
 

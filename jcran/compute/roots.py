@@ -79,7 +79,7 @@ def _by_householder_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
 
 def _by_gram_schmidt(matrix: Complex[Array, "*batch n k"]) -> Complex[Array, "*batch n n"]:
-    matrix = linalg.stored(matrix)
+    matrix = linalg.materialize(matrix)
     upper, lower = matrix[..., 0, :], matrix[..., -1, :]
     power = squared(upper).sum(-1)
     first = jnp.sqrt(power)

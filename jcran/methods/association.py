@@ -176,9 +176,9 @@ def _balance(
     serving: Serving,
     most_moves: Int[Array, ""],
 ) -> Serving:
-    """Move one user at a time, for the largest gain, where a full link slows its users alike.
+    """Move one user at a time, for the largest gain, with the rates on a full link scaled down.
 
-    Any fair utility is taken for the sum of logarithms, since few moves change the least rate.
+    Any fair utility is taken for the sum of logarithms, since few moves change the minimum rate.
     """
     weights, tiny = problem.weights[:, None], jnp.finfo(rates.dtype).tiny
     fair, stations = problem.utility.fair, jnp.arange(len(capacity))

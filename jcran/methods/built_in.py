@@ -156,13 +156,15 @@ class BuiltIn(Method):
             beamformers, quantizers = design = outcome.design
             if quantizers is not None:
                 design = Design(beamformers, linalg.matmul(quantizers, whitener))
-                design = fronthaul.tighten(problem, design, problem.capacities_nats.links)[0]
+                design = fronthaul.scale_to_capacity(
+                    problem, design, problem.capacities_nats.links
+                )[0]
             return finish(outcome._replace(design=design))
 
         return self.design(isolated, settings, None, joined)
 
     def _share_budget(self, problem: Whitened, settings: Settings, finish: Finish) -> Outcome:
-        """Going on from the equal split cannot end below it. A fresh start may end higher."""
+        """Optimise under a total budget from the equal split and afresh, and keep the better."""
         capacities = problem.capacities_nats
         assert capacities.total is not None
         shares = fronthaul.equal_split(capacities.links, capacities.total)

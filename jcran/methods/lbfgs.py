@@ -204,7 +204,9 @@ def _design(problem: Whitened, settings: Settings, start: Design | None, finish:
     design = lax.fori_loop(
         0,
         2,
-        lambda _, design: fronthaul.tighten(problem, design, problem.capacities_nats.links)[0],
+        lambda _, design: fronthaul.scale_to_capacity(
+            problem, design, problem.capacities_nats.links
+        )[0],
         to_design(problem, state.parameters),
     )
     converged = state.gain < stopping.tolerance / 10

@@ -3,7 +3,7 @@
 from jcran.methods.built_in import BuiltIn
 from jcran.methods.method import SEARCH_KEYS, Settings
 from jcran.model.whitened import Design, Whitened
-from jcran.solvers import whole_bits
+from jcran.solvers import integer_bits
 from jcran.solvers.search.greedy import first_beamformers
 from jcran.solvers.search.levels import Finish, search
 from jcran.solvers.start import break_symmetry, unscaled_design
@@ -15,10 +15,10 @@ def _design(problem: Whitened, settings: Settings, start: Design | None, finish:
     assert start.quantizers is not None
     start = start._replace(quantizers=break_symmetry(problem, start.quantizers))
 
-    def in_whole_bits(relaxed: Outcome) -> Outcome:
-        return finish(whole_bits.refine(problem, relaxed, settings.stopping))
+    def in_integer_bits(relaxed: Outcome) -> Outcome:
+        return finish(integer_bits.refine(problem, relaxed, settings.stopping))
 
-    return search(problem, start, settings.stopping, settings.effort, in_whole_bits)
+    return search(problem, start, settings.stopping, settings.effort, in_integer_bits)
 
 
 METHOD = BuiltIn(

@@ -60,7 +60,7 @@ class Limits:
     history: Float[Array, " rounds"] | None = None
 
     def pool_size(self, users: int) -> int:
-        """An optimum needs one for each user. With few more, the least rate's rounds can cycle."""
+        """An optimum needs one for each user. With few more, the rounds for min can cycle."""
         return min(self.designs, _DESIGNS_A_USER * users)
 
 
@@ -74,7 +74,7 @@ class _State(NamedTuple):
     Attributes:
         weights: The problem's, with 0 for a user that no design can serve.
         marginal: The weights of the next design.
-        worth: The least weighted sum, at those, of any rates whose equivalent rate is 1.
+        worth: Minimum of marginal . R over the rates R whose equivalent rate is 1.
         value: The equivalent rate.
         parent_round: When each design last served as a start, or else was made.
         gains: By what share each of the last designs beat the schedule, at its marginal weights.
@@ -205,14 +205,14 @@ def _request(
     """The parent's place, and the next design's weights, start and tolerance.
 
     The designs in use take turns as the parent. Every other round of a stall starts afresh and at
-    shaken weights, since a method without a start would only repeat itself.
+    perturbed weights, since a method without a start would only repeat itself.
     """
     in_use = _in_use(state)
     parent = jnp.where(in_use, state.parent_round, state.rounds + 1).argmin().astype(jnp.int32)
-    shaken = (state.stalls > 0) & (state.stalls % 2 == 0)
+    perturb_weights = (state.stalls > 0) & (state.stalls % 2 == 0)
     draws = uniform(state.rounds, 1, len(state.weights))[0].astype(state.weights.dtype)
-    weights = state.marginal * jnp.where(shaken, jnp.exp(draws - 0.5), 1)
-    afresh = shaken | _is_filling(state)
+    weights = state.marginal * jnp.where(perturb_weights, jnp.exp(draws - 0.5), 1)
+    afresh = perturb_weights | _is_filling(state)
     start = Design(
         jnp.where(afresh, 0, state.pool.beamformers[parent]),
         jnp.asarray(state.pool.quantizers[parent]),

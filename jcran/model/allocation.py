@@ -48,7 +48,7 @@ def in_proportion(
     return lax.fori_loop(0, _NEWTON_STEPS, newton, ideal)
 
 
-def in_whole_bits(
+def in_integer_bits(
     quantization: Quantization, worth: Float[Array, "L N"], capacity_nats: Float[Array, " L"]
 ) -> Float[Array, "L N"]:
     """The least sum of worth * D. Each further bit gains less, so it can take the best bits."""
@@ -61,7 +61,7 @@ def in_whole_bits(
 def of_budget(
     loads_nats: Float[Array, " L"], capacity_nats: Float[Array, " L"], total_nats: Float[Array, ""]
 ) -> Float[Array, " L"]:
-    """Loads within a budget, in whole bits. Those that rounding down cuts most are rounded up."""
+    """Loads within a budget, in integer bits. Those that rounding down cuts most are rounded up."""
     wanted, most = loads_nats / NATS_PER_REAL_BIT, jnp.floor(_real_bits(capacity_nats))
     bits = jnp.minimum(jnp.floor(wanted), most)
     rank = _ranks(jnp.where(bits < most, wanted - bits, -1))
@@ -83,20 +83,20 @@ def equally(
 ) -> Float[Array, " L"]:
     """The same for each output: the most that fits, which may be zero."""
     each = capacity_nats / outputs
-    if not quantization.quantizer.whole_bits:
+    if not quantization.quantizer.integer_bits:
         return in_proportion(quantization, jnp.ones_like(each)[:, None], each)[:, 0]
     bits, sqnr = quantization.table(each.dtype)
     return sqnr[count_below(bits[1:], _real_bits(each))]
 
 
 def _real_bits(capacity_nats: Float[Array, " L"]) -> Float[Array, " L"]:
-    """A little more, so that rounding cannot take a whole bit from a link that just holds it."""
+    """A little more, so that rounding cannot take an integer bit from a link that just holds it."""
     return capacity_nats / NATS_PER_REAL_BIT * (1 + 8 * jnp.finfo(capacity_nats.dtype).eps)
 
 
 def carries_nothing(
     quantization: Quantization, antennas: int, capacity_nats: Float[Array, " L"]
 ) -> Bool[Array, " L"]:
-    """Whether a link is too narrow for the fewest whole bits."""
+    """Whether a link is too narrow for the fewest integer bits."""
     outputs = quantization.dimensions(antennas) if quantization.per_antenna else 1
     return equally(quantization, outputs, capacity_nats) == 0

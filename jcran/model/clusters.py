@@ -43,7 +43,7 @@ def blocks_of(
     """Each user's cluster's part. It is gathered a pair of BSs at a time, which is faster."""
     stations, size = len(covariance) // antennas, members.shape[1] * antennas
     pairs = covariance.reshape(stations, antennas, stations, antennas).swapaxes(1, 2)
-    parts = linalg.stored(pairs).at[members[:, :, None], members[:, None]]
+    parts = linalg.materialize(pairs).at[members[:, :, None], members[:, None]]
     return parts.get(mode="fill", fill_value=0).swapaxes(2, 3).reshape(-1, size, size)
 
 

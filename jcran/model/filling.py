@@ -1,7 +1,7 @@
 """Scaling given quantizers until their links are full, differentiably.
 
-The solvers' own tightening also rotates each quantizer and revives its dropped dimensions. Here the
-paper's quantizer is only multiplied by a number. Any other needs that tightening.
+`scale_to_capacity` also rotates each quantizer and revives its dropped dimensions. Here the
+paper's quantizer is only multiplied by a number. Any other needs that function.
 """
 
 from collections.abc import Callable
@@ -54,7 +54,7 @@ def fill_links(
 def _rounded(
     problem: Problem, design: Design, orders: Orders, compression: Compression
 ) -> Complex[Array, "L N N"]:
-    """By the solvers' tightening. The powers in use say which antennas are strongest."""
+    """Fill the links as the solvers do. The powers in use say which antennas are strongest."""
     default = whiten(problem, orders, mmse.RECEIVER, compression)[1].decompression_order
     in_use = problem.with_arrays(power=linalg.squared(design.beamformers).sum((1, 2)))
     if problem.total_capacity is not None:
@@ -69,7 +69,9 @@ def _rounded(
     if given is None:
         rows = noise_under(whitened, beamformers).from_white(eye)
     rows = fronthaul.of_full_rank(rows)
-    filled = fronthaul.tighten(whitened, Design(beamformers, rows), whitened.capacities_nats.links)
+    filled = fronthaul.scale_to_capacity(
+        whitened, Design(beamformers, rows), whitened.capacities_nats.links
+    )
     rows = sending.as_sent(whitened, filled[0]).quantizers
     assert rows is not None
     sent = Design(beamformers, jnp.where(unsent[:, None, None], 0, rows))

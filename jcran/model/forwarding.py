@@ -37,8 +37,8 @@ class Forwarded(NamedTuple):
     outputs: Outputs | None = None
 
 
-def forward(problem: Whitened, design: Design, tightened: bool = True) -> Forwarded:
-    """With `tightened`, the rows of A must be far from parallel, as tightening leaves them.
+def forward(problem: Whitened, design: Design, decorrelated: bool = True) -> Forwarded:
+    """With `decorrelated`, the rows of A must be far from parallel, as after `scale_to_capacity`.
 
     The errors of different BSs are taken as uncorrelated. See `quantization_errors`.
     """
@@ -54,12 +54,16 @@ def forward(problem: Whitened, design: Design, tightened: bool = True) -> Forwar
         error_root = correlation.error_root(quantization.quantizer, covariance, outputs.sqnr)
         outputs = outputs._replace(error_root=error_root)
         quantizers = linalg.solve_lower(error_root, quantizers)
-    root = roots.covariance_root(noise.to_white(quantizers), problem.square_root or not tightened)
+    root = roots.covariance_root(
+        noise.to_white(quantizers), problem.square_root or not decorrelated
+    )
     whitener = linalg.invert_lower(root)
     # XLA would compute a product anew for each use, with other rounding. At high SINR the receiver
     # subtracts those uses from one another, and so magnifies their difference.
-    gain = linalg.matmul(whitener, quantizers) if tightened else linalg.substitute(root, quantizers)
-    signal = linalg.stored(linalg.contract("lpn,lnkd->lpkd", gain, signal))
+    gain = (
+        linalg.matmul(whitener, quantizers) if decorrelated else linalg.substitute(root, quantizers)
+    )
+    signal = linalg.materialize(linalg.contract("lpn,lnkd->lpkd", gain, signal))
     return Forwarded(signal, whitener, gain, noise, outputs)
 
 
@@ -75,4 +79,4 @@ def output_root(
 ) -> Complex[Array, "L N n"]:
     """A square root of the outputs' covariance."""
     of_users = linalg.contract("lpn,lnkd->lpkd", rows, signal).reshape(*rows.shape[:2], -1)
-    return linalg.stored(jnp.concatenate([of_users, noise.to_white(rows)], 2))
+    return linalg.materialize(jnp.concatenate([of_users, noise.to_white(rows)], 2))

@@ -1,4 +1,12 @@
-"""Link loads, the limits on them, and the scaling of quantizers that meets those limits."""
+"""Link loads, the limits on them, and the scaling of quantizers that meets those limits.
+
+BS l forwards A_l y_l plus white noise, so its quantization noise is Q_l = (A_l^H A_l)^-1. With S_l
+the covariance of y_l, given the earlier BSs' outputs under Wyner-Ziv, its link carries
+
+    log det(I + A_l S_l A_l^H)
+
+nats a sample. The eigenvalues of A_l S_l A_l^H are the SQNRs of its outputs.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -28,7 +36,7 @@ def loads_from_root(forwarded: Forwarded, root: Array) -> Float[Array, " L"]:
 
 
 def loads(problem: Whitened, forwarded: Forwarded) -> Float[Array, " L"]:
-    """With whole bits relaxed."""
+    """Each link's load in nats, with integer bits relaxed to real ones."""
     if forwarded.outputs is not None:
         return problem.compression.quantization.relaxed_load_nats(forwarded.outputs.sqnr).sum(-1)
     return loads_from_root(forwarded, link_root(problem, forwarded.signal))
@@ -49,7 +57,7 @@ def has_separate_limits(problem: Whitened) -> bool:
 
 
 def feasible_loads(problem: Whitened, design: Design, fill: bool) -> Float[Array, " L"]:
-    """Those closest to the design's own. With `fill`, they leave no capacity unused."""
+    """The feasible loads nearest to the design's own. With `fill`, no capacity is left unused."""
     capacities = problem.capacities_nats
     if fill and has_separate_limits(problem):
         return capacities.links
@@ -65,14 +73,14 @@ def equal_split(capacity: Float[Array, " L"], total: Float[Array, ""]) -> Float[
 
 
 def of_full_rank(quantizers: Complex[Array, "L N N"]) -> Complex[Array, "L N N"]:
-    """With nearly the same Q, as `tighten` needs them. A zero one becomes the identity."""
+    """Invertible quantizers of nearly the same Q. A zero one becomes the identity."""
     size = jnp.abs(quantizers).max((1, 2), keepdims=True)
     floor = jnp.where(size > 0, linalg.by_precision(size, 1e-13, 1e-7) * size, 1)
     columns = [linalg.adjoint(quantizers), floor * linalg.identity_like(quantizers)]
     return linalg.adjoint(roots.triangular_root(jnp.concatenate(columns, -1)))
 
 
-def tighten(
+def scale_to_capacity(
     problem: Whitened,
     design: Design,
     targets_nats: Float[Array, " L"],
@@ -92,11 +100,11 @@ def tighten(
     """
 
     def one_link(own: Array, link: tuple[Array, Array]) -> tuple[Array, Callable]:
-        """Only what the later links need. The rest is done for all links at once."""
-        seen = linalg.stored(matmul(link[0], own))
+        """Scale one link, and condition the later links' covariance on what it forwards."""
+        seen = linalg.materialize(matmul(link[0], own))
 
         def condition(root: Array) -> Array:
-            tight = _tightened(problem, seen, link[1], traces)
+            tight = _scaled_outputs(problem, seen, link[1], traces)
             spread = jnp.sqrt(1 + tight.sqnr)
             shrink = tight.sqnr / (tight.power * spread * (1 + spread))
             shared = linalg.contract("ia,pa->ip", root, tight.seen.conj())
@@ -118,20 +126,20 @@ def tighten(
         seen = compression.passed_at_once(white, signal, problem.members)
     else:
         seen = compression.decompress(link_root(problem, signal), one_link, (white, targets_nats))
-    tight = _tightened(problem, seen, targets_nats, traces)
+    tight = _scaled_outputs(problem, seen, targets_nats, traces)
     scale = jnp.sqrt(tight.sqnr / tight.power)[..., None]
     quantizers = scale * matmul(tight.rotation, given)
     return design._replace(quantizers=quantizers), scale[:, :1] * tight.rotation
 
 
 def _with_rows_apart(quantizers: Complex[Array, "L N N"]) -> Complex[Array, "L N N"]:
-    """Between rows of equal power, rounding would pick the rotation, and anew for each use."""
+    """Make rows of equal power differ slightly, so that rounding does not pick their rotation."""
     step = linalg.by_precision(quantizers, 1e-5, 1e-2)
     places = jnp.arange(quantizers.shape[1], dtype=quantizers.real.dtype)
     return quantizers * jnp.exp(-step * places)[None, :, None]
 
 
-class _Tightened(NamedTuple):
+class _ScaledOutputs(NamedTuple):
     """`seen` is the root of what A passes, after `rotation`. Its rows have `power`, and are to be
     scaled to `sqnr`."""
 
@@ -141,14 +149,14 @@ class _Tightened(NamedTuple):
     sqnr: Float[Array, "*links N"]
 
 
-def _tightened(
+def _scaled_outputs(
     problem: Whitened,
     seen: Complex[Array, "*links N n"],
     target: Float[Array, "*links"],
     traces: bool,
-) -> _Tightened:
+) -> _ScaledOutputs:
     rotation = roots.orthogonalising_rotation(seen)
-    seen = linalg.stored(matmul(rotation, seen))
+    seen = linalg.materialize(matmul(rotation, seen))
     power = linalg.squared(seen).sum(-1) + jnp.finfo(seen.dtype).tiny
     top = power[..., :1]
     # A dropped dimension keeps a trace of signal, which lets it come back and bounds Q's condition.
@@ -157,17 +165,17 @@ def _tightened(
     quantization, size = problem.compression.quantization, shares.shape[-1]
     if problem.fixed_bits is not None:
         sqnr = jnp.maximum(problem.fixed_bits.sqnr, faint * traces)
-        return _Tightened(rotation, seen, power, sqnr)
+        return _ScaledOutputs(rotation, seen, power, sqnr)
     sent = quantization.dimensions(size)
     sqnr = allocation.in_proportion(quantization, shares[..., :sent], target)
     if sent < size:
         trace = traces * jnp.minimum(faint * jnp.minimum(sqnr[..., :1], 1), sqnr[..., -1:])
         sqnr = jnp.concatenate([sqnr, trace.repeat(size - sent, -1)], -1)
-    return _Tightened(rotation, seen, power, sqnr)
+    return _ScaledOutputs(rotation, seen, power, sqnr)
 
 
 def unsent_outputs(problem: Whitened) -> Bool[Array, "#L N"] | None:
-    """Those that tightening leaves with a trace at most, whatever they are worth."""
+    """Mask of the outputs that get no bits. None if any may get some."""
     if problem.fixed_bits is not None:
         return problem.fixed_bits.sqnr == 0
     antennas = problem.channel.shape[1]

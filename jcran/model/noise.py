@@ -25,7 +25,7 @@ class Noise(NamedTuple):
     def whiten(self, signal: Complex[Array, "L N a b"]) -> Complex[Array, "L N a b"]:
         if self.whitener is None:
             return signal
-        return linalg.stored(contract("lpn,lnab->lpab", self.whitener, signal))
+        return linalg.materialize(contract("lpn,lnab->lpab", self.whitener, signal))
 
     def to_white(self, quantizers: Complex[Array, "L N N"]) -> Complex[Array, "L N N"]:
         """A T, which does to the whitened signal what A does to the signal itself."""
@@ -65,8 +65,8 @@ def error_after(
     whitener: Complex[Array, "L N N"], error: Complex[Array, "L N N K"]
 ) -> Float[Array, "L N N K"]:
     """W E W^H, packed."""
-    half = linalg.stored(contract("lpn,lnmk->lpmk", whitener, error))
-    return linalg.stored(linalg.pack(contract("lpmk,lqm->lpqk", half, whitener.conj())))
+    half = linalg.materialize(contract("lpn,lnmk->lpmk", whitener, error))
+    return linalg.materialize(linalg.pack(contract("lpmk,lqm->lpqk", half, whitener.conj())))
 
 
 def error_power(

@@ -43,7 +43,7 @@ def tangent(
         even = jnp.where(fixed.sqnr > 0, even, 1)
         noise_cost = even[:, :, None] * noise_cost * even[:, None]
     on_signal = contract("lpn,lnmk->lpmk", on_thermal, problem.channel)
-    # The step needs it positive. Only whole bits can be that steep, whose curve is just a guide.
+    # The step needs it positive. Only integer bits can be that steep, whose curve is just a guide.
     own_load = eye * jnp.maximum(1 - rises, eps)[..., None]
     return LoadTangent(on_thermal, on_signal, own_load, None, prices), noise_cost
 
@@ -73,7 +73,7 @@ def cost_of_beams(
     """For fixed bits, the packed G_rk with which cost r changes as sum_k Tr(V_k^H G_rk V_k)."""
     assert problem.fixed_bits is not None
     costs, quantizers = _cost_of_signal(problem.fixed_bits, outputs, noise_costs), outputs.rows
-    passed = linalg.stored(contract("lpn,lnmk->lpmk", quantizers, problem.channel))
+    passed = linalg.materialize(contract("lpn,lnmk->lpmk", quantizers, problem.channel))
     pairs = passed.conj()[:, :, None, :, None] * passed[:, None, :, None]
     loads = matmul(costs.reshape(len(costs), -1), pairs.reshape(costs[0].size, -1))
     loads = linalg.pack(loads).reshape(len(costs), *pairs.shape[3:])

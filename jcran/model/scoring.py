@@ -34,7 +34,7 @@ class Score(NamedTuple):
 
 
 def score(problem: Whitened, design: Design) -> Score:
-    forwarded = forward(problem, design, tightened=False)
+    forwarded = forward(problem, design, decorrelated=False)
     reception, rates = rates_of(problem, forwarded)
     if (outputs := forwarded.outputs) is None:
         loads = _in_bits(fronthaul.loads(problem, forwarded))
@@ -111,7 +111,7 @@ def best_places(problem: Whitened, design: Design) -> Int[Array, " K"]:
     if problem.compression.quantization.quantizer.scalar:
         forwarded, coupling = forward_with_errors(problem, design)
     else:
-        forwarded, coupling = forward(problem, design, tightened=False), None
+        forwarded, coupling = forward(problem, design, decorrelated=False), None
     return decoding_order.best(problem, forwarded.signal, coupling, problem.weights)
 
 
@@ -120,7 +120,7 @@ def _as_whitened(problem: Whitened, scaling: Scaling, design: Design) -> Design:
     quantization = problem.compression.quantization
     usable = quantization.usable_part(jnp.asarray(design.quantizers))
     sent = scaling.to_whitened(design._replace(quantizers=usable))
-    return sending.at_least_bits(problem, sent) if quantization.quantizer.whole_bits else sent
+    return sending.at_least_bits(problem, sent) if quantization.quantizer.integer_bits else sent
 
 
 def evaluation_of(

@@ -10,11 +10,11 @@ from jcran.model.whitened import Design, FixedBits, Whitened, received
 
 
 def needs_rounding(problem: Whitened) -> bool:
-    return problem.compression.quantization.quantizer.whole_bits and problem.fixed_bits is None
+    return problem.compression.quantization.quantizer.integer_bits and problem.fixed_bits is None
 
 
 def rounded(problem: Whitened, design: Design) -> Whitened:
-    """With the whole bits that add least noise, in units of a tightened design's own."""
+    """The problem with fixed integer bits: those that add least noise to a feasible design."""
     outputs, unsent = forward(problem, design).outputs, fronthaul.unsent_outputs(problem)
     assert outputs is not None
     worth = -jnp.sort(-outputs.sqnr)
@@ -22,18 +22,18 @@ def rounded(problem: Whitened, design: Design) -> Whitened:
     links, ceiling, total = problem.capacities_nats
     if total is not None:
         links = allocation.of_budget(fronthaul.feasible_loads(problem, design, False), links, total)
-    sqnr = allocation.in_whole_bits(problem.compression.quantization, worth, links)
+    sqnr = allocation.in_integer_bits(problem.compression.quantization, worth, links)
     return problem.replace(capacities_nats=Capacities(links, ceiling), fixed_bits=FixedBits(sqnr))
 
 
 def as_sent(problem: Whitened, design: Design) -> Design:
-    """A tightened design with its bits rounded, and with no trace of an output that is not sent."""
+    """Round a feasible design's bits, and set to zero each output that is not sent."""
     if not problem.compression.quantization.constrained:
         return design
     if needs_rounding(problem):
         problem = rounded(problem, design)
     targets = fronthaul.feasible_loads(problem, design, fill=True)
-    return fronthaul.tighten(problem, design, targets, traces=False)[0]
+    return fronthaul.scale_to_capacity(problem, design, targets, traces=False)[0]
 
 
 def at_least_bits(problem: Whitened, design: Design) -> Design:

@@ -65,8 +65,8 @@ class Design(NamedTuple):
 
 def received(problem: Whitened, beamformers: Complex[Array, "K M d"]) -> Complex[Array, "L N K d"]:
     """H_lk V_k."""
-    users_last = linalg.stored(beamformers.transpose(1, 2, 0))
-    return linalg.stored(linalg.contract("lnmk,mdk->lnkd", problem.channel, users_last))
+    users_last = linalg.materialize(beamformers.transpose(1, 2, 0))
+    return linalg.materialize(linalg.contract("lnmk,mdk->lnkd", problem.channel, users_last))
 
 
 def membership(problem: Whitened) -> Bool[Array, "K L"]:

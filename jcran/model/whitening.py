@@ -69,9 +69,9 @@ def whiten(
     stations, _, antennas, _ = problem.channel.shape
     noise_root, amplitude = linalg.cholesky(jnp.asarray(problem.noise)), jnp.sqrt(problem.power)
     whitener = linalg.invert_lower(noise_root)
-    users_last = linalg.stored(jnp.transpose(problem.channel, (0, 2, 3, 1)))
+    users_last = linalg.materialize(jnp.transpose(problem.channel, (0, 2, 3, 1)))
     channel = linalg.contract("lpn,lnmk->lpmk", whitener, users_last)
-    channel = linalg.stored(channel * amplitude[None, None, None])
+    channel = linalg.materialize(channel * amplitude[None, None, None])
     error = _whitened_error(problem, whitener)
     received_nats = _received_nats(channel, error)
     capacity = jnp.asarray(problem.capacity) * NATS_PER_BIT
@@ -90,7 +90,7 @@ def whiten(
 
     quantization = compression.quantization
     ceiling = _ceiling_nats(channel, error, received_nats, quantization.dimensions(antennas))
-    if quantization.quantizer.whole_bits:
+    if quantization.quantizer.integer_bits:
         capacity = jnp.where(
             allocation.carries_nothing(quantization, antennas, capacity), 0, capacity
         )
@@ -122,8 +122,10 @@ def whiten(
         None if error is None else error[decompression].take(decoding, -1, mode="clip"),
     )
     if quantization.per_antenna:
-        # Whole bits have a highest SQNR of their own, and so need no ceiling.
-        limits = capacity[decompression] if quantization.quantizer.whole_bits else capacities.links
+        # Integer bits have a highest SQNR of their own, and so need no ceiling.
+        limits = (
+            capacity[decompression] if quantization.quantizer.integer_bits else capacities.links
+        )
         fixed = _on_antennas(quantization, whitened.channel, noise_root[decompression], limits)
         whitened = whitened.replace(fixed_bits=fixed)
     if utility.fair:
@@ -148,7 +150,7 @@ def _received_nats(
 ) -> Float[Array, " L"]:
     """No beamformers give a BS's covariance a larger log-determinant."""
     most = noise.Noise() if error is None else noise.at_powers(error, jnp.ones_like(error[0, 0, 0]))
-    by_station = linalg.stored(most.whiten(channel).reshape(*channel.shape[:2], -1))
+    by_station = linalg.materialize(most.whiten(channel).reshape(*channel.shape[:2], -1))
     nats = linalg.log_det(roots.covariance_root(by_station))
     return nats if most.root is None else nats + linalg.log_det(most.root)
 

@@ -37,7 +37,7 @@ APPEARANCES = {
     "utility": {
         "sum": Appearance("sum rate"),
         "log": Appearance("geometric mean", "#0092A8", "s"),
-        "min": Appearance("least rate", "#D01C7F", "v"),
+        "min": Appearance("minimum rate", "#D01C7F", "v"),
     },
     "clustering": {
         "none": Appearance("no clusters"),

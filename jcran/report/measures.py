@@ -79,12 +79,12 @@ GEOMETRIC_MEAN = Measure(
 )
 LEAST_RATE = Measure(
     name="least_rate",
-    summary="The least rate among the users that have a weight.",
-    label="least rate",
+    summary="The minimum rate among the users that have a weight.",
+    label="minimum rate",
     of_drops=_over_users(lambda rates: rates.min(1)),
     gain="least_rate_gain",
-    axis_label="Least user rate (Mbps)",
-    history_label="least rate over weight",
+    axis_label="Minimum user rate (Mbps)",
+    history_label="minimum rate over weight",
 )
 MEASURES = Table("measure", CELL_RATE, GEOMETRIC_MEAN, LEAST_RATE)
 

@@ -106,7 +106,7 @@ def plot_convergence(
     """The mean objective in Mbps after each iteration. It needs `solver.history`.
 
     That is the weighted rate per cell, or under a fair utility the weighted geometric mean or the
-    least rate over weight.
+    minimum rate over weight.
 
     Args:
         results: From `simulate` or `load_results`, or a selection of them.

@@ -94,7 +94,7 @@ def percentile_interval(rates: Float[np.ndarray, "realisations K"], percent: flo
     """A percentile of all rates, between the order statistics that the binomial law gives.
 
     The law is that of the effective number of users, since those of a realisation depend on each
-    other. A rank below the least rate gives 0, and one above the greatest gives no interval.
+    other. A rank below the minimum rate gives 0, and one above the greatest gives no interval.
     """
     if rates.size == 0:
         return Interval(math.nan)

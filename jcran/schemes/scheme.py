@@ -30,7 +30,7 @@ from jcran.network.drop import Drop
 from jcran.problem import Problem
 from jcran.schemes import quantizing
 from jcran.schemes.clusterings import CLUSTERINGS, Clustering
-from jcran.schemes.knowledge import KNOWLEDGE, Knowledge
+from jcran.schemes.csi import CSI, CSI_KINDS
 from jcran.schemes.splits import SPLITS, Split
 from jcran.solution import Schedule, Solution
 
@@ -43,7 +43,7 @@ TABLES: dict[str, Table] = {
         CLUSTERINGS,
         SPLITS,
         UTILITIES,
-        KNOWLEDGE,
+        CSI_KINDS,
         QUANTIZERS,
         TRANSFORMS,
     )
@@ -76,7 +76,7 @@ class Scheme:
     cluster_size: int | None = None
     split: str = setting("given", choices=SPLITS)
     utility: str = setting("sum", choices=UTILITIES)
-    csi: str = setting("estimated", choices=KNOWLEDGE)
+    csi: str = setting("estimated", choices=CSI_KINDS)
     quantizer: str = setting("ideal", choices=QUANTIZERS)
     transform: str = setting("designed", choices=TRANSFORMS)
     max_dimensions: int | None = None
@@ -112,8 +112,8 @@ class Scheme:
         return UTILITIES[self.utility]
 
     @property
-    def csi_row(self) -> Knowledge:
-        return KNOWLEDGE[self.csi]
+    def csi_row(self) -> CSI:
+        return CSI_KINDS[self.csi]
 
     @property
     def _designing_method(self) -> Method:

@@ -1,4 +1,4 @@
-"""The capacities at which a quantizer with whole bits can send more."""
+"""The capacities at which a quantizer with integer bits can send more."""
 
 import numpy as np
 from jaxtyping import Float

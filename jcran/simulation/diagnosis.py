@@ -46,15 +46,15 @@ def unit_warnings(plan: Plan) -> list[str]:
 
 
 def narrow_link_warnings(solver: ChunkSolver, trained: bool) -> list[str]:
-    """What schemes need whose fewest whole bits do not fit a link. Equal needs share a warning.
+    """What schemes need whose fewest integer bits do not fit a link. Equal needs share a warning.
 
     `trained` picks the schemes whose split is trained, and so is known only later, or the others.
     """
     names: dict[str, list[str]] = {}
     for scheme in solver.plan.cases:
         picked = trained == (scheme.split_row.trained_by is not None)
-        whole_bits = scheme.quantization.quantizer.whole_bits
-        if picked and whole_bits and (text := _narrow_links(solver, scheme)):
+        integer_bits = scheme.quantization.quantizer.integer_bits
+        if picked and integer_bits and (text := _narrow_links(solver, scheme)):
             names.setdefault(text, []).append(scheme.name)
     return [f"{', '.join(each)} need{'s' * (not each[1:])} {text}" for text, each in names.items()]
 

@@ -12,7 +12,7 @@ from jcran.base import checks, input_warnings, schema
 from jcran.compute import execution
 from jcran.network.parameters import Scenario
 from jcran.problem import Problem
-from jcran.schemes.knowledge import KNOWLEDGE
+from jcran.schemes.csi import CSI_KINDS
 from jcran.schemes.scheme import Scheme
 from jcran.simulation import diagnosis
 from jcran.simulation.chunk import ChunkSolver
@@ -53,7 +53,7 @@ def draw_problem(
     values: dict[str, Any] = dict(
         fronthaul_mbps=fronthaul_mbps, drops=drops, seed=seed, streams=streams
     )
-    checks.one_of("csi", csi, [name for name, row in KNOWLEDGE.items() if not row.ignores_error])
+    checks.one_of("csi", csi, [name for name, row in CSI_KINDS.items() if not row.ignores_error])
     # The linear receiver takes any clusters.
     asked = dict(receiver="mmse", clustering=clustering, cluster_size=cluster_size, csi=csi)
     values |= dict(scenario=scenario, precision=precision, schemes=[schema.build(Scheme, asked)])

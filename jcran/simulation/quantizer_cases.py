@@ -18,7 +18,7 @@ _SHARES = np.array([1 / 32, 1 / 16, 1 / 8, 1 / 5, 1 / 3, 1 / 2, 2 / 3, 1])
 
 
 def plan(study: Study, mantissa_bits: int, tolerated_loss_percent: float) -> Plan:
-    """Whole bits on each antenna run where they just fit, since more capacity would go unused.
+    """Integer bits on each antenna run where they just fit, since more capacity would go unused.
 
     The others run at `fronthaul_mbps`. If that is None, they run up to the reference's capacity.
     Each scheme's target is its reference's cell rate, less the tolerated loss.
@@ -38,7 +38,7 @@ def plan(study: Study, mantissa_bits: int, tolerated_loss_percent: float) -> Pla
 
     def capacities_mbps(scheme: Scheme) -> tuple[float, ...]:
         quantization = scheme.quantization
-        if not (quantization.per_antenna and quantization.quantizer.whole_bits):
+        if not (quantization.per_antenna and quantization.quantizer.integer_bits):
             return usual
         return tuple(bit_steps.link_steps_mbps(asked, scheme)[:mantissa_bits].tolist())
 

@@ -158,7 +158,7 @@ def _search(run: Run, name: str, interval: targets.MeanInterval | None) -> dict[
         found[scheme] = targets.search(
             functools.partial(_probe, run, name, schemes.index(scheme)),
             targets.candidates_mbps(plan, scheme),
-            scheme.quantization.quantizer.whole_bits,
+            scheme.quantization.quantizer.integer_bits,
             target.rate_mbps,
             rival,
             lambda samples: interval(samples, realisation),

@@ -46,16 +46,16 @@ class Found(NamedTuple):
 
 
 def candidates_mbps(plan: Plan, scheme: Scheme) -> Float[np.ndarray, " candidates"]:
-    """Mean capacities 6 % apart or, with whole bits, those at which a further bit fits."""
-    whole_bits, shares = scheme.quantization.quantizer.whole_bits, plan.link_shares(scheme)
-    if whole_bits and scheme.split_row.trained_by is None:
+    """Mean capacities 6 % apart or, with integer bits, those at which a further bit fits."""
+    integer_bits, shares = scheme.quantization.quantizer.integer_bits, plan.link_shares(scheme)
+    if integer_bits and scheme.split_row.trained_by is None:
         return bit_steps.mean_steps_mbps(plan, scheme)
     mbps_a_bit = plan.source.shape[2] * plan.study.scenario.bandwidth_mhz
     ends = _CANDIDATES_AN_OCTAVE * np.log2(
         [_LEAST_MBPS, _MOST_BITS * mbps_a_bit / shares[shares > 0].min()]
     )
     spaced = 2 ** (np.arange(ends[0], ends[1] + 1) / _CANDIDATES_AN_OCTAVE)
-    if not whole_bits:
+    if not integer_bits:
         return spaced
     # A trained split moves its links' steps with every capacity, so they cannot be listed.
     first = bit_steps.mean_steps_mbps(plan, scheme)[0]

@@ -1,7 +1,8 @@
-"""Making a candidate feasible, and finding what it is worth.
+"""Scaling a candidate design to the links' capacities, and evaluating its objective.
 
-Under Wyner-Ziv, exact tightening takes the links one after another. Tightening them at once leaves
-each load a little off, and the links' prices say what that is worth.
+Under Wyner-Ziv, exact scaling takes the links one after another. Scaling them at once leaves each
+load off by some e_l. With the links' prices p_l, the objective of the exactly scaled design is then
+estimated by adding sum_l (p_l e_l - |p_l| e_l^2).
 """
 
 from functools import partial
@@ -22,7 +23,7 @@ from jcran.solvers.loop import branch
 from jcran.solvers.proposal import Proposal
 
 _MOST_MISS_NATS = 0.3  # of a load, for an estimate to be trusted
-_LEAST_LINKS = 5  # Fewer are tightened in turn as quickly, and that needs no pass at the end.
+_LEAST_LINKS = 5  # Fewer are scaled in turn as quickly, and that needs no pass at the end.
 
 
 class Scored(NamedTuple):
@@ -37,7 +38,7 @@ class Scored(NamedTuple):
 
 
 def score(problem: Whitened, proposal: Proposal, fill: bool) -> Scored:
-    """By the exact rates, of a design that is feasible."""
+    """Make the candidate feasible, and evaluate the utility of its exact rates."""
     return _score(problem, proposal, fill, at_once=False)
 
 
@@ -48,7 +49,7 @@ def can_estimate(problem: Whitened, design: Design) -> bool:
 
 
 def estimate(problem: Whitened, proposal: Proposal, at_once: Bool[Array, ""] | bool) -> Scored:
-    """The objective that exact tightening would leave. Without `at_once` it is exact itself."""
+    """The objective that exact scaling would leave. Without `at_once` it is exact itself."""
     scored = _score(problem, proposal, True, at_once)
     links = surrogate.build_links(problem, scored.forwarded, scored.reception)
     spare = jnp.where(at_once, problem.capacities_nats.links - links.loads_nats, 0)
@@ -67,8 +68,8 @@ def _score(
     candidate, stepped, warm_start = proposal
     if stepped.quantizers is not None:
         targets = fronthaul.feasible_loads(problem, candidate, fill)
-        tighten = partial(fronthaul.tighten, problem, candidate, targets)
-        candidate, change = branch(at_once, partial(tighten, at_once=True), tighten)
+        scale = partial(fronthaul.scale_to_capacity, problem, candidate, targets)
+        candidate, change = branch(at_once, partial(scale, at_once=True), scale)
         stepped = stepped._replace(quantizers=linalg.matmul(change, stepped.quantizers))
     forwarded = forward(problem, candidate)
     reception = receive(problem, forwarded.signal)

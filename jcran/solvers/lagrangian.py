@@ -114,7 +114,7 @@ def best_beamformers(
         .reshape(len(moved), users, -1)
         .swapaxes(1, 2)
     )
-    pushed = linalg.stored(pushed)
+    pushed = linalg.materialize(pushed)
     pushed = jnp.concatenate([pushed.real, pushed.imag], 1)
     slopes = contract("lfk,fck->lck", terms, pushed).reshape(stations, -1)
     return Minimiser(beamformers, value, loads, 2 * slopes @ slopes.T)
@@ -167,10 +167,10 @@ def best_quantizers(
     if further_rows is None:
         return Minimiser(point, value, loads, curvature)
     further_rebased = rebase(further_rows[0])
-    others = linalg.stored(slopes_of(further_rebased))
+    others = linalg.materialize(slopes_of(further_rebased))
     if links.noise_load is None:  # each link then meets the further rows in its own Q alone
-        own = linalg.stored(slopes_of((rebased - eye)[None]))
-        across = linalg.stored(others * own).reshape(len(others), len(cost), -1).sum(2)
+        own = linalg.materialize(slopes_of((rebased - eye)[None]))
+        across = linalg.materialize(others * own).reshape(len(others), len(cost), -1).sum(2)
     else:
         across = others @ slopes.T
     loads = jnp.concatenate([loads, linalg.trace(further_rebased).sum(1) + further_rows[1]])

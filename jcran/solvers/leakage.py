@@ -109,9 +109,9 @@ def _errors(
     power = squared(signal).sum((1, 3)).astype(jnp.float32)
     power = membership(problem).astype(power.dtype) @ power
     _, strong = largest(power, min(rows.shape[1], users))
-    by_user = linalg.stored(signal.transpose(2, 0, 3, 1))
+    by_user = linalg.materialize(signal.transpose(2, 0, 3, 1))
     heard = by_user.at[strong[:, :, None], problem.members[:, None]].get(mode="fill", fill_value=0)
-    heard = linalg.stored(heard.transpose(0, 2, 4, 1, 3).reshape(*rows.shape, -1))
+    heard = linalg.materialize(heard.transpose(0, 2, 4, 1, 3).reshape(*rows.shape, -1))
     own_filters = in_cluster(reception.filters.reshape(-1, users, streams), rows)
     white = linalg.solve_lower(reception.noise_root, heard)
     resolved = squared(white).sum(1) - squared(matmul(adjoint(own_filters), heard)).sum(1)
@@ -135,11 +135,13 @@ def _disturbances(
         filtered = matmul(adjoint(columns), flat)
     else:
         rows = antenna_rows(problem.members, antennas)
-        own = linalg.stored(in_cluster(filters.reshape(-1, users, streams), rows).conj())
+        own = linalg.materialize(in_cluster(filters.reshape(-1, users, streams), rows).conj())
         terms = (
             own[:, place, :, None] * flat.at[rows[:, place]].get(mode="clip")[:, None]
             for place in range(rows.shape[1])
         )
-        filtered = linalg.stored(functools.reduce(lax.add, terms))
+        filtered = linalg.materialize(functools.reduce(lax.add, terms))
     filtered = filtered.reshape(users * streams, -1, users)
-    return linalg.stored(jnp.where(absent_users(problem).repeat(streams, 0)[:, None], 0, filtered))
+    return linalg.materialize(
+        jnp.where(absent_users(problem).repeat(streams, 0)[:, None], 0, filtered)
+    )

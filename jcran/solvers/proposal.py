@@ -102,7 +102,7 @@ def _accuracy(problem: Whitened, progress: Progress, accelerated: bool) -> _Accu
     if not accelerated:
         first = jnp.where(progress.iteration == 0, 1e-3 * share, floor)
         return _Accuracy(floor, first, floor, decrement, 60)
-    # Tightening repairs first-order errors, so the step need only match recent progress.
+    # Scaling to capacity repairs first-order errors, so the step need only match recent progress.
     rough = floor + 1e-3 * progress.gain * share
     return _Accuracy(floor, rough, rough, decrement + 0.05 * progress.gain * size, 12)
 

@@ -1,4 +1,11 @@
-"""WMMSE successive convex approximation, plain and accelerated.
+"""Successive convex approximation (SCA) of the weighted sum rate, plain and accelerated.
+
+With U_k the MMSE filter and W_k = E_k^-1 the inverse error covariance at the current design,
+
+    R_k >= log det W_k + d - Tr(W_k E_k(U_k, V, Q))
+
+is concave in (V, Q). A tangent likewise bounds each link's load from above. Both bounds are tight
+at that design, so the optimum of this convex problem is feasible and no worse.
 
 Each pass scores one candidate by the exact rates, keeps it only if it is no worse, and proposes
 the next from it. After a refusal, a pass goes back to the best design. Without quantizers this is
@@ -49,8 +56,8 @@ class Data(NamedTuple):
 class State(NamedTuple):
     """With `refused`, the next pass goes back to `best`. It counts as no iteration.
 
-    `stalled` says that the refused candidate came from a plain step. With `careful`, a faster form
-    has proved too rough: from here on float32 takes square roots, and tightening is exact.
+    `stalled` says that the refused candidate came from a plain step. With `exact_evaluation`,
+    a faster form has proved too rough: float32 then takes square roots, and links scale in turn.
     """
 
     best: Design
@@ -61,7 +68,7 @@ class State(NamedTuple):
     history: Float[Array, " T"] | None
     refused: Bool[Array, ""]
     stalled: Bool[Array, ""]
-    careful: Bool[Array, ""]
+    exact_evaluation: Bool[Array, ""]
     converged: Bool[Array, ""]
     done: Bool[Array, ""]
 
@@ -71,8 +78,8 @@ class State(NamedTuple):
 
     @property
     def near_limits(self) -> Bool[Array, ""]:
-        """Whether the candidate can be tightened at once. A start's loads may be anything."""
-        return ~self.careful & (self.progress.iteration >= 0)
+        """Whether all links can be scaled at once. A start's loads may be anything."""
+        return ~self.exact_evaluation & (self.progress.iteration >= 0)
 
 
 def solve(
@@ -90,7 +97,7 @@ def solve(
     if start.quantizers is None or _prices_suffice(rules, problem):
         usual_step = partial(step, rules, usual=True)
     state = iterate(partial(step, rules), data, init(data, start), usual_step)
-    # In float32, the covariance of all BSs gives the loads only roughly, however it is tightened.
+    # In float32, the covariance of all BSs gives the loads only roughly, however it is scaled.
     rough = problem.square_root and problem.compression.side_information
     if _estimates(rules, problem, start) or (
         accelerated and rough and start.quantizers is not None
@@ -109,7 +116,7 @@ def solve(
 
 
 def _made_exact(problem: Whitened, state: State) -> State:
-    """With the best design tightened exactly, and its true objective."""
+    """Scale the best design exactly, and give it its true objective."""
     scored = candidates.score(problem, first_proposal(problem, state.best), fill=True)
     return _rescored(state, scored)._replace(
         history=record(state.history, state.progress.iteration, scored.objective)
@@ -138,7 +145,7 @@ def init(data: Data, start: Design) -> State:
         history=record(data.stopping.history, jnp.int32(0), -infinite),
         refused=jnp.array(False),
         stalled=jnp.array(False),
-        careful=jnp.array(False),
+        exact_evaluation=jnp.array(False),
         converged=jnp.array(False),
         done=jnp.equal(data.stopping.max_iterations, SKIPPED),
     )
@@ -154,16 +161,16 @@ def step(rules: Rules, data: Data, state: State, usual: bool = False) -> State:
         faster = data._replace(problem=data.problem.replace(square_root=False))
         new, scored = _pass(rules, faster, state, usual)
         trusted = scored.trusted & (not single or _is_accurate(new, scored))
-        return select(trusted, new, _anew_with_care(state))
+        return select(trusted, new, _restart_exactly(state))
 
     return branch(
-        single and not usual and state.careful,
+        single and not usual and state.exact_evaluation,
         lambda: _pass(rules, data, state, usual)[0],
         by_covariances,
     )
 
 
-def _anew_with_care(state: State) -> State:
+def _restart_exactly(state: State) -> State:
     """Start again from the best design, which may have been overrated."""
     return state._replace(
         progress=state.progress._replace(
@@ -174,7 +181,7 @@ def _anew_with_care(state: State) -> State:
         proposal=state.proposal._replace(candidate=state.best, stepped=state.best),
         refused=jnp.array(False),
         stalled=jnp.array(False),
-        careful=jnp.array(True),
+        exact_evaluation=jnp.array(True),
     )
 
 
@@ -201,7 +208,7 @@ def _pass(rules: Rules, data: Data, state: State, usual: bool) -> tuple[State, S
     judged = _judge(rules, data, state, proposal.candidate, objective, reception.rates_nats)
     returned = state._replace(refused=jnp.array(False), stalled=jnp.array(False))
     if estimated:
-        # Tightened once more, the best design has a truer estimate. A history holds no estimates.
+        # Scaled once more, the best design has a truer estimate. A history holds no estimates.
         returned = select(jnp.isfinite(objective), _rescored(returned, scored), returned)
         if state.history is not None:
             exact = _made_exact(problem, judged._replace(history=state.history))

@@ -27,14 +27,14 @@ def useful_channel(problem: Whitened) -> Complex[Array, "LN M K"]:
     channel = (
         problem.channel * jnp.where(useful, 1, 1e-3).astype(problem.channel.dtype)[:, None, None]
     )
-    return linalg.stored(channel.reshape(-1, *channel.shape[2:]))
+    return linalg.materialize(channel.reshape(-1, *channel.shape[2:]))
 
 
 def strongest_directions(problem: Whitened) -> Complex[Array, "K M d"]:
     """Full power, split evenly over the strongest directions towards each user's cluster."""
     channel = useful_channel(problem)
     _, directions = linalg.eigh(linalg.inner_by_user(channel, channel))
-    return _part_twins(problem, directions[..., : problem.streams] * problem.streams**-0.5)
+    return _break_user_symmetry(problem, directions[..., : problem.streams] * problem.streams**-0.5)
 
 
 def isotropic(problem: Whitened) -> Complex[Array, "K M M"]:
@@ -44,8 +44,10 @@ def isotropic(problem: Whitened) -> Complex[Array, "K M M"]:
     return jnp.broadcast_to(root, (users, antennas, antennas))
 
 
-def _part_twins(problem: Whitened, beamformers: Complex[Array, "K M d"]) -> Complex[Array, "K M d"]:
-    """Identical users that start alike stay on a saddle. The order puts them side by side."""
+def _break_user_symmetry(
+    problem: Whitened, beamformers: Complex[Array, "K M d"]
+) -> Complex[Array, "K M d"]:
+    """Perturb the beam of each user whose channel equals its neighbour's, to leave the saddle."""
     channel = problem.channel
     apart = linalg.power_by_user(jnp.diff(channel))
     twin = jnp.pad(apart < 1e-6 * linalg.power_by_user(channel)[1:], (1, 0))
@@ -76,7 +78,7 @@ def uniform_quantizers(problem: Whitened, beamformers: Complex[Array, "K M d"]) 
 
 def _filled(problem: Whitened, design: Design) -> Design:
     targets = jnp.minimum(problem.capacities_nats.links, problem.capacities_nats.ceiling)
-    return fronthaul.tighten(problem, design, targets)[0]
+    return fronthaul.scale_to_capacity(problem, design, targets)[0]
 
 
 def unscaled_design(problem: Whitened, beamformers: Complex[Array, "K M d"]) -> Design:
@@ -107,11 +109,11 @@ def repaired(problem: Whitened, design: Design) -> Design:
         design.beamformers * lax.rsqrt(jnp.maximum(power, 1)),
         fronthaul.of_full_rank(design.quantizers),
     )
-    loads = fronthaul.loads(problem, forward(problem, design, tightened=False))
+    loads = fronthaul.loads(problem, forward(problem, design, decorrelated=False))
     targets = problem.compression.fit_loads(
         jnp.maximum(loads, least_load(loads)), problem.capacities_nats, False
     )
-    design = fronthaul.tighten(problem, design, targets)[0]
+    design = fronthaul.scale_to_capacity(problem, design, targets)[0]
     return _serving_all(problem, design) if problem.utility.fair else design
 
 

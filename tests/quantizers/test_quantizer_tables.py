@@ -236,8 +236,8 @@ def test_equal_quantizers_make_the_same_error_on_identical_inputs(name, equal_bi
     assert_allclose(found.diagonal(), 1, atol=1e-3)
 
 
-@pytest.mark.parametrize("name", [name for name in REAL if QUANTIZERS[name].whole_bits])
-def test_all_pairs_of_whole_bits_correlate_as_on_identical_samples(name):
+@pytest.mark.parametrize("name", [name for name in REAL if QUANTIZERS[name].integer_bits])
+def test_all_pairs_of_integer_bits_correlate_as_on_identical_samples(name):
     row, samples = QUANTIZERS[name], np.random.default_rng(1).standard_normal(960_000)
     # With more bits, overload is too rare for these samples to measure.
     bits, sqnr = (each[: 16 if name == "bfp" else 6] for each in row.points()[:2])
@@ -250,8 +250,8 @@ def test_all_pairs_of_whole_bits_correlate_as_on_identical_samples(name):
 def test_the_errors_of_fine_quantizers_are_nearly_uncorrelated(name):
     row = QUANTIZERS[name]
     bits, sqnr, _ = row.points()
-    # A quantizer of whole bits also errs by overload, which is smooth in its input.
-    most = 0.1 if row.whole_bits else 2e-3
+    # A quantizer of integer bits also errs by overload, which is smooth in its input.
+    most = 0.1 if row.integer_bits else 2e-3
     assert max(abs(error_correlation(row, each, 0.9)) for each in sqnr[bits >= 6]) < most
 
 
@@ -265,10 +265,10 @@ def test_fine_block_floating_point_errors_share_their_bias(rho):
     assert abs(error_correlation(row, row.points().sqnr[7], rho) - expected) < 0.01
 
 
-def test_whole_bits_are_shared_as_well_as_by_trying_all_ways():
+def test_integer_bits_are_shared_as_well_as_by_trying_all_ways():
     quantization, rng = Quantization(lloyd_max.QUANTIZER), np.random.default_rng(0)
     worth, totals = 10 ** rng.uniform(-2, 3, (20, 3)), rng.integers(0, 12, 20)
-    sqnr = allocation.in_whole_bits(quantization, jnp.array(worth), totals * NATS_PER_REAL_BIT)
+    sqnr = allocation.in_integer_bits(quantization, jnp.array(worth), totals * NATS_PER_REAL_BIT)
     table = np.append(1, 1 / (1 + lloyd_max.QUANTIZER.points().sqnr))
     ways = np.array(list(itertools.product(range(12), repeat=3)))
     best = [

@@ -43,7 +43,7 @@ def assert_sendable(problem, found, options, atol=1e-6):
     assert problem.total_capacity is None or found.fronthaul.sum() <= problem.total_capacity + atol
     assert_array_equal(found.quantizers.any(2), found.bits > 0)
     assert (found.bits > 0).sum(1).max() <= options.get("max_dimensions", np.inf)
-    if QUANTIZERS[quantizer].whole_bits:
+    if QUANTIZERS[quantizer].integer_bits:
         assert_allclose(found.bits[found.bits > 0] % 1, (quantizer == "bfp") / 3, atol=1e-6)
     covariance = covariances(problem, found.beamformers)
     outputs = found.quantizers @ covariance @ adjoint(found.quantizers)
@@ -180,7 +180,7 @@ def polished(problem, found, quantizer, utility):
         turn = x[sizes[0] : sizes[1]].reshape(white.shape)
         turn = linalg.expm(turn - adjoint(turn) + 1j * (turn + adjoint(turn)))
         own = sqnr
-        if not row.whole_bits:
+        if not row.integer_bits:
             loads = 2 * found.bits if row.scalar else np.log2(1 + sqnr)
             loads = loads * np.exp(x[sizes[1] : sizes[2]].reshape(sqnr.shape))
             loads *= (problem.capacity / loads.sum(1))[:, None]
@@ -298,7 +298,7 @@ def test_a_cap_that_does_not_bind_changes_nothing():
 
 
 @pytest.mark.slow
-def test_a_budget_is_shared_in_whole_bits():
+def test_a_budget_is_shared_in_integer_bits():
     problem, options = (
         oracle.problem(1, capacity=[20, 20, 3], total_capacity=17),
         {"quantizer": "uniform"},

@@ -1,4 +1,4 @@
-"""The geometric mean, the least rate and the percentiles, and leading with what was maximised."""
+"""The geometric mean, the minimum rate and the percentiles, and leading with what was maximised."""
 
 import json
 import re
@@ -115,8 +115,8 @@ def test_a_fair_utility_is_what_was_maximised_and_else_the_schedulers(attrs, exp
 def test_each_utilitys_table_leads_with_its_measure_and_gain():
     text = as_text(jcran.summarize(study("log", "min")).drop(columns="study"))
     log, least, others, users = (part.splitlines() for part in text.split("\n\n")[:4])
-    assert (log[0], least[0]) == ("Maximised: the geometric mean", "Maximised: the least rate")
-    assert " ".join(least[1].split()).startswith("scheme fronthaul least rate gain")
+    assert (log[0], least[0]) == ("Maximised: the geometric mean", "Maximised: the minimum rate")
+    assert " ".join(least[1].split()).startswith("scheme fronthaul minimum rate gain")
     linear, sic = RATES[:, 0].min(-1)
     assert cells(least[2])[2:4] == [
         "{:.4f} ({:.4f}-{:.4f})".format(*student_and_hall(sic)),
@@ -126,7 +126,7 @@ def test_each_utilitys_table_leads_with_its_measure_and_gain():
     assert cells(log[2])[2] == "{:.3f} ({:.3f}-{:.3f})".format(*geomean)
     median = interval(jcran.summarize(study("log", "min")).iloc[0], "user_p50")
     assert cells(users[1])[-1] == "{:.2f} ({:.2f}-{:.2f})".format(*median)
-    assert all(word in others[0] for word in ("cell rate", "geometric mean", "least rate"))
+    assert all(word in others[0] for word in ("cell rate", "geometric mean", "minimum rate"))
     assert max(map(len, text.splitlines())) <= 120
 
 
@@ -189,7 +189,7 @@ def test_the_plot_functions_draw_the_cell_rate_unless_given_a_measure():
     results = results_of(schemes, [60, 200], RATES)
     for given, label, values in (
         ({}, "Rate per cell (Mbps)", RATES.sum(-1) / 2),
-        ({"measure": "least_rate"}, "Least user rate (Mbps)", RATES.min(-1)),
+        ({"measure": "least_rate"}, "Minimum user rate (Mbps)", RATES.min(-1)),
     ):
         left, right = Figure().subplots(1, 2)
         jcran.plot_rate_vs_fronthaul(results, ax=left, **given)

@@ -137,7 +137,7 @@ def plan_of(scheme, capacities=60, shares=None):
         ({"quantizer": "uniform", "split": "adaptive"}, None, [6.67, 13.34, 20], 20 * 64),
     ],
 )
-def test_whole_bits_are_tried_where_a_further_bit_fits(keys, shares, first, last):
+def test_integer_bits_are_tried_where_a_further_bit_fits(keys, shares, first, last):
     candidates = targets.candidates_mbps(plan_of(scheme := Scheme(**keys), 60, shares), scheme)
     assert_allclose([*candidates[:3], candidates[-1]], [*first, last])
 

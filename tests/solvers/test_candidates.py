@@ -1,4 +1,4 @@
-"""Wyner-Ziv links that are tightened at once."""
+"""Wyner-Ziv links that are scaled to capacity at once."""
 
 import kernels
 import oracle
@@ -24,7 +24,7 @@ def test_a_history_holds_the_true_objectives_of_feasible_designs(given):
 
 
 def test_many_narrow_links_that_hear_the_same_reach_the_cut_set_bound():
-    """Here each load depends so much on the earlier ones that tightening at once goes astray."""
+    """Here each load depends so much on the earlier ones that scaling at once goes astray."""
     for seed in range(8):
         problem = oracle.problem(seed, (8, 2, 2, 2), snr_db=80, capacity=1.5, weights=1)
         solution = kernels.WYNER_ZIV.solve(problem)

@@ -33,8 +33,8 @@ def predicted_and_direct(problem, compression, receiver, design, places, enterin
     def predict(problem, design, beams):
         white, scaling = whitened(problem, compression, receiver)
         now = incumbent(white, design, jax.numpy.asarray(WORKING_SET))
-        vacant = gains.vacancies(white, now, places, entering)
-        gain = gains.gains(vacant, gains.strengths(vacant, beams))
+        swaps = gains.swap_gains(white, now, places, entering)
+        gain = gains.gains(swaps, gains.strengths(swaps, beams))
         return gain * scaling.weight_unit, scaling.by_station(now.prices) * scaling.weight_unit
 
     with jax.enable_x64(double):
@@ -131,8 +131,8 @@ def test_a_newcomer_is_held_back_by_its_own_error(clusters):
     def predict(problem, beamformers):
         white, users = whitened(problem, "single_user", "mmse")[0], jax.numpy.arange(2)
         now = incumbent(white, Design(beamformers, None), users)
-        vacant = gains.vacancies(white, now, np.array([0, 0]), np.array([1, 2]))
-        return best_sinr(now), gains.gains(vacant, gains.strengths(vacant, np.ones((1, 2))))
+        swaps = gains.swap_gains(white, now, np.array([0, 0]), np.array([1, 2]))
+        return best_sinr(now), gains.gains(swaps, gains.strengths(swaps, np.ones((1, 2))))
 
     with jax.enable_x64():
         problem = jax.tree.map(lambda x: x + 0j if x.ndim > 2 else x, problem)

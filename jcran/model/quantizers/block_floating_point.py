@@ -174,6 +174,6 @@ QUANTIZER = Quantizer(
     bias=Bias(_MID_STEP, _bias_moments, _bias_correlation),
     quantize=_quantize,
     block_samples=_BLOCK_SAMPLES,
-    whole_bits=True,
+    integer_bits=True,
     takes_transform=False,
 )

@@ -1,9 +1,9 @@
-"""How alike the errors of scalar quantizers are, where their inputs are correlated.
+"""The correlation of the errors of scalar quantizers whose inputs are correlated.
 
 Expand a quantizer in Hermite polynomials, with coefficients c_n. For Gaussian inputs of correlation
 rho, the errors of two then have the covariance sum_{n > 1} c_n c'_n rho^n (Mehler's formula). Here
 the terms beyond order 31 lose their signs, and each is shared between the two nearest orders
-2^k + 1, whose powers come by squaring. A factor on those high orders says how alike they are in
+2^k + 1, whose powers come by squaring. A factor on those high orders gives their correlation in
 quantizers of unequal bits. That is rough for nearly identical inputs, so a quantizer's own
 `pair_correlation` takes over where it has one.
 """
@@ -185,7 +185,7 @@ def _likeness(
 
 
 def _likeness_of_even_steps(log_ratio: Float[Array, "*shape"]) -> Iterator[Float[Array, "*shape"]]:
-    """Thresholds a share s of their place apart stay alike by exp(-n s^2 / 2) at order n."""
+    """Thresholds a share s of their place apart stay correlated by exp(-n s^2 / 2) at order n."""
     order = int(_SIGNED[-1]) + 1
     kept = {r: jnp.exp(-order / 2 * (log_ratio - math.log(r)) ** 2) for r in _COINCIDING_RATIOS}
     while True:

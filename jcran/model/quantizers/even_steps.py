@@ -1,7 +1,7 @@
-"""How alike the errors of two quantizers are, if each has even steps and a cell around zero.
+"""The correlation of the errors of two quantizers, each with even steps and a cell around zero.
 
 The error of a step d is a sawtooth, with harmonics at a = 2 pi k / d. For Gaussian inputs of
-correlation rho, two harmonics a and b stay alike by exp(-(a - b)^2 / 2 - (1 - rho) a b), so only
+correlation rho, two harmonics a and b correlate by exp(-(a - b)^2 / 2 - (1 - rho) a b), so only
 those that lie close together count. Decoding at the centroids changes little but the gain.
 """
 

@@ -1,4 +1,4 @@
-"""How alike the errors of two quantizers of few whole bits are, integrated cell by cell."""
+"""The correlation of the errors of two quantizers of few bits, integrated cell by cell."""
 
 from collections.abc import Callable
 from functools import cache

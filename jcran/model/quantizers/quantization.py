@@ -45,7 +45,7 @@ class Quantization(NamedTuple):
         return quantizers * linalg.identity_like(quantizers) if self.per_antenna else quantizers
 
     def link_loads_bits(self, antennas: int) -> Float[np.ndarray, " steps"]:
-        """Each load that whole bits can put on a link, for a complex sample, in ascending order."""
+        """Each load that integer bits can put on a link, a complex sample, in rising order."""
         assert self.quantizer.points is not None
         bits, outputs = self.quantizer.points().bits, self.dimensions(antennas)
         return 2 * (outputs * bits if self.per_antenna else np.arange(1, outputs * bits[-1] + 1))
@@ -57,7 +57,7 @@ class Quantization(NamedTuple):
         return usable & (rows <= self.dimensions(quantizers.shape[-1]))
 
     def relaxed_load_nats(self, sqnr: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-        """Each output's load. Whole bits are relaxed to a smooth curve through their points."""
+        """Each output's load. Integer bits are relaxed to a smooth curve through their points."""
         if not self.quantizer.scalar:
             return jnp.log1p(sqnr)
         table = jnp.asarray(_excess_nats(self.quantizer), sqnr.dtype)
@@ -66,14 +66,14 @@ class Quantization(NamedTuple):
 
     def bits(self, sqnr: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         """The fewest for each real sample that reach the SQNR, or inf if none do."""
-        if not self.quantizer.whole_bits:
+        if not self.quantizer.integer_bits:
             return self.relaxed_load_nats(sqnr) / NATS_PER_REAL_BIT
         bits = jnp.append(self.table(sqnr.dtype)[0], jnp.inf)
         return jnp.where(jnp.isnan(sqnr), sqnr, bits[self._least_point(sqnr)])
 
     def reached(self, sqnr: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         """The SQNR of those bits. One that no bits reach stays as it is."""
-        if not self.quantizer.whole_bits:
+        if not self.quantizer.integer_bits:
             return sqnr
         table, point = self.table(sqnr.dtype)[1], self._least_point(sqnr)
         return jnp.where(point < len(table), table.at[point].get(mode="clip"), sqnr)

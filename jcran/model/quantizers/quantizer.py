@@ -79,7 +79,7 @@ class Quantizer(Choice):
         quantize: Given samples of unit variance and the bits for each. Their number is a multiple
             of `block_samples`.
         block_samples: The real samples that it takes at a time.
-        whole_bits: It exists only at its `points`, and not between them.
+        integer_bits: It exists only at its `points`, and not between them.
         takes_transform: It can act on the outputs of a transform, and not only on antennas.
     """
 
@@ -89,7 +89,7 @@ class Quantizer(Choice):
     bias: Bias | None = None
     quantize: Callable[[Float[np.ndarray, " n"], float], Quantized] | None = None
     block_samples: int = 1
-    whole_bits: bool = False
+    integer_bits: bool = False
     takes_transform: bool = True
 
     @property

@@ -25,10 +25,10 @@ def levels(bits: int) -> Float[np.ndarray, " n"]:
 _points = cache(partial(gaussian.points_of, levels))
 QUANTIZER = Quantizer(
     name="uniform",
-    summary="Whole bits a sample, with evenly spaced levels.",
+    summary="Integer bits a sample, with evenly spaced levels.",
     points=_points,
     products=partial(gaussian.products_of, levels),
     pair_correlation=few_bits.tabulated(_points, partial(gaussian.narrow_products_of, levels)),
     quantize=partial(gaussian.to_nearest, levels),
-    whole_bits=True,
+    integer_bits=True,
 )

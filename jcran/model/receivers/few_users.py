@@ -46,7 +46,7 @@ def in_clusters(
         white, whitener = whitened_streams(seen)
     else:
         each = linalg.pack(linalg.gram(adjoint(signal.reshape(stations, antennas, -1))))
-        sums = contract("kl,lab->kab", members.astype(each.dtype), linalg.stored(each))
+        sums = contract("kl,lab->kab", members.astype(each.dtype), linalg.materialize(each))
         gram = linalg.unpack(jnp.where(heard[:, :, None] & heard[:, None], sums, 0))
         whitener = linalg.invert_lower(linalg.cholesky(linalg.identity_like(gram) + gram))
     own = whitener.reshape(users, -1, users, streams)[index, :, index]

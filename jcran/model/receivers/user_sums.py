@@ -22,11 +22,13 @@ def block_size(users: int, streams: int) -> int:
 def scan_blocks(step: Callable, carry: Any, size: int, *arrays: Complex[Array, "n p K"]) -> Any:
     """The outputs of `lax.scan` over blocks of users. Silent ones pad the last block."""
     users = arrays[0].shape[-1]
-    padded = [linalg.stored(jnp.pad(each, ((0, 0), (0, 0), (0, -users % size)))) for each in arrays]
+    padded = [
+        linalg.materialize(jnp.pad(each, ((0, 0), (0, 0), (0, -users % size)))) for each in arrays
+    ]
 
     def on_block(carry: Any, start: Array) -> tuple[Any, Any]:
         blocks = (lax.dynamic_slice_in_dim(each, start, size, 2) for each in padded)
-        return step(carry, *map(linalg.stored, blocks))
+        return step(carry, *map(linalg.materialize, blocks))
 
     return lax.scan(on_block, carry, jnp.arange(0, users, size, dtype=jnp.int32))[1]
 
@@ -59,10 +61,12 @@ def leakage_to_earlier_users(
     def add_block(total: Array, filters: Array, channel: Array) -> tuple[Array, Array]:
         columns = as_columns(filters)
         left = jnp.concatenate([adjoint(total) if square_root else total, adjoint(columns)])
-        both = linalg.stored(matmul(left, channel.reshape(rows, -1)).reshape(-1, antennas, size))
+        both = linalg.materialize(
+            matmul(left, channel.reshape(rows, -1)).reshape(-1, antennas, size)
+        )
         passed, filtered = both[:rows], jnp.where(earlier, both[rows:], 0)
         leaked = inner_by_user(passed if square_root else channel, passed)
-        leaked = linalg.stored(leaked + inner_by_user(filtered, filtered))
+        leaked = linalg.materialize(leaked + inner_by_user(filtered, filtered))
         if square_root:
             return roots.triangular_root(jnp.hstack([columns, total])), leaked
         return total + linalg.gram(columns), leaked

@@ -1,7 +1,10 @@
-"""Successive convex approximation for a fair utility.
+"""Successive convex approximation for a fair utility U.
 
-A step beyond the convex step's answer would upset the balance between the users, which the least
-rate feels at once. So each pass models the problem at a point ahead, and judges the answer itself.
+Each convex step maximises U(r) subject to r_k <= the concave bound on R_k of `solvers.sca`, and to
+the bounds on the loads. A step beyond its answer would upset the balance between the users, which
+the minimum rate feels at once.
+
+So each pass models the problem at a point ahead, and judges the answer itself.
 """
 
 from functools import partial
@@ -137,7 +140,7 @@ def _convex_step(
         links = surrogate.build_links(priced, ahead.forwarded, ahead.reception)
     error = _ERROR_SHARE * state.gain * accelerated
     final = (linalg.by_precision(size, 1e-10, 1e-6) + error / 10) * size / len(path.multipliers)
-    # The least rate loses the root of the decrement.
+    # The minimum rate loses the root of the decrement.
     decrement = linalg.by_precision(size, 1e-15, 1e-8) + error ** (2 - problem.utility.smooth)
     rates = convex_step.rate_bounds(problem, ahead, state.damping)
     accuracy = final, decrement * size, _MOST_NEWTON_STEPS

@@ -11,7 +11,7 @@ from jcran.compute.indexing import largest, set_at
 from jcran.model.receivers import few_users
 from jcran.model.whitened import Design, Whitened
 from jcran.solvers.search import gains, working_set
-from jcran.solvers.search.gains import Vacancies
+from jcran.solvers.search.gains import SwapGains
 from jcran.solvers.search.incumbent import Incumbent, best_sinr, incumbent
 from jcran.solvers.stopping import Outcome
 
@@ -75,7 +75,7 @@ def shortlist(
     """Score exactly the pairs that would gain most if the newcomer disturbed nobody."""
     room, users = len(now.users), len(activity)
     places, silent = jnp.arange(room), activity < 1
-    scores = gains.vacancies(problem, now, places, now.users).gain[:, None]
+    scores = gains.swap_gains(problem, now, places, now.users).gain[:, None]
     scores += problem.weights[None] * jnp.log1p(best_sinr(now))
     # One silent user's place stands for all of them: to take it is to come without anyone leaving.
     may_leave = ~silent[now.users] | (places == jnp.argmin(activity[now.users]))
@@ -88,10 +88,10 @@ def shortlist(
     scores, index = largest(scores.ravel(), min(_shortlist_size(room, users), scores.size))
     places, entering = index // entering.shape[1], entering.ravel()[index]
 
-    vacant = gains.vacancies(problem, now, places, entering)
-    beams = _beams(vacant)[..., : now.signal.shape[1]]
-    strengths, powers = gains.strengths(vacant, beams[..., 0].T), jnp.array(_POWERS, activity.dtype)
-    by_power = lax.map(lambda power: gains.gains(vacant, strengths, power), powers)
+    swaps = gains.swap_gains(problem, now, places, entering)
+    beams = _beams(swaps)[..., : now.signal.shape[1]]
+    strengths, powers = gains.strengths(swaps, beams[..., 0].T), jnp.array(_POWERS, activity.dtype)
+    by_power = lax.map(lambda power: gains.gains(swaps, strengths, power), powers)
     gain = by_power.max(0)
     return Exchanges(
         jnp.stack([now.users[places], entering], 1),
@@ -100,10 +100,10 @@ def shortlist(
     )
 
 
-def _beams(vacant: Vacancies) -> Complex[Array, "n M M"]:
+def _beams(swaps: SwapGains) -> Complex[Array, "n M M"]:
     """Best first: by the gain's gradient in v v^H, at the beam that is best for the newcomer."""
-    selfish = linalg.eigh(vacant.terms[0].metrics[:, :, 0].transpose(2, 0, 1))[1]
-    return linalg.eigh(gains.gradient(vacant, selfish[..., 0].T).transpose(2, 0, 1))[1]
+    max_sinr_beam = linalg.eigh(swaps.terms[0].metrics[:, :, 0].transpose(2, 0, 1))[1]
+    return linalg.eigh(gains.gradient(swaps, max_sinr_beam[..., 0].T).transpose(2, 0, 1))[1]
 
 
 def _best_apart(candidates: Exchanges, count: int) -> Exchanges:

@@ -33,16 +33,16 @@ class Terms(NamedTuple):
     metrics: Complex[Array, "p p T n"]
 
 
-class Vacancies(NamedTuple):
-    """What a user's leaving gains, and the terms of the newcomer's beam. The first is its rate."""
+class SwapGains(NamedTuple):
+    """The gain as a user leaves, and the terms in the newcomer's beam. The first is its rate."""
 
     gain: Float[Array, " n"]
     terms: list[Terms]
 
 
-def vacancies(
+def swap_gains(
     problem: Whitened, now: Incumbent, places: Int[Array, " n"], entering: Int[Array, " n"]
-) -> Vacancies:
+) -> SwapGains:
     """The user at each of `places` in the working set leaves, and one of `entering` comes.
 
     That one must be silent, or be the user who leaves.
@@ -59,33 +59,33 @@ def vacancies(
         before = _with_error_terms(problem, now, places, entering, before)
     gained, terms = zip(*(_taken_out(each, streams) for each in before), strict=True)
     own_rate = problem.weights[leaving] * now.rates_nats[places]
-    return Vacancies(sum(gained[1:], -own_rate), list(terms))
+    return SwapGains(sum(gained[1:], -own_rate), list(terms))
 
 
-def strengths(vacant: Vacancies, beams: Complex[Array, "M n"]) -> list[Float[Array, "T n"]]:
+def strengths(swaps: SwapGains, beams: Complex[Array, "M n"]) -> list[Float[Array, "T n"]]:
     """v^H metrics_t v."""
     outer = _joined(beams.conj()[:, None] * beams[None])
     return [
         jnp.maximum(contract("xtn,xn->tn", _joined(metrics), outer).real, 0)
-        for _, metrics in vacant.terms
+        for _, metrics in swaps.terms
     ]
 
 
 def gains(
-    vacant: Vacancies, strengths: list[Float[Array, "T n"]], power: Float[Array, ""] | float = 1.0
+    swaps: SwapGains, strengths: list[Float[Array, "T n"]], power: Float[Array, ""] | float = 1.0
 ) -> Float[Array, " n"]:
     """Of each whole exchange, in nats."""
-    return vacant.gain + sum(
+    return swaps.gain + sum(
         linalg.sum_rows(weights, jnp.log1p(power * strength))
-        for (weights, _), strength in zip(vacant.terms, strengths, strict=True)
+        for (weights, _), strength in zip(swaps.terms, strengths, strict=True)
     )
 
 
-def gradient(vacant: Vacancies, beams: Complex[Array, "M n"]) -> Complex[Array, "M M n"]:
+def gradient(swaps: SwapGains, beams: Complex[Array, "M n"]) -> Complex[Array, "M M n"]:
     """Of the gain, in v v^H."""
     first, *others = (
         contract("abtn,tn->abn", metrics, weights / (1 + strength))
-        for (weights, metrics), strength in zip(vacant.terms, strengths(vacant, beams), strict=True)
+        for (weights, metrics), strength in zip(swaps.terms, strengths(swaps, beams), strict=True)
     )
     return sum(others, first)
 
@@ -98,7 +98,7 @@ def _taken_out(terms: Terms, streams: int) -> tuple[Float[Array, " n"], Terms]:
         pivot = jnp.maximum(1 - metrics[0, 0].real, jnp.finfo(weights.dtype).eps)
         shrinkage *= pivot
         metrics = metrics[1:, 1:] + metrics[1:, :1] * metrics[:1, 1:] * (1 / pivot)[None, None]
-    return linalg.sum_rows(weights, jnp.log(shrinkage)), Terms(weights, linalg.stored(metrics))
+    return linalg.sum_rows(weights, jnp.log(shrinkage)), Terms(weights, linalg.materialize(metrics))
 
 
 def _rate_terms(
@@ -214,14 +214,14 @@ def _load_terms(
 
 
 def _inner_products(white: Complex[Array, "T c p n"]) -> Complex[Array, "p p T n"]:
-    white = linalg.stored(white)
-    return linalg.stored(contract("tcan,tcbn->abtn", white.conj(), white))
+    white = linalg.materialize(white)
+    return linalg.materialize(contract("tcan,tcbn->abtn", white.conj(), white))
 
 
 def _masked_sums(
     mask: Bool[Array, "T T"], metrics: Complex[Array, "p p T n"]
 ) -> Complex[Array, "p p T n"]:
-    packed = linalg.stored(linalg.pack(metrics).transpose(2, 0, 1, 3))
+    packed = linalg.materialize(linalg.pack(metrics).transpose(2, 0, 1, 3))
     sums = contract("st,tabn->sabn", mask.astype(packed.dtype), packed).transpose(1, 2, 0, 3)
     return linalg.unpack(sums, axes=(0, 1))
 

@@ -73,7 +73,10 @@ def _choose(problem: Whitened, wanted: Bool[Array, ""] | bool) -> _State:
         seen = matmul(state.white[:, :rows], channel[..., listed].reshape(rows, -1))
         seen = seen.reshape(rows, antennas, -1)
         values, beams = linalg.eigh(linalg.inner_by_user(seen, seen))
-        sinr, signals = values[:, 0], linalg.stored(contract("nms,sm->sn", seen, beams[..., 0]))
+        sinr, signals = (
+            values[:, 0],
+            linalg.materialize(contract("nms,sm->sn", seen, beams[..., 0])),
+        )
         passed = matmul(signals.conj(), state.white)
         added = squared(passed[:, rows:]) / (1 + sinr[:, None])
         present = jnp.where(jnp.arange(room) < state.added_users, weights[state.users], 0)

@@ -6,7 +6,7 @@ from jcran.base.choices import Choice, Table
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Knowledge(Choice):
+class CSI(Choice):
     """
     Attributes:
         from_pilots: It has the estimates, and its rates pay for their error and for the pilots.
@@ -17,18 +17,18 @@ class Knowledge(Choice):
     ignores_error: bool = False
 
 
-KNOWLEDGE = Table(
+CSI_KINDS = Table(
     "csi",
-    Knowledge(
+    CSI(
         name="estimated",
         summary="With pilots, the design knows the estimates and the covariance of their error.",
     ),
-    Knowledge(
+    CSI(
         name="ignore_error",
         summary="The design takes the estimates for the channels, and is scored under the error.",
         ignores_error=True,
     ),
-    Knowledge(
+    CSI(
         name="perfect",
         summary="The true channels are known, and no time goes to pilots.",
         from_pilots=False,

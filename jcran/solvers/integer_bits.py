@@ -1,4 +1,4 @@
-"""From a design with relaxed bits to one with whole bits, which is then ascended from."""
+"""From a design with relaxed bits to one with integer bits, which is then ascended from."""
 
 from jcran.model import sending
 from jcran.model.whitened import Whitened
