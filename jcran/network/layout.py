@@ -45,6 +45,11 @@ class Layout:
     periods: wraparound.Periods | None = dataclasses.field(default=None, metadata=STATIC)
     origin_m: complex = dataclasses.field(default=0j, metadata=STATIC)
 
+    @property
+    def mast_positions(self) -> Complex[np.ndarray, " B"]:
+        """The middle of each BS's site, where a file gives its antennas places of their own."""
+        return self.positions if self.spacings is None else self.sites[self.mast]
+
 
 def hexagonal_sites(count: int) -> Complex[np.ndarray, " S"]:
     """The grid points nearest the origin."""

@@ -141,7 +141,7 @@ def _header(solver: ChunkSolver) -> "xr.Dataset":
     }
     if (layout := source.layout) is not None:
         for name, axis, points in (
-            ("mast_m", "station", layout.positions[:stations] * source.unit_m),
+            ("mast_m", "station", layout.mast_positions[:stations] * source.unit_m),
             ("cell_centre_m", "station", layout.centres[:stations] * source.unit_m),
             ("first_drop_users_m", "user", np.asarray(source.draw(0, 1).positions_m)[0]),
         ):

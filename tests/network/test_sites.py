@@ -286,6 +286,14 @@ def test_the_rows_of_a_site_are_its_sectors_and_their_bands_are_merged():
     assert_allclose(sites.masts_m, np.repeat([12 + 9j, 612 + 9j], 3))
 
 
+def test_the_results_give_the_sectors_of_a_site_one_mast():
+    network = jcran.Network(sites_file=rows_of("Site,x,y,Azimuth", SECTORS), users_per_cell=1)
+    results = jcran.simulate(
+        jcran.Study(network, jcran.Scheme("toy_methods.every_antenna"), drops=1)
+    )
+    assert_allclose(results.mast_m, np.repeat([[12, 9], [612, 9]], 3, 0))
+
+
 def test_rows_that_may_be_sectors_or_sites_ask_which():
     path = rows_of("name,x,y,azimuth", [(f"{name}{az}", x, y, az) for name, x, y, az in SECTORS])
     with pytest.raises(ValueError, match=r"line 2 and line 3 are 15 m apart.*scenario\.sectors=1"):
