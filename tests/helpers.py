@@ -11,6 +11,7 @@ import time
 from unittest import mock
 
 from jax.extend.core import jaxprs_in_params
+from numpy.testing import assert_allclose
 
 import jcran
 from jcran import cli
@@ -122,3 +123,18 @@ def shapes_in(jaxpr):
         yield from (getattr(result.aval, "shape", ()) for result in equation.outvars)
         for inner in jaxprs_in_params(equation.params):
             yield from shapes_in(inner)
+
+
+def assert_stores(case, solution, **tolerances):
+    """One scheme's results hold this solution, in Mbps on a band of 10 MHz."""
+    expected = {
+        "rate_mbps": 10 * solution.rates,
+        "load_mbps": 10 * solution.fronthaul,
+        "price": solution.prices,
+        "iterations": solution.iterations,
+        "status": solution.status,
+    }
+    if solution.history is not None:
+        expected["history_mbps"] = 10 * solution.history
+    for name, values in expected.items():
+        assert_allclose(case[name], values, err_msg=name, **tolerances)

@@ -17,7 +17,7 @@ _Eigenpairs = tuple[Float[Array, "*batch n"], Complex[Array, "*batch n n"]]
 
 
 def _scratch_a_matrix(rows: int) -> int:
-    """As cuSOLVER's batched Jacobi method reports it for 2 and 4 rows."""
+    """The numbers of scratch for one matrix, as reported of cuSOLVER for 2 and 4 rows."""
     return 1024 + (rows + 1) ** 2
 
 

@@ -54,11 +54,11 @@ def _scatter(
     return positions, allowed
 
 
-def _joined(layout: Layout, gain_db: Float[Array, "K B"]) -> Int[Array, " K"]:
+def _serving_cells(layout: Layout, gain_db: Float[Array, "K B"]) -> Int[Array, " K"]:
     """Each user's strongest cell.
 
-    An omnidirectional cell would outdo the sectors of its own mast in every direction. So every
-    other user may join only it, and the rest only them.
+    An omnidirectional cell would outdo the sectors of its own mast in every direction. So on such
+    a mast, half of the users may join only that cell, and the other half only the sectors.
     """
     if layout.spacings is not None:
         same_mast = layout.mast[:, None] == layout.mast[None]
@@ -79,7 +79,7 @@ def place_users(key: Array, network: Network, layout: Layout) -> Users:
         positions, allowed = _scatter(place_key, network, layout, count)
         mean = propagation.mean_gain_db(network, layout, positions)
         gain = mean + propagation.shadowing_db(shadow_key, network, layout, count)
-        cell = _joined(layout, gain if network.association == "strongest" else mean)
+        cell = _serving_cells(layout, gain if network.association == "strongest" else mean)
         joins = ((cell[:, None] == jnp.arange(cells)[None]) & allowed[:, None]).astype(jnp.int32)
         queue = jnp.take_along_axis(jnp.cumsum(joins, 0), cell[:, None], 1)[:, 0]
         position_in_cell = jnp.where(allowed, users.counts[cell] + queue - 1, quota)

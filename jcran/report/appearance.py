@@ -74,9 +74,9 @@ APPEARANCES = {
 
 
 def appearance(key: str, name: str, beside: Iterable[str] = ()) -> Appearance:
-    """That of a choice. One without an entry, such as a user's own method, goes by its name.
+    """A choice's label, colour and marker. A user's own method is only a name, never imported.
 
-    Its colour then follows its place among those of the names `beside` it that have none.
+    A name without an entry is its own label, and is coloured by its place among those `beside` it.
     """
     if name in (known := APPEARANCES[key]):
         return known[name]

@@ -37,7 +37,7 @@ def fields_of(results: xr.Dataset, schemes: Sequence[str] | None = None) -> pd.D
 
 
 def appearances_of(fields: pd.DataFrame, scheme: str) -> dict[str, Appearance]:
-    """That of each of its choices, by key. A user's own method is only a name, never imported."""
+    """The label, colour and marker of each of a scheme's choices, by key."""
     return {key: appearance(key, fields.at[scheme, key], fields[key]) for key in TABLES}
 
 

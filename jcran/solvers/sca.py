@@ -4,8 +4,8 @@ With U_k the MMSE filter and W_k = E_k^-1 the inverse error covariance at the cu
 
     R_k >= log det W_k + d - Tr(W_k E_k(U_k, V, Q))
 
-is concave in (V, Q). A tangent likewise bounds each link's load from above. Both bounds are tight
-at that design, so the optimum of this convex problem is feasible and no worse.
+whose right side is concave in (V, Q). A tangent likewise bounds each link's load from above. Both
+bounds are tight at that design, so the optimum of this convex problem is feasible and no worse.
 
 Each pass scores one candidate by the exact rates, keeps it only if it is no worse, and proposes
 the next from it. After a refusal, a pass goes back to the best design. Without quantizers this is

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import NETWORK, TINY, run
+from helpers import NETWORK, TINY, assert_stores, run
 from known_results import bars, curves, saved_figures
 from numpy.testing import assert_allclose
 
@@ -22,15 +22,7 @@ def test_stored_and_plotted_values_are_those_of_solve(tmp_path):
         solution = jcran.solve(problem, receiver=receiver, max_iterations=12, history=True)
         stored = results.sel(scheme=f"sca/single_user/{receiver}")
         assert solution.prices.min() > 0
-        for name, expected in {
-            "rate_mbps": 10 * solution.rates,
-            "load_mbps": 10 * solution.fronthaul,
-            "price": solution.prices,
-            "iterations": solution.iterations,
-            "status": solution.status,
-            "history_mbps": 10 * solution.history,
-        }.items():
-            assert_allclose(stored[name], expected, rtol=1e-6, atol=1e-6, err_msg=name)
+        assert_stores(stored, solution, rtol=1e-6, atol=1e-6)
 
         cell_rates = 10 * solution.objective.mean(1) / 3
         assert_allclose(bars(figures["rate_vs_fronthaul"].axes[0])[label], cell_rates)

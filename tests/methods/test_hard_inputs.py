@@ -61,7 +61,7 @@ OTHERS += [Kernel({"receiver": "mmse"}, dtype="c8"), kernels.WYNER_ZIV_LINEAR.bu
 
 
 @pytest.mark.parametrize("kernel", [*kernels.COVER, *map(slow, OTHERS)], ids=str)
-@settings(max_examples=25, deadline=None, derandomize=True, database=None)
+@settings(max_examples=40, deadline=None, derandomize=True, database=None)
 @given(data=st.data())
 def test_answers_are_finite_feasible_and_true(kernel, data):
     values = data.draw(hard_arguments(kernel.shape))

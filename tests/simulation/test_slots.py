@@ -5,7 +5,7 @@ import jax
 import numpy as np
 import pytest
 import toy_methods
-from helpers import NETWORK
+from helpers import NETWORK, assert_stores
 from kernels import slow
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -38,14 +38,7 @@ def test_every_scheme_and_capacity_sees_the_drops_that_python_can_draw(receivers
                 jcran.draw_problem(NETWORK, mbps, 3, seed=4), receiver=scheme.receiver
             )
             stored = results.sel(scheme=scheme.name, fronthaul_mbps=mbps)
-            for name, expected in {
-                "rate_mbps": 10 * solution.rates,
-                "load_mbps": 10 * solution.fronthaul,
-                "price": solution.prices,
-                "iterations": solution.iterations,
-                "status": solution.status,
-            }.items():
-                assert_allclose(stored[name], expected, atol=1e-5, err_msg=name)
+            assert_stores(stored, solution, atol=1e-5)
 
 
 @pytest.mark.slow

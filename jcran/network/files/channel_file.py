@@ -228,10 +228,12 @@ def load_channels(
             gain_db=gain_db,
         )
     channels = file.read(0, file.shape[0])
+    spans, subcarriers = [slice(*span) for span in file._spans(len(channels))], file._samples[2]
     null, doubts = file.leave_out_null_subcarriers(), []
     if null:
         doubts.append(f"{name_null_subcarriers(null)}. Leave them out with `subcarriers`")
-    doubts += file.survey(file.shape[0]).warnings()
+    used = np.resize(~np.isin(subcarriers, null), len(channels))
+    doubts += gains.survey(channels[s][used[s]] for s in spans if used[s].any()).warnings()
     input_warnings.warn([*file.warnings, *(f"{path}: {text}" for text in doubts)])
     return channels
 

@@ -165,7 +165,7 @@ def resolve_layout(
 
 
 def _refuse_downlink(names: Names, sizes: dict[str, int], advice: str) -> None:
-    """A BS with a quarter of a user's antennas is far likelier a user."""
+    """Refuse users with four times the antennas of a BS: the two are probably swapped."""
     stations, users, antennas, user_antennas = (sizes[axis] for axis in LINK_AXES)
     if user_antennas >= 4 * antennas:
         swapped = [_OTHER_END.get(name, name) for name in names]

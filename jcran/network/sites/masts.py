@@ -2,7 +2,6 @@
 
 import numpy as np
 from jaxtyping import Complex, Float, Int, Shaped
-from scipy.sparse.csgraph import connected_components
 
 from jcran.network.sites.table import Table
 
@@ -12,7 +11,9 @@ Labels = Shaped[np.ndarray, " n"]
 
 
 def masts_of(points_m: Complex[np.ndarray, " n"], labels: Labels) -> Int[np.ndarray, " n"]:
-    """Rows share a mast if they share a position, or else a label and a rooftop."""
+    """Each row's mast. Rows share one if they share a position, or else a label and a rooftop."""
+    from scipy.sparse.csgraph import connected_components  # which most runs never need
+
     codes = np.unique(labels, return_inverse=True)[1]
     apart_m = abs(points_m[:, None] - points_m[None])
     same_label = (codes[:, None] == codes[None]) & (labels != "")[None]

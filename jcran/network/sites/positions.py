@@ -18,8 +18,16 @@ class Frame(NamedTuple):
 
     crs: Any = None
 
+    @property
+    def in_degrees(self) -> bool:
+        """Whether its coordinates are longitude and latitude, and not lengths."""
+        return self.crs is not None and not self.crs.is_projected
+
     def metres(self, points: Points, origin: complex, projection: str = "ortho") -> Points:
-        """`ortho` touches WGS 84 at the origin, and `aeqd` keeps all distances from there."""
+        """Project points to metres east and north of the origin. A local plane stays as it is.
+
+        `ortho` is the plane that touches WGS 84 there, and `aeqd` keeps all distances from there.
+        """
         if self.crs is None:
             return points
         import pyproj
@@ -55,7 +63,7 @@ def coordinates(table: Table, crs: str | int | None) -> tuple[Frame, Points]:
     """Each row's position in the frame's own units, or NaN where it has none."""
     pair = PLANE if "x" in table.used else GEOGRAPHIC
     frame = frame_of(crs or table.sheet.crs or (None if pair is PLANE else 4326))
-    if pair is GEOGRAPHIC and (frame.crs is None or frame.crs.is_projected):
+    if pair is GEOGRAPHIC and not frame.in_degrees:
         raise ValueError(f"scenario.crs is {crs}, but the positions are latitudes and longitudes")
     points = table.numbers(pair[0]) + 1j * table.numbers(pair[1])
     if frame.crs is not None and frame.crs.is_projected and table.used["x"].unit:

@@ -1,5 +1,6 @@
 """Reading a sites file: choose its rows, place them, and join them into sectors and sites."""
 
+import dataclasses
 import os
 import re
 from collections.abc import Iterator
@@ -22,7 +23,10 @@ _CHOOSE = "Choose among them with scenario.centre and scenario.radius_m"
 
 
 def read_sites(scenario: Any, sectors: int | None) -> Sites:
-    """A row for each BS. A whole site has `sectors`. With None, no BSs form a site."""
+    """Read the BSs of a scenario's sites file.
+
+    A row that is a whole site gives `sectors` BSs. None is for access points, which form no sites.
+    """
     if not isinstance(path := scenario.sites_file, str | os.PathLike):
         raise ValueError(f"scenario.sites_file must be the path of a file, not {path!r}")
     path = Path(os.path.expanduser(path))
@@ -35,8 +39,7 @@ def read_sites(scenario: Any, sectors: int | None) -> Sites:
 
 def _read(path: Path, scenario: Any, sectors: int | None) -> Sites:
     named, crs = schema.build(Columns, scenario.columns, "scenario.columns."), scenario.crs
-    on_map = positions.frame_of(crs).crs
-    projected = crs is not None and (on_map is None or on_map.is_projected)
+    projected = crs is not None and not positions.frame_of(crs).in_degrees
     whole = read_table(path, named, scenario.sheet, projected)
     frame, points = positions.coordinates(whole, crs)
     labels = whole.labels("site" if "site" in whole.used or "azimuth" not in whole.used else "name")
@@ -53,7 +56,7 @@ def _read(path: Path, scenario: Any, sectors: int | None) -> Sites:
     first = masts.first_rows(table, mast, values)
     if len(kept := np.unique(first)) > _MOST_SECTORS:
         raise ValueError(f"it has {len(kept)} sectors, and the limit is {_MOST_SECTORS}. {_CHOOSE}")
-    warnings = list(_doubts(path.name, table, first, points, whole))
+    warnings = tuple(_doubts(path.name, table, first, points, whole))
     table, points_m, mast = table.only(kept), points_m[kept], mast[kept]
     azimuth, height, mbps = (each[kept] for each in values.values())
     if (
@@ -63,23 +66,8 @@ def _read(path: Path, scenario: Any, sectors: int | None) -> Sites:
         and np.isfinite(azimuth).any()
     ):
         masts.require_whole_sites(table, points_m, sectors or 1)
-    if np.isnan(mbps).any() and not np.isnan(mbps).all():
-        raise ValueError(
-            f"{table.rows[np.isnan(mbps).argmax()].place} has no {table.used['fronthaul'].title}"
-        )
-    if not mbps.any():
-        raise ValueError(f"the fronthaul is zero at every site, from {table.rows[0].place} on")
-    if 0 < (span_m := max(np.ptp(points_m.real), np.ptp(points_m.imag))) < _LEAST_SPAN_M:
-        raise ValueError(
-            f"all sites lie within {span_m:.2g} m of the one on {table.rows[0].place}. If the "
-            "positions are in degrees, set scenario.crs=4326. For km, write x_km and y_km"
-        )
-    if 0 < span_m < _LEAST_USUAL_SPAN_M and frame.crs is None:
-        warnings.append(
-            f"all sites of {path.name} lie within {span_m:.3g} m. For km, write x_km and y_km"
-        )
     counts = f"{len(kept)} sectors at " * by_sector + f"{len(set(mast))} sites"
-    return Sites(
+    sites = Sites(
         points_m,
         np.array([np.unique(points_m[mast == each]).mean() for each in mast]),
         np.pi / 2 - np.deg2rad(azimuth % 360),
@@ -88,9 +76,31 @@ def _read(path: Path, scenario: Any, sectors: int | None) -> Sites:
         table.texts("name").astype(str) if "name" in table.used else None,
         np.array([row.place for row in table.rows]),
         by_sector,
-        f"{path.name}: {counts} from {len(chosen)} of {len(points)} rows, {_how(table, frame)}",
-        tuple(warnings),
-    ).by_sector(sectors or 1)
+        f"{path.name}: {counts} from {len(chosen)} of {len(points)} rows, "
+        + _describe_reading(table, frame),
+        warnings,
+    )
+    return _checked(sites, path.name, table, frame).by_sector(sectors or 1)
+
+
+def _checked(sites: Sites, name: str, table: Table, frame: Frame) -> Sites:
+    """Refuse missing fronthaul, and refuse or warn of sites too close together to be in metres."""
+    mbps, places, span_m = sites.fronthaul_mbps, sites.places, sites.span_m
+    if mbps is not None and np.isnan(mbps).any():
+        raise ValueError(
+            f"{places[np.isnan(mbps).argmax()]} has no {table.used['fronthaul'].title}"
+        )
+    if mbps is not None and not mbps.any():
+        raise ValueError(f"the fronthaul is zero at every site, from {places[0]} on")
+    if 0 < span_m < _LEAST_SPAN_M:
+        raise ValueError(
+            f"all sites lie within {span_m:.2g} m of the one on {places[0]}. If the "
+            "positions are in degrees, set scenario.crs=4326. For km, write x_km and y_km"
+        )
+    if 0 < span_m < _LEAST_USUAL_SPAN_M and frame.crs is None:
+        doubt = f"all sites of {name} lie within {span_m:.3g} m. For km, write x_km and y_km"
+        return dataclasses.replace(sites, warnings=(*sites.warnings, doubt))
+    return sites
 
 
 def _chosen(
@@ -113,7 +123,7 @@ def _chosen(
             frame.distances_m(points, _point(table, frame, points, centre)), nan=np.inf
         )
         if not (inside := away_m <= radius_m).any():
-            order = "x, y" if frame.crs is None or frame.crs.is_projected else "latitude, longitude"
+            order = "latitude, longitude" if frame.in_degrees else "x, y"
             raise ValueError(
                 f"no site is within scenario.radius_m of scenario.centre, read as [{order}]. The "
                 f"nearest, on {table.rows[away_m.argmin()].place}, is {away_m.min():,.0f} m away"
@@ -137,7 +147,7 @@ def _point(table: Table, frame: Frame, points: Points, centre: Any) -> complex:
         return complex(found[0])
     if np.shape(centre) != (2,) or np.asarray(centre).dtype.kind not in "iuf":
         raise ValueError("scenario.centre must be [latitude, longitude], [x, y] or a site's name")
-    if frame.crs is None or frame.crs.is_projected:
+    if not frame.in_degrees:
         return complex(*centre)
     if abs(centre[0]) > 90:
         raise ValueError(
@@ -163,7 +173,7 @@ def _doubts(
         yield f"{places[0]} of {name} starts with #, but is read as a site: delete it if not"
 
 
-def _how(table: Table, frame: Frame) -> str:
+def _describe_reading(table: Table, frame: Frame) -> str:
     read = [f"{key} from {each.title}" for key, each in table.used.items()]
     unread = [
         t for t in table.header if t and t not in [each.title for each in table.used.values()]
