@@ -16,7 +16,7 @@ import pandas as pd
 import jcran
 from benchmarks import gpu_compiler, operations
 from benchmarks.common import SIZES, draw
-from jcran.compute import devices
+from jcran.compute import loops
 from jcran.simulation import sizing
 from jcran.simulation.plan import make_plan
 
@@ -107,7 +107,7 @@ def _vectorised() -> pd.DataFrame:
         for compression, receiver in schemes:
             solve = partial(jcran.solve, problem, "sca", compression, receiver)
             alone: Any = solve()
-            with operations.as_on_a_gpu(), mock.patch.object(devices, "lanes_to_fill") as lanes:
+            with operations.as_on_a_gpu(), mock.patch.object(loops, "lanes_to_fill") as lanes:
                 lanes.return_value = _LANES
                 together: Any = solve()
             difference = abs(together.objective / alone.objective - 1)

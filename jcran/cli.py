@@ -25,15 +25,15 @@ def _run() -> None:
     import hydra
     import jcran_conf
 
-    from jcran.command import arguments, config_files, help, job, multirun
+    from jcran.command import arguments, help, hydra_workarounds, job, multirun
     from jcran.command.errors import exit_on_mistake
 
     os.environ["HYDRA_FULL_ERROR"] = "1"
-    config_files.install()
+    hydra_workarounds.read_yaml_as_saved()
     help.install()
     application = hydra.main(str(Path(jcran_conf.__file__).parent), "config", version_base="1.3")(
         job.run
     )
-    with exit_on_mistake(), arguments.help_as_text(), multirun.merging_after_a_kill():
+    with exit_on_mistake(), hydra_workarounds.help_as_text(), multirun.merging_after_a_kill():
         sys.argv[1:] = arguments.for_hydra(sys.argv[1:])
         application()

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Complex, Float
+from jaxtyping import Bool, Complex, Float, Int
 
 from jcran.base import checks
 from jcran.base.batches import Batch, broadcast, expand
@@ -108,7 +108,7 @@ class Problem(Batch):
 
     @property
     def design_shapes(self) -> tuple[tuple[int, int, int], tuple[int, int, int]]:
-        """Those of one drop's beamformers, [K, M, d], and quantizers, [L, N, N]."""
+        """The shapes of one drop's beamformers, [K, M, d], and quantizers, [L, N, N]."""
         stations, users, antennas, user_antennas = self.channel.shape[-4:]
         return (users, user_antennas, self.streams), (stations, antennas, antennas)
 
@@ -126,6 +126,20 @@ class Problem(Batch):
         problem = copy.copy(self)
         problem.__dict__.update(arrays)
         return problem
+
+    def of_users(self, users: Int[np.ndarray, " k"]) -> "Problem":
+        """The problem of these users alone."""
+        axes, arrays = (
+            dict(channel=-3, channel_error=-3, power=-1, weights=-1, clusters=-2),
+            self.arrays(),
+        )
+        names = axes.keys() & arrays.keys()
+        return self.with_arrays(**{name: arrays[name].take(users, axes[name]) for name in names})
+
+    @classmethod
+    def unchecked(cls, streams: int, cluster_size: int | None, **arrays: Any) -> "Problem":
+        """From arrays of full shape, which are neither checked nor taken off their device."""
+        return cls.tree_unflatten((streams, cluster_size), [arrays.get(name) for name in RANKS])
 
     def tree_flatten(self) -> tuple[list, tuple]:
         return [getattr(self, name) for name in RANKS], (self.streams, self.cluster_size)
@@ -162,7 +176,7 @@ def _amounts(name: str, value: Any, size: int, axis: str, unlimited: bool = Fals
 def _covariances(
     name: str, value: Any, shape: tuple[int, ...], axes: str, singular: bool = False
 ) -> Tensor:
-    """A number stands for that multiple of the identity. `singular` allows zero eigenvalues."""
+    """Check covariances, or make them from a variance. `singular` allows zero eigenvalues."""
     array = checks.numeric(name, value, "iufc")
     if array.ndim == 0:
         above = np.greater_equal if singular else np.greater

@@ -237,6 +237,15 @@ class Schedule(Batch):
         ]
 
 
+for _record in (Solution, Schedule):  # so that a kernel which returns them can be stored
+    jax.export.register_pytree_node_serialization(
+        _record,
+        serialized_name=f"jcran.{_record.__name__}",
+        serialize_auxdata=lambda _: b"",
+        deserialize_auxdata=lambda _: (),
+    )
+
+
 def _outcomes(objective: Any, status: Int[Tensor, "*batch"]) -> list[str]:
     counts = {code.name.lower().replace("_", " "): np.sum(status == code) for code in Status}
     return [
@@ -246,6 +255,6 @@ def _outcomes(objective: Any, status: Int[Tensor, "*batch"]) -> list[str]:
 
 
 def _mean(name: str, values: Float[np.ndarray, "*batch"]) -> list[str]:
-    """Nothing if any drop has no value: a mean of the rest would hide that."""
+    """The mean in words, or nothing if a drop has no value, which a mean of the rest would hide."""
     known = values.size and np.isfinite(values).all()
     return [f"{'mean ' * bool(values.ndim)}{name} {values.mean():.5g}"] if known else []

@@ -3,7 +3,7 @@ import os
 import subprocess
 import sys
 import tempfile
-from collections import Counter, OrderedDict
+from collections import Counter
 from pathlib import Path
 
 import psutil
@@ -54,12 +54,9 @@ def bounded_memory():
     """A worker that keeps all its kernels grows to 14 GB, so a large one forgets them."""
     yield
     if psutil.Process().memory_info().rss > 6e9:
-        import jax
+        from jcran.compute import compiler
 
-        from jcran.compute import programs
-
-        programs._programs.clear()
-        jax.clear_caches()
+        compiler.forget_programs()
         gc.collect()
 
 
@@ -73,11 +70,11 @@ def patch_tracing(monkeypatch):
     """`setattr` for what a kernel reads as it is traced. No kernel is reused across the change."""
     import jax
 
-    from jcran.compute import programs
+    from jcran.compute import compiler
 
     def patch(owner, name, value):
         monkeypatch.setattr(owner, name, value)
-        monkeypatch.setattr(programs, "_programs", OrderedDict())
+        monkeypatch.setattr(compiler, "_programs", {})
         jax.clear_caches()
 
     yield patch
@@ -99,7 +96,6 @@ def pytest_terminal_summary(terminalreporter):
     kernels = {
         "solve": sum(count for name, count in names.items() if "solve" in name),
         "schedule": names["jit_schedule_drop"],
-        "studies": names["jit_simulate_drop"],
     }
     parts = ", ".join(f"{count} for {name}" for name, count in kernels.items())
     terminalreporter.write_line(

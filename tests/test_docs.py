@@ -105,11 +105,12 @@ def test_the_documented_defaults_are_those_of_a_bare_command():
 
 
 @pytest.mark.parametrize(
-    "module",
-    [jcran.api.solving, jcran.api.designs, slow(jcran.api.measuring), slow(jcran.api.scheduling)],
+    "function",
+    [jcran.solve, jcran.evaluate, jcran.fill_links, slow(jcran.measure), slow(jcran.schedule)],
 )
-def test_docstring_examples_run(module):
-    outcome = doctest.testmod(module)
+def test_docstring_examples_run(function):
+    (examples,) = doctest.DocTestFinder().find(function)
+    outcome = doctest.DocTestRunner().run(examples)
     assert outcome.attempted and not outcome.failed
 
 

@@ -1,10 +1,8 @@
 """A choice is one row of one table, which checks, help, figures and the manual all read."""
 
-import dataclasses
 from pathlib import Path
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 import pytest
 from helpers import NETWORK, run
 from matplotlib.figure import Figure
@@ -12,8 +10,9 @@ from matplotlib.figure import Figure
 import jcran
 from jcran.command.help import ALL_TABLES
 from jcran.methods import METHODS
-from jcran.simulation.schedulers import SCHEDULERS
-from jcran.simulation.schedulers.scheduler import SchedulerKind, Slots
+from jcran.methods.stages import BuiltIn
+from jcran.simulation.schedulers import SCHEDULERS, SchedulerKind, Slots
+from jcran.solvers.start import strongest_directions, uniform_quantizers
 
 ROOT = Path(__file__).parents[1]
 
@@ -26,15 +25,11 @@ def test_an_unknown_name_never_falls_through(table):
 
 
 def test_a_new_row_is_all_that_a_new_method_needs(monkeypatch, tmp_path):
-    def design(problem, settings, start, finish):
-        outcome = METHODS["separate"].design(problem, settings, start, finish)
-        silenced = outcome.design.beamformers.at[1:].set(0)
-        return outcome._replace(design=outcome.design._replace(beamformers=silenced))
+    class Lone(BuiltIn):
+        def start(self, problem, given, options):
+            return uniform_quantizers(problem, strongest_directions(problem).at[1:].set(0))
 
-    changes = {"name": "lone", "summary": "One user."}
-    monkeypatch.setitem(
-        METHODS, "lone", dataclasses.replace(METHODS["separate"], design=design, **changes)
-    )
+    monkeypatch.setitem(METHODS, "lone", Lone(name="lone", summary="One user."))
     results = jcran.simulate(jcran.Study(NETWORK, [jcran.Scheme("lone")], drops=2))
     assert ((results.rate_mbps > 1e-9).sum("user") == 1).all()
     (line,) = jcran.plot_rate_cdf(results, ax=Figure().subplots()).lines
@@ -43,11 +38,9 @@ def test_a_new_row_is_all_that_a_new_method_needs(monkeypatch, tmp_path):
 
 
 def test_a_new_row_is_all_that_a_new_scheduler_needs(monkeypatch):
-    @jax.tree_util.register_dataclass
-    @dataclasses.dataclass(frozen=True)
     class FirstTwo(Slots):
         def senders(self, slot):
-            return jnp.array([slot])
+            return np.array([slot])
 
     row = SchedulerKind(name="two", summary="", slots=lambda _, users, groups: FirstTwo(users, 2))
     monkeypatch.setitem(SCHEDULERS, "two", row)

@@ -1,8 +1,6 @@
 """The public functions on a `Problem`: they check their input, and map over its batch."""
 
-from jcran.api.designs import evaluate, fill_links
-from jcran.api.measuring import measure
-from jcran.api.scheduling import schedule
-from jcran.api.solving import solve, upper_bound
+from jcran.api.designs import evaluate, fill_links, measure
+from jcran.api.solving import schedule, solve, upper_bound
 
 __all__ = ["evaluate", "fill_links", "measure", "schedule", "solve", "upper_bound"]

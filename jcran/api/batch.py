@@ -1,7 +1,7 @@
 """Running a function of one drop over a problem's batch, in the channel's precision."""
 
+import dataclasses
 import math
-from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,8 +9,9 @@ import numpy as np
 
 from jcran.base import checks
 from jcran.base.batches import broadcast
-from jcran.base.checks import Tensor
-from jcran.compute import execution, tracing
+from jcran.compute import execution, primitives
+from jcran.compute.compiler import Kernel, map_drops, on_cpu
+from jcran.compute.execution import UNOBSERVED, Calls
 from jcran.problem import RANKS, Problem
 
 # The arrays that may come with each drop, and their axes after the batch.
@@ -25,50 +26,61 @@ class Drops(NamedTuple):
     """A problem, and by name the other arrays that belong to each of its drops."""
 
     problem: Problem
-    arrays: dict[str, Tensor]
+    arrays: dict[str, Any]
 
     @property
     def double(self) -> bool:
         return self.problem.channel.dtype not in (np.float16, np.float32, np.complex64)
 
-    def flattened(self) -> tuple["Drops", tuple[int, ...]]:
-        """With one batch axis, and complex or real as the kernels expect; and the batch's shape."""
-        arrays = broadcast(self.problem.arrays() | self.arrays, _RANKS)
-        batch = arrays["channel"].shape[:-4]
-        if not math.prod(batch):
-            raise ValueError("the batch is empty: it must hold at least one drop")
+    def broadcast(self) -> "Drops":
+        """The drops with the same batch axes on all arrays, complex or real as kernels expect."""
+        arrays = self.problem.arrays() | self.arrays
         kinds = (float, complex) if self.double else (np.float32, np.complex64)
         for name, array in arrays.items():
             if name != "clusters" and not name.endswith("order"):
-                array = array.astype(kinds[name in _COMPLEX], copy=False)
-            arrays[name] = array.reshape(math.prod(batch), *array.shape[len(batch) :])
+                arrays[name] = array.astype(kinds[name in _COMPLEX], copy=False)
+        arrays = broadcast(arrays, _RANKS)
+        if not math.prod(arrays["channel"].shape[:-4]):
+            raise ValueError("the batch is empty: it must hold at least one drop")
         others = {name: arrays.pop(name) for name in self.arrays}
-        return Drops(self.problem.with_arrays(**arrays), others), batch
+        return Drops(self.problem.with_arrays(**arrays), others)
 
     def first_problem(self) -> Problem:
-        """As a kernel will see it. Call this in the drops' precision."""
-        problem, rank = self.problem, len(self.problem.batch_shape)
-        flat, _ = Drops(problem[(slice(1),) * rank] if rank else problem, {}).flattened()
-        return jax.tree.map(lambda leaf: execution.cast(leaf[0], self.double), flat.problem)
+        """The first drop, as a kernel will see it. Call this in the drops' precision."""
+        first = (
+            self.problem[(0,) * rank] if (rank := len(self.problem.batch_shape)) else self.problem
+        )
+        problem = Drops(first, {}).broadcast().problem
+        return jax.tree.map(lambda leaf: execution.cast(leaf, self.double), problem)
 
 
 def run(
-    kernel: execution.Kernel, static: Hashable, drops: Drops, shared: Any, on_host: bool = False
+    kernel: Kernel, drops: Drops, shared: Any, on_host: bool = False, calls: Calls = UNOBSERVED
 ) -> Any:
-    """`kernel(static, drop, shared)` for every drop."""
+    """`kernel(drop, shared)` for every drop."""
     execution.check_precision(drops.double)
     if checks.is_traced(drops, shared):
-        return tracing.call(_in_trace, (kernel, static), (drops, shared), drops.double)
+        return primitives.call(_in_trace, (_Static(kernel), drops, shared), drops.double)
+    with execution.keeping_dtypes():
+        drops = drops.broadcast()
+    if not (axes := len(drops.problem.batch_shape)):
+        one = jax.tree.map(lambda leaf: leaf[None], drops)
+        return jax.tree.map(lambda leaf: leaf[0, ...], run(kernel, one, shared, on_host, calls))
     runner = execution.run_on_host if on_host else execution.run_batch
-    return _flat(lambda flat: runner(kernel, static, flat, shared, drops.double), drops)
+    return runner(kernel, drops, shared, drops.double, calls, axes)
 
 
-def _in_trace(function: tuple[execution.Kernel, Hashable], arguments: tuple[Drops, Any]) -> Any:
-    drops, shared = arguments
-    vectorise = not execution.on_cpu()
-    return _flat(lambda flat: execution.map_drops(*function, flat, shared, vectorise), drops)
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Static:
+    kernel: Kernel
 
 
-def _flat(function: Callable[[Drops], Any], drops: Drops) -> Any:
-    flat, batch = drops.flattened()
-    return jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), function(flat))
+def _in_trace(static: _Static, drops: Drops, shared: Any) -> Any:
+    drops = drops.broadcast()
+    batch = drops.problem.batch_shape
+    flat = jax.tree.map(
+        lambda leaf: leaf.reshape(math.prod(batch), *leaf.shape[len(batch) :]), drops
+    )
+    results = map_drops(static.kernel, flat, shared, vectorise=not on_cpu())
+    return jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), results)

@@ -1,20 +1,27 @@
-"""Working on designs that the caller made. Both functions are differentiable."""
+"""Scoring, filling and measuring designs that the caller made."""
 
+import math
 from typing import Any
 
+import jax
+import numpy as np
 from jax import Array
 from jaxtyping import Complex
 
 from jcran.api import arguments, batch
 from jcran.api.batch import Drops
+from jcran.base import checks
 from jcran.base.checks import Tensor
-from jcran.compute import derivatives
+from jcran.compute.primitives import held_constant, refusal
 from jcran.model import filling, scoring
+from jcran.model import samples as sampling
+from jcran.model.quantizers import QUANTIZERS
+from jcran.model.receivers import RECEIVERS
 from jcran.model.whitened import Design
-from jcran.model.whitening import Orders
+from jcran.model.whitening import Model, Orders
 from jcran.problem import Problem
 from jcran.schemes.scheme import Scheme
-from jcran.solution import Evaluation
+from jcran.solution import Evaluation, Measurement
 
 
 def evaluate(
@@ -75,7 +82,7 @@ def evaluate(
     )
     arrays = arguments.orders(problem, decoding_order, decompression_order)
     arrays |= arguments.design(problem, beamformers=beamformers, quantizers=quantizers)
-    return batch.run(_evaluate_drop, scheme, Drops(problem, arrays), None)
+    return batch.run(_evaluate_drop, Drops(problem, arrays), scheme.model)
 
 
 def fill_links(
@@ -135,27 +142,101 @@ def fill_links(
     arrays |= arguments.design(problem, beamformers=beamformers, **given)
     drops = Drops(problem, arrays)
     if not scheme.quantization.constrained:
-        return batch.run(_fill_drop, scheme, drops, None)
-    filled = batch.run(_fill_drop, scheme, derivatives.held_constant(drops), None)
+        return batch.run(_fill_drop, drops, scheme.model)
+    filled = batch.run(_fill_drop, held_constant(drops), scheme.model)
     reason = "with a real quantizer or max_dimensions, fill_links has no derivative"
-    return derivatives.refusal(drops, reason)(filled)
+    return refusal(drops, reason)(filled)
 
 
-def _design_and_orders(arrays: dict[str, Any]) -> tuple[Design, Orders]:
-    return (
-        Design(arrays["beamformers"], arrays.get("quantizers")),
-        Orders(arrays.get("decoding_order"), arrays.get("decompression_order")),
+def measure(
+    problem: Problem,
+    beamformers: Any,
+    quantizers: Any,
+    quantizer: str,
+    receiver: str = "sic",
+    *,
+    transform: str = "designed",
+    decoding_order: Any = None,
+    samples: int = 50_000,
+    seed: int = 0,
+) -> Measurement:
+    """Draw symbols and noise, really quantize what each BS hears, and apply the receiver.
+
+    Each row of A, or without a transform each antenna, is quantized at the bits that `evaluate`
+    gives it. A user's rate comes from the SINR that is measured after its filter. So this tests the
+    model behind `solve` and `evaluate`. It runs in NumPy, and not under JAX's transformations.
+
+    Args:
+        problem: One drop or a batch. Batch axes broadcast across all the arguments.
+        beamformers: V, [..., K, M, d].
+        quantizers: A, [..., L, N, N].
+        quantizer: As in `solve`, but not `ideal`.
+        receiver: As in `solve`.
+        transform: As in `solve`.
+        decoding_order: As in `evaluate`.
+        samples: Complex samples a drop. A rate is then good to about 2 / sqrt(samples) bits.
+        seed: With a drop's place in the batch, it decides what is drawn.
+
+    Returns:
+        The measured rates, and the measured entropy of each output.
+
+    >>> import numpy as np, jcran
+    >>> problem = jcran.Problem(np.ones((1, 1, 1, 1)), power=15, noise=1, capacity=2)
+    >>> found = jcran.solve(problem, quantizer="lloyd_max")
+    >>> measured = jcran.measure(problem, found.beamformers, found.quantizers, "lloyd_max")
+    >>> found.rates.round(1), measured.rates.round(1), measured.entropies.round(1)
+    (array([1.3]), array([1.3]), array([[1.]]))
+    """
+    if not (row := QUANTIZERS[quantizer]).scalar:
+        real = QUANTIZERS.names(lambda row: row.scalar)
+        raise ValueError(f"quantizer {quantizer} cannot be built: measure needs {real}")
+    if checks.is_traced(problem, beamformers, quantizers, decoding_order):
+        raise ValueError("measure runs in NumPy: call it outside jit, vmap and grad")
+    samples, seed = (
+        checks.whole_number("samples", samples, 100),
+        checks.whole_number("seed", seed, 0),
     )
+    options: Any = {"receiver": receiver, "quantizer": quantizer, "transform": transform}
+    scored = evaluate(problem, beamformers, quantizers, decoding_order=decoding_order, **options)
+    per_antenna = Scheme(**options).quantization.per_antenna
+    assert scored.bits is not None
+    if not np.isfinite(scored.bits).all():
+        raise ValueError(f"a row of the quantizers is finer than {quantizer} can be with any bits")
+    arrays = arguments.design(problem, beamformers=beamformers, quantizers=quantizers)
+    arrays |= {"bits": scored.bits, "decoding_order": scored.decoding_order}
+    drops = Drops(problem, arrays).broadcast()
+    batch = drops.problem.batch_shape
+
+    def of_drop(index: int) -> Measurement:
+        drop = jax.tree.map(lambda leaf: _in_double(leaf[np.unravel_index(index, batch)]), drops)
+        rows, generator = drop.arrays.pop("quantizers"), np.random.default_rng([seed, index])
+        design = sampling.SentDesign(
+            rows=np.tril(np.triu(rows)) if per_antenna else rows, **drop.arrays
+        )
+        return Measurement(
+            *sampling.measure(drop.problem, design, row, RECEIVERS[receiver], samples, generator)
+        )
+
+    measured = map(of_drop, range(math.prod(batch)))
+    return jax.tree.map(lambda *each: np.reshape(each, batch + each[0].shape), *measured)
 
 
-def _evaluate_drop(scheme: Scheme, drop: Drops, _: None) -> Evaluation:
-    rows = scheme.receiver_row, scheme.compression_row
-    design, orders = _design_and_orders(drop.arrays)
-    orders = scoring.best_orders(drop.problem, design, orders, *rows, scheme.utility_row)
-    return scoring.evaluate(drop.problem, design, orders, *rows)
+def _in_double(array: Any) -> np.ndarray:
+    inexact = np.issubdtype(array.dtype, np.inexact)
+    return np.asarray(array, np.result_type(array.dtype, float) if inexact else None)
 
 
-def _fill_drop(scheme: Scheme, drop: Drops, _: None) -> Complex[Array, "L N N"]:
-    return filling.fill_links(
-        drop.problem, *_design_and_orders(drop.arrays), scheme.compression_row
-    )
+def _orders(arrays: dict[str, Any]) -> Orders:
+    return Orders(arrays.get("decoding_order"), arrays.get("decompression_order"))
+
+
+def _evaluate_drop(drop: Drops, model: Model) -> Evaluation:
+    design = Design(drop.arrays["beamformers"], drop.arrays["quantizers"])
+    orders = scoring.best_orders(drop.problem, model, design, _orders(drop.arrays))
+    return scoring.evaluate(drop.problem, model, design, orders)
+
+
+def _fill_drop(drop: Drops, model: Model) -> Complex[Array, "L N N"]:
+    problem, arrays = drop
+    given = arrays["beamformers"], arrays.get("quantizers"), _orders(arrays)
+    return filling.fill_links(problem, model, *given)

@@ -1,25 +1,26 @@
-"""Finding designs, and bounding what any design can reach."""
+"""Finding designs and schedules, and bounding what any design can reach."""
 
 import dataclasses
+import inspect
 from collections.abc import Callable
 from typing import Any
 
-from jax import Array
+import jax
 from jaxtyping import Float
 
-from jcran.api import arguments, batch, gradients
+from jcran.api import arguments, batch, gradients, kernels
 from jcran.api.batch import Drops
-from jcran.api.options import given_with, needs_joint_design, prepared, run
 from jcran.base import checks
 from jcran.base.checks import Tensor
-from jcran.compute import derivatives
-from jcran.methods.method import Settings
+from jcran.compute.primitives import refusal
+from jcran.methods.method import Options
+from jcran.methods.time_sharing import DESIGNS, GAP, Limits, default_rounds
+from jcran.optimisation.ascent import MAX_ITERATIONS, TOLERANCE, blank_history, trim_history
 from jcran.problem import Problem
 from jcran.schemes.scheme import Scheme
-from jcran.solution import OnRead, Solution
-from jcran.solvers.bound import BOUND_ITERATIONS, BOUND_TOLERANCE, sum_rate_bound
-from jcran.solvers.search.levels import EFFORT
-from jcran.solvers.stopping import MAX_ITERATIONS, TOLERANCE, Stopping, trim_history
+from jcran.solution import OnRead, Schedule, Solution
+from jcran.solvers.multiple_access import BOUND_ITERATIONS, BOUND_TOLERANCE
+from jcran.solvers.search.attempts import EFFORT
 
 _INSTEAD = "Differentiate jcran.evaluate, or hold the value constant with jax.lax.stop_gradient"
 
@@ -89,7 +90,7 @@ def solve(
     >>> round(float(jcran.solve(problem).rates[0]), 4)  # log2((1 + 15) / (1 + 15 / 2**2))
     1.7521
     """
-    scheme, drops, settings = prepared(
+    options, drops = arguments.options_and_drops(
         problem,
         method,
         compression,
@@ -108,13 +109,68 @@ def solve(
         rho=rho,
         history=history,
     )
-    solution = run(_solve_drop, scheme, drops, settings)
+    solution = kernels.solve(drops, options)
     if solution.history is not None:
         trimmed = trim_history(solution.history, int(max_iterations) + 1)
         solution = dataclasses.replace(solution, history=trimmed)
-    if not checks.is_traced(drops, settings):
+    if not checks.is_traced(drops, options):
         return solution
-    return _with_derivatives(scheme, drops, settings, solution)
+    return _with_derivatives(options, drops, solution)
+
+
+def schedule(
+    problem: Problem,
+    utility: str = "log",
+    *,
+    designs: int = DESIGNS,
+    rounds: int | None = None,
+    gap: float = GAP,
+    greedy_start: bool = False,
+    history: bool = False,
+    **options: Any,
+) -> Schedule:
+    """Share the time among designs, each within every limit, so as to maximise a utility.
+
+    That utility is of the users' mean rates, with each design weighted by its share of the time.
+
+    The pool begins with the design that `solve` gives for the same utility and options, and the
+    schedule never ends below it. Each further round has the method design for a weighted sum rate,
+    adds that design to the pool, and shares the time anew. So more rounds never lower the utility.
+
+    It works under `jax.jit` and `vmap`, and has no derivative.
+
+    Args:
+        problem: One drop or a batch.
+        utility: `log` or `min`, as in `solve`. For `sum` one design is enough.
+        designs: The most designs in the pool. It holds at most 8 for each user.
+        rounds: The most designs to make. The default is 200, and falls to 64 for many users.
+        gap: Stop once `Schedule.gap` is this small.
+        greedy_start: As in `solve`. It is off here, since it serves fewer users in each design.
+        history: Whether to record the objective after each round.
+        **options: The others of `solve`, for each design. The design for the utility goes on from
+            any `start`. A feasible one also comes first in the pool, if there is room for both.
+
+    Returns:
+        The shares, the designs, the users' mean rates in bits per complex sample, and a status.
+
+    >>> import numpy as np, jcran
+    >>> problem = jcran.Problem(np.ones((1, 2, 1, 1)), power=15, noise=1, capacity=np.inf)
+    >>> jcran.schedule(problem, "min", receiver="mmse").rates.round(3)  # log2(1 + 15) / 2 each
+    array([2., 2.])
+    """
+    options |= {"utility": utility, "greedy_start": greedy_start}
+    of_solve = inspect.signature(solve).bind(problem, **options)
+    of_solve.apply_defaults()
+    ready, drops = arguments.options_and_drops(**of_solve.arguments, time_shared=True)
+    rounds = default_rounds(problem.weights.shape[-1]) if rounds is None else rounds
+    rounds = (checks.whole_number if history else arguments.count)("rounds", rounds, 1)
+    designs, gap = checks.whole_number("designs", designs, 1), arguments.non_negative("gap", gap)
+    limits = Limits(designs, rounds, gap, blank_history(rounds) if history else None)
+    given = drops, ready, limits
+    found = kernels.schedule(*given)
+    if history:
+        found = dataclasses.replace(found, history=trim_history(found.history, rounds))
+    return jax.tree.map(refusal(given, "schedule has no derivative"), found)
 
 
 def upper_bound(
@@ -138,35 +194,25 @@ def upper_bound(
     """
     _, problem = arguments.scheme_and_problem(problem, receiver="mmse")
     given = Drops(problem, {}), arguments.stopping(max_iterations, tolerance)
-    bound = batch.run(_bound_drop, None, *derivatives.held_constant(given))
-    return derivatives.refusal(given, "upper_bound has no derivative")(bound)
+    bound = kernels.upper_bound(*given)
+    return refusal(given, "upper_bound has no derivative")(bound)
 
 
-def _solve_drop(scheme: Scheme, drop: Drops, settings: Settings) -> Solution:
-    return scheme.solve_drop(drop.problem, given_with(drop), settings)
-
-
-def _bound_drop(_: None, drop: Drops, stopping: Stopping) -> Float[Array, ""]:
-    return sum_rate_bound(drop.problem, stopping)
-
-
-def _with_derivatives(
-    scheme: Scheme, drops: Drops, settings: Settings, solution: Solution
-) -> Solution:
+def _with_derivatives(options: Options, drops: Drops, solution: Solution) -> Solution:
     """Give the objective its derivative in the problem, and refuse every other."""
     fields = {name: value for name, value in vars(solution).items() if value is not None}
-    sources: Any = drops, settings
-    if not scheme.joint or scheme.quantization.quantizer.scalar:
-        reason = needs_joint_design("a derivative of solve")
+    sources: Any = drops, options
+    if not options.joint or options.model.quantization.quantizer.scalar:
+        reason = arguments.needs_joint_design("a derivative of solve")
         reason += f", with quantizer {Scheme.quantizer}. {_INSTEAD}"
-        guards = dict.fromkeys(fields, derivatives.refusal(sources, reason))
+        guards = dict.fromkeys(fields, refusal(sources, reason))
     else:
         reason = "Solution.{} has no derivative: only Solution.objective has. " + _INSTEAD
-        guards = {name: derivatives.refusal(sources, reason.format(name)) for name in fields}
+        guards = {name: refusal(sources, reason.format(name)) for name in fields}
         reason = "Solution.objective has a derivative only in the problem's arrays"
-        guards["objective"] = derivatives.refusal((drops.arrays, settings), reason)
+        guards["objective"] = refusal((drops.arrays, options), reason)
         if checks.is_traced(drops.problem):
             found = Drops(drops.problem, {name: fields[name] for name in gradients.SOLUTION_FIELDS})
-            fields["objective"] = batch.run(gradients.objective, scheme, found, None)
+            fields["objective"] = batch.run(gradients.objective, found, options.model)
     guarded: Any = {name: OnRead(value, guards[name]) for name, value in fields.items()}
     return dataclasses.replace(solution, **guarded)

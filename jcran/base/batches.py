@@ -52,7 +52,7 @@ class Batch:
 
 
 def expand(array: Tensor, shape: tuple[int, ...]) -> Tensor:
-    return (jnp if checks.is_traced(array) else np).broadcast_to(array, shape)
+    return (jnp if isinstance(array, jax.Array) else np).broadcast_to(array, shape)
 
 
 def broadcast(arrays: dict[str, Tensor], ranks: dict[str, int]) -> dict[str, Tensor]:

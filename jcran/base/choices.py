@@ -38,5 +38,5 @@ class Table(dict[str, Row]):
         return super().__getitem__(name)
 
     def names(self, wanted: Callable[[Row], object]) -> str:
-        """For a message that says which choices would do."""
+        """List the choices that would do, for a message."""
         return " or ".join(name for name, row in self.items() if wanted(row))

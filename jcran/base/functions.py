@@ -9,13 +9,13 @@ import re
 import sysconfig
 import traceback
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Literal
+from jax.extend.core import ClosedJaxpr
 
 from jcran.base import checks
 
@@ -52,7 +52,7 @@ def describe(error: Exception) -> str:
 
 
 def name_of(function: Callable) -> str:
-    """Its own name, with any plain keywords that `functools.partial` has given it."""
+    """The function's own name, with any plain keywords that `functools.partial` has given it."""
     if isinstance(function, functools.partial) and not hasattr(function, "__name__"):
         given = [f"{k}={v!s}" for k, v in function.keywords.items() if isinstance(v, _PLAIN)]
         name = name_of(function.func) + f"({','.join(given)})" * bool(given)
@@ -75,34 +75,23 @@ def with_needed_arguments(function: Callable, **offered: Any) -> Callable:
 
 
 def hash_of_program(program: ClosedJaxpr) -> str:
-    """It covers all that a traced function computes, but for the values of traced constants.
+    """Hash a traced function by its lowered text, which holds all constants that are not traced.
 
     What a callback computes cannot be seen, so a program with one never hashes alike twice.
     """
-    text = re.sub(r"0x[0-9a-f]+", "", program.jaxpr.pretty_print())
-    return checksum([text, *map(checksum, _constants(program, set()))])
+    traced = [jax.typeof(each) for each in program.consts if checks.is_traced(each)]
+
+    def run(captured: list, *arguments: Any) -> Any:
+        values = iter(captured)
+        constants = [next(values) if checks.is_traced(each) else each for each in program.consts]
+        return jax.core.eval_jaxpr(program.jaxpr, constants, *arguments)
+
+    shapes = jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), (traced, *program.in_avals)
+    )
+    text = jax.jit(run, keep_unused=True).lower(*shapes).as_text()
+    return checksum(uuid.uuid4() if re.search(r"custom_call @\w*callback", text) else text)
 
 
-def _constants(program: Any, seen: set[int]) -> Iterator[Any]:
-    """The printed program leaves out arrays, its own and those of the programs nested in it."""
-    if id(program) in seen:
-        return
-    seen.add(id(program))
-    yield from (each for each in getattr(program, "consts", ()) if not checks.is_traced(each))
-    for equation in program.eqns:
-        if "callback" in equation.params:
-            yield uuid.uuid4()
-        yield from (operand.val for operand in equation.invars if isinstance(operand, Literal))
-        for inner in jax.tree.leaves(list(equation.params.values())):
-            if hasattr(inner, "eqns"):
-                yield from _constants(inner, seen)
-
-
-def checksum(value: Any) -> str:
-    """Hash an array by its shape and bytes, and anything else by its `repr`."""
-    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
-        value = jax.random.key_data(value)
-    if hasattr(type(value), "__array__"):
-        array = np.asarray(value)
-        value = array.shape, hashlib.sha256(array.tobytes()).digest()
+def checksum(value: object) -> str:
     return hashlib.sha256(repr(value).encode()).hexdigest()[:16]

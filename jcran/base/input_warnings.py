@@ -10,11 +10,11 @@ class InputWarning(UserWarning):
 
 
 def warn(messages: Iterable[str], stacklevel: int = 2) -> None:
-    """`stacklevel` counts from the caller, as it does for `warnings.warn`."""
+    """Give each message as an `InputWarning`. `stacklevel` counts from the caller."""
     for message in messages:
         warnings.warn(message, InputWarning, stacklevel=stacklevel + 1)
 
 
 def silenced() -> AbstractContextManager[None]:
-    """For a caller that passes the same warnings on in its own way."""
+    """Hide these warnings, for a caller that passes them on in its own way."""
     return warnings.catch_warnings(action="ignore", category=InputWarning)

@@ -10,8 +10,9 @@ import numbers
 import types
 import typing
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, dataclass_transform
 
+import jax
 import numpy as np
 
 from jcran.base import checks
@@ -19,6 +20,12 @@ from jcran.base import checks
 Record = TypeVar("Record")
 
 STATIC = {"static": True}  # the metadata of a field that JAX compiles in
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
+def pytree(kind: type[Record]) -> type[Record]:
+    """Make a class a frozen dataclass whose fields JAX traces, unless they are marked `STATIC`."""
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True)(kind))
 
 
 class Usual(NamedTuple):

@@ -5,16 +5,10 @@ import itertools
 import os
 import re
 import shlex
-from collections.abc import Callable
-from contextlib import AbstractContextManager
-from typing import Any
 
-from hydra._internal.utils import get_args_parser
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override, Quote, QuotedString
 from hydra.errors import HydraException
-
-from jcran.command.patching import wrapped
 
 _OUTPUT_KEYS = ("hydra.run.dir", "hydra.sweep.dir")
 SCENARIO_PATHS = ("path", "sites_file")
@@ -22,27 +16,38 @@ _INPUT_KEYS = [
     f"{group}.{key}" for group in ("scenario", "paper.scenario") for key in SCENARIO_PATHS
 ]
 _PATH_KEYS = (*_INPUT_KEYS, "redraw", "merge", *_OUTPUT_KEYS)
+_SWITCHES = "--help -h --hydra-help --version --resolve --run -r --shell-completion -sc"
+_FLAGS_WITH_A_VALUE = (
+    "--cfg -c",
+    "--package -p",
+    "--info -i",
+    "--config-path -cp",
+    "--config-name -cn",
+    "--config-dir -cd",
+    "--experimental-rerun",
+)
 _TEXT_KEYS = r"scenario\.(sheet|columns\.\w+)$"
 
 
-def help_as_text() -> AbstractContextManager[None]:
-    """Hydra 1.3 gives argparse an object for a help text, which Python 3.14 refuses."""
-
-    def add_argument(original: Callable, *arguments: Any, **keywords: Any) -> Any:
-        if not isinstance(keywords.get("help"), str | None):
-            keywords["help"] = "Install or uninstall shell completion"
-        return original(*arguments, **keywords)
-
-    return wrapped(argparse.ArgumentParser, "add_argument", add_argument)
+def _split(arguments: list[str]) -> tuple[list[str], bool]:
+    """The overrides among Hydra's flags, and whether this is a multirun."""
+    parser = argparse.ArgumentParser("jcran", add_help=False)
+    parser.add_argument("overrides", nargs="*")
+    parser.add_argument("--multirun", "-m", action="store_true")
+    for flags in _FLAGS_WITH_A_VALUE:
+        parser.add_argument(*flags.split(), nargs="?")
+    parser.add_argument(*_SWITCHES.split(), action="store_true")
+    parsed = parser.parse_known_intermixed_args(arguments)[0]
+    return parsed.overrides, parsed.multirun
 
 
 def for_hydra(arguments: list[str]) -> list[str]:
     """Quote the paths, and gather the overrides: Hydra refuses a flag between two of them."""
-    parsed, flags = get_args_parser().parse_intermixed_args(arguments), list(arguments)
-    _require_keys(parsed.overrides)
-    for override in parsed.overrides:
+    (overrides, multirun), flags = _split(arguments), list(arguments)
+    _require_keys(overrides)
+    for override in overrides:
         flags.remove(override)
-    return [*(_quote_path(override, parsed.multirun) for override in parsed.overrides), *flags]
+    return [*(_quote_path(override, multirun) for override in overrides), *flags]
 
 
 def for_the_shell(override: str) -> str:
@@ -53,7 +58,7 @@ def for_the_shell(override: str) -> str:
 
 
 def _require_keys(overrides: list[str]) -> None:
-    """A word with no key is most often the rest of a name that the shell split at a space."""
+    """Refuse a word with no key, most often the rest of a name that the shell split at a space."""
     for index, word in enumerate(overrides):
         if _has_key(word):
             continue

@@ -43,7 +43,7 @@ def exit_on_mistake() -> Iterator[None]:
 
 
 def is_foreseen(error: Exception) -> bool:
-    """Any other is a fault in jcran, and keeps its traceback."""
+    """Whether it is the user's mistake. Any other error is a fault, and keeps its traceback."""
     return isinstance(error, _USER_ERRORS) or _is_out_of_memory(error)
 
 

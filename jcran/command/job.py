@@ -45,7 +45,7 @@ def run(config: DictConfig) -> None:
 
 
 def _run_in_sweep(config: DictConfig, hydra: Any, directory: Path) -> None:
-    """A failure is noted for the merge, and does not stop the other jobs."""
+    """Run one job of a multirun. A failure is noted for the merge, and stops no other job."""
     note: dict[str, Any] = {
         "overrides": read_overrides(hydra.overrides.task),
         "error": "it did not finish",
@@ -97,7 +97,7 @@ def _run(config: DictConfig, hydra: Any, directory: Path) -> None:
 
 @contextlib.contextmanager
 def _importing_from(folder: str) -> Iterator[None]:
-    """For a user's own method. The folder comes last, so that no file there hides a library."""
+    """Let a user's own method be imported from a folder, which can hide no library."""
     sys.path.append(folder)
     try:
         yield
@@ -122,7 +122,7 @@ def _print_warnings(texts: Iterable[str]) -> None:
 
 
 def _as_typed(path: Any, hydra: Any) -> Path:
-    """A relative path starts where the command was typed, which `hydra.job.chdir` leaves."""
+    """Resolve a path from where the command was typed, which `hydra.job.chdir` leaves."""
     typed_in, given = Path(hydra.runtime.cwd), Path(os.path.expanduser(str(path)))
     return given if typed_in == Path.cwd() else typed_in / given
 

@@ -3,30 +3,32 @@
 import contextlib
 import importlib
 import os
-import sys
-from collections.abc import Callable, Iterator
+import re
+import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import jax
 from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
-from jcran.command.patching import wrapped
 from jcran.compute import exports
+
+_UNREADABLE = "Error reading persistent compilation cache entry for "
 
 
 @contextlib.contextmanager
 def using(enabled: bool, typed_in: Path) -> Iterator[list[str]]:
-    """Where no cache can be written, do without. Yields any warnings."""
+    """Use the cache within the block, or do without where it cannot be written. Yields warnings."""
     config: Any = jax.config
     home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
-    place, warnings = str(config.jax_compilation_cache_dir or home / "jcran"), []
+    place, doubts = str(config.jax_compilation_cache_dir or home / "jcran"), []
     if "://" not in (place := place.removeprefix("file://")):
         place = str(typed_in / os.path.expanduser(place))
         enabled = enabled and _is_usable(Path(place), config.jax_compilation_cache_dir is not None)
     elif enabled and not _reaches_buckets():
         enabled = False
-        warnings.append(
+        doubts.append(
             f"kernels are not cached, because JAX_COMPILATION_CACHE_DIR is {place}, "
             "for which JAX needs: pip install 'etils[epath,epath-gcs]'"
         )
@@ -38,8 +40,8 @@ def using(enabled: bool, typed_in: Path) -> Iterator[list[str]]:
     try:
         _apply(settings)
         folder = Path(place) if enabled and "://" not in place else None
-        with _replacing_damaged_entries(place), exports.kept_in(folder):
-            yield warnings
+        with _discarding_damaged_entries(place), exports.kept_in(folder):
+            yield doubts
     finally:
         _apply(before)
 
@@ -51,7 +53,7 @@ def _reaches_buckets() -> bool:
 
 
 def _is_usable(directory: Path, chosen: bool) -> bool:
-    """A cache that the user chose is worth reading even if it cannot be added to."""
+    """Whether it can be written to. A cache that the user chose need only be readable."""
     with contextlib.suppress(OSError):
         directory.mkdir(parents=True, exist_ok=True)
     return directory.is_dir() and os.access(directory, os.R_OK if chosen else os.W_OK)
@@ -63,19 +65,23 @@ def _apply(settings: dict[str, Any]) -> None:
     reset_cache()
 
 
-def _replacing_damaged_entries(place: str) -> contextlib.AbstractContextManager[None]:
-    """JAX never overwrites an entry, so one that a kill cut short would stay useless for ever."""
+@contextlib.contextmanager
+def _discarding_damaged_entries(place: str) -> Iterator[None]:
+    """When JAX warns that it cannot read a kernel, delete the entries of that name.
 
-    def or_discard(read: Callable, key: str, *arguments: Any, **keywords: Any) -> Any:
-        try:
-            return read(key, *arguments, **keywords)
-        except Exception:
-            folder = importlib.import_module("etils.epath").Path if "://" in place else Path
-            (folder(place) / f"{key}-cache").unlink(missing_ok=True)
-            return None, None
+    JAX never overwrites an entry, so one that a kill cut short would stay useless for ever.
+    """
+    show = warnings.showwarning
 
-    # This is private to JAX, so a version without it only loses the repair.
-    cache = sys.modules.get("jax._src.compilation_cache")
-    if not hasattr(cache, "get_executable_and_time"):
-        return contextlib.nullcontext()
-    return wrapped(cache, "get_executable_and_time", or_discard)
+    def discard_or_show(message: Any, *details: Any) -> None:
+        if not (found := re.match(_UNREADABLE + r"'(\w+)'", str(message))):
+            return show(message, *details)
+        folder = importlib.import_module("etils.epath").Path if "://" in place else Path
+        with contextlib.suppress(OSError):
+            for entry in folder(place).glob(f"{found[1]}-*-cache"):
+                entry.unlink(missing_ok=True)
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("always", _UNREADABLE)
+        warnings.showwarning = discard_or_show  # type: ignore[assignment]
+        yield

@@ -4,7 +4,7 @@ import contextlib
 import json
 import math
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import BrokenExecutor
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -12,14 +12,13 @@ from typing import Any
 
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.core.utils import JobReturn, JobStatus
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, OmegaConf
 
 from jcran.base.storage import write_text
 from jcran.command import interrupts, resources
 from jcran.command.errors import exit_on_mistake
-from jcran.command.patching import wrapped
+from jcran.command.hydra_workarounds import outliving_lost_jobs
 from jcran.simulation.results import SWEEP_FILE
 
 _RESUMABLE_KEYS = "drops", "chunk_size", "memory_limit_gb", "progress", "cache"
@@ -49,7 +48,7 @@ _launch = _Launch()
 
 @contextlib.contextmanager
 def merging_after_a_kill() -> Iterator[None]:
-    """Around Hydra, whose launchers give up without a merge when a job's process is killed."""
+    """Merge the finished jobs when a job's process is killed, where Hydra's launchers give up."""
     _launch.directory, _launch.lost = None, []
     try:
         with _launch.patches:
@@ -59,15 +58,8 @@ def merging_after_a_kill() -> Iterator[None]:
         _merge()
 
 
-def _or_note_the_loss(results: Callable, job: Any) -> list[JobReturn]:
-    """In place of submitit's `Job.results`, so that the launcher waits for the other jobs too."""
-    from submitit.core.utils import UncompletedJobError
-
-    try:
-        return results(job)
-    except UncompletedJobError:
-        _launch.lost.append(f"submitit lost job {job.job_id}: see {job.paths.stderr}. {_KILLED}")
-        return [JobReturn(status=JobStatus.COMPLETED)]
+def _note_the_loss(job: Any) -> None:
+    _launch.lost.append(f"submitit lost job {job.job_id}: see {job.paths.stderr}. {_KILLED}")
 
 
 def _merge() -> None:
@@ -85,9 +77,7 @@ class SweepHooks(Callback):
         directory = _launch.directory = Path(config.hydra.sweep.dir)
         interrupts.resume_with(f"hydra.sweep.dir={directory}")
         if "submitit" in config.hydra.launcher._target_:
-            from submitit import Job
-
-            _launch.patches.enter_context(wrapped(Job, "results", _or_note_the_loss))
+            _launch.patches.enter_context(outliving_lost_jobs(_note_the_loss))
         # After Ctrl-C, joblib's helper process would list what it has cleared away as leaks.
         filters = os.environ.get("PYTHONWARNINGS", ""), "ignore:resource_tracker"
         os.environ["PYTHONWARNINGS"] = ",".join(filter(None, filters))
@@ -105,7 +95,7 @@ class SweepHooks(Callback):
 
 
 def _check_same_sweep(config: DictConfig, record: Path) -> None:
-    """Hydra is about to overwrite its record, so refuse a different sweep now."""
+    """Refuse a sweep that differs from the recorded one, before Hydra overwrites that record."""
     if not record.exists():
         return
     before, now = (

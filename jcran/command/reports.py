@@ -12,7 +12,8 @@ from jcran.simulation.study import Study
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Report(Choice):
-    """
+    """The tables and figures that a run ends with.
+
     Attributes:
         writer: A function of the studies, their summaries, the directory and `keys`. It is only
             named here, since pandas, xarray and Matplotlib would hold up the start by a second.

@@ -65,7 +65,7 @@ def _jax_can_use_cuda() -> bool:
 
 
 def visible_gpus() -> list[str]:
-    """Those that JAX could use, found without starting it, since it would take them all."""
+    """The GPUs that JAX could use, found without starting it, since it would take them all."""
     if not _jax_can_use_cuda():
         return []
     if (listed := os.environ.get("CUDA_VISIBLE_DEVICES")) is not None:
@@ -79,7 +79,7 @@ def visible_gpus() -> list[str]:
 
 
 def remember_gpus() -> None:
-    """Before jobs start: submitit's local launcher overwrites their CUDA_VISIBLE_DEVICES."""
+    """Note the GPUs before submitit's local launcher overwrites CUDA_VISIBLE_DEVICES."""
     os.environ[_SWEEP_GPUS] = ",".join(visible_gpus())
 
 

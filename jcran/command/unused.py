@@ -22,7 +22,7 @@ _HYDRA_KEYS = ("hydra.run", "hydra.sweep", "hydra.sweeper", "hydra.launcher")
 def warnings(
     config: dict[str, Any], settings: Settings, plans: dict[str, Plan], hydra: Any
 ) -> list[str]:
-    """A key counts as set if it was typed, or if the user's own files may have changed it."""
+    """Warn of idle keys that were typed, or that the user's own files may have changed."""
     given = _typed(hydra)
     if _has_own_files(hydra):
         given += schema.changed(settings)
@@ -47,7 +47,7 @@ def without_solving(settings: Settings, hydra: Any) -> list[str]:
 
 
 def _unused_by_studies(plans: dict[str, Plan]) -> dict[str, str]:
-    """A key that the paper's studies share is unused only if none of them uses it."""
+    """The idle keys. One that the paper's studies share is idle only if none uses it."""
     each = {name: unused.unused_keys(plan) for name, plan in plans.items()}
     idle: dict[str, str] = {}
     for name, keys in each.items():

@@ -1,10 +1,12 @@
-"""Keeping traced kernels between runs. JAX's own cache only saves the compiling that follows."""
+"""Keeping traced kernels between runs, with `jax.export`.
+
+JAX's persistent cache only saves the compiling, and tracing a solver takes seconds too.
+"""
 
 import contextlib
 import hashlib
 import importlib.metadata
 from collections.abc import Callable, Iterator
-from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
@@ -15,21 +17,20 @@ from jcran.base import storage
 
 # Returns a jitted function of flat arrays, and their shapes.
 Tracer = Callable[[], tuple[Any, list[jax.ShapeDtypeStruct]]]
-
 _PACKAGE = Path(__file__).parents[1]
 _TRACED_LIBRARIES = ("jax", "jaxlib", "numpy", "optax")
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 _THIS_VERSION_ONLY = "jax_export_ignore_forward_compatibility"
-_directory: ContextVar[Path | None] = ContextVar("directory", default=None)
+_directories: list[Path | None] = [None]  # The last one is in use, on every thread.
 
 
 @contextlib.contextmanager
 def kept_in(directory: Path | None) -> Iterator[None]:
-    token = _directory.set(directory)
+    _directories.append(directory)
     try:
         yield
     finally:
-        _directory.reset(token)
+        _directories.pop()
 
 
 def stored_or_traced(description: str, trace: Tracer) -> tuple[Any, list[jax.ShapeDtypeStruct]]:
@@ -55,14 +56,14 @@ def _export(function: Any, arguments: list[jax.ShapeDtypeStruct]) -> Any:
     jax.config.update(_THIS_VERSION_ONLY, True)
     try:
         return jax.export.export(function)(*arguments)
-    except jax.errors.JaxRuntimeError:
+    except (jax.errors.JaxRuntimeError, NotImplementedError, ValueError):
         return None
     finally:
         jax.config.update(_THIS_VERSION_ONLY, before)
 
 
 def _path(description: str) -> Path | None:
-    if (directory := _directory.get()) is None or (source := _source_digest()) is None:
+    if (directory := _directories[-1]) is None or (source := _source_digest()) is None:
         return None
     versions = [importlib.metadata.version(name) for name in _TRACED_LIBRARIES]
     settings = sorted(item for item in jax.config.values.items() if "cache" not in item[0])

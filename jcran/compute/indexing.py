@@ -18,7 +18,7 @@ def largest(
 def interpolated(
     table: Float[Array, "n *row"], place: Float[Array, "*shape"]
 ) -> Float[Array, "..."]:
-    """Between the table's rows, at places that are not negative. Beyond the last, that row."""
+    """Interpolate linearly between a table's rows, at places from 0. Beyond it, take the last."""
     below = jnp.minimum(place, len(table) - 1).astype(jnp.int32)
     low, high = (table.at[below + step].get(mode="clip") for step in (0, 1))
     share = jnp.minimum(place - below.astype(place.dtype), 1)

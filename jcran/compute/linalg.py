@@ -55,7 +55,7 @@ def plus_identity(
 def plus_power(
     load: Float[Array, "R M M K"], scale: Float[Array, "R K"]
 ) -> Float[Array, "R M M K"]:
-    """With a term scale_rk ||V_k||^2 in each row."""
+    """Add a term scale_rk ||V_k||^2 to each row."""
     return load + scale[:, None, None] * jnp.eye(load.shape[1], dtype=load.dtype)[None, :, :, None]
 
 
@@ -110,7 +110,7 @@ def _suits_a_library(multiplications: int, terms: int, thinner_side: int, batche
 
 
 def sum_rows(*factors: Array) -> Array:
-    """Their product, summed over the first axis. XLA's own sum would not vectorise."""
+    """The factors' product, summed over the first axis. XLA's own sum would not vectorise."""
     rows = len(factors[0])
     size = -(-rows // _ROWS_A_SUM)
     size = next((each for each in range(size, 2 * size) if rows % each == 0), size)

@@ -1,19 +1,19 @@
-"""The design methods: a module each, and a row of this table. Any other is a user's own."""
+"""The design methods: each is a row of this table. Any other is a user's own."""
 
 from typing import Any
 
 from jcran.base.choices import Table
-from jcran.methods import baseline, lbfgs, sca, sca_plain, separate
+from jcran.methods import baseline, lbfgs, sca, separate
 from jcran.methods.method import Method
 from jcran.methods.own import OwnMethod
 
 METHODS: Table[Method] = Table(
-    "method", sca.METHOD, sca_plain.METHOD, separate.METHOD, lbfgs.METHOD, baseline.METHOD
+    "method", sca.ACCELERATED, sca.PLAIN, separate.METHOD, lbfgs.METHOD, baseline.METHOD
 )
 
 
 def checked(key: str, value: Any) -> str | Method:
-    """A name from the table, or else the user's own method. This imports nothing."""
+    """Check a name from the table, or wrap the user's own function. This imports nothing."""
     if isinstance(value, Method) or (isinstance(value, str) and value in METHODS):
         return value
     parts = value.split(".") if isinstance(value, str) else []

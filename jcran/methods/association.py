@@ -14,14 +14,13 @@ from jax import Array, lax
 from jaxtyping import Bool, Complex, Float, Int
 
 from jcran.compute import linalg, roots
-from jcran.methods.method import Given, Goal, Method, Settings
-from jcran.model import noise
+from jcran.compute.loops import select
+from jcran.methods.method import Given, Method, Options
 from jcran.model.clusters import masked_sum
-from jcran.model.whitened import Whitened, membership
+from jcran.model.whitened import Whitened
 from jcran.model.whitening import NATS_PER_BIT, Orders, whiten
 from jcran.problem import Problem
 from jcran.solution import Solution
-from jcran.solvers.loop import select
 
 Serving = Int[Array, " K"]
 NO_STATION = -1
@@ -70,25 +69,22 @@ def served_by(problem: Problem, serving: Serving) -> Problem:
     return dataclasses.replace(problem, clusters=clusters, cluster_size=1)
 
 
-def search(
-    method: Method, problem: Problem, given: Given, settings: Settings, goal: Goal
-) -> Solution:
+def search(method: Method, problem: Problem, given: Given, options: Options) -> Solution:
     """The best design of a method that needs clusters of one BS, within the problem's own clusters.
 
     Only the last trial has the caller's tolerance and effort, and it gives the status and history.
     """
     stations, users = problem.channel.shape[:2]
     as_listed = Orders(decompression=jnp.arange(stations))
-    whitened, scaling = whiten(problem, as_listed, goal.receiver, goal.compression, goal.utility)
-    order, stopping = scaling.decoding_order, settings.stopping
-    allowed = membership(whitened)
+    whitened, scaling = whiten(problem, options.model, as_listed)
+    order, stopping = scaling.decoding_order, options.stopping
+    allowed = whitened.membership
     live = allowed & (problem.capacity > 0)[None]
     allowed = jnp.where(live.any(1, keepdims=True), live, allowed)
     strongest = _highest(linalg.squared(whitened.channel).sum((1, 2)).T, allowed)
     rules, bases, ascends = map(jnp.array, zip(*_TRIALS, strict=True))
 
     def associate(rule: Array, basis: Solution, cancelling: Array) -> Serving:
-        assert basis.serving is not None
         serving = jnp.asarray(basis.serving)[order]
         unit = jnp.where(scaling.amplitude > 0, scaling.amplitude, 1)[:, None, None]
         beamformers = jnp.asarray(basis.beamformers)[order] / unit
@@ -106,10 +102,10 @@ def search(
             max_iterations=jnp.where(ascending, stopping.max_iterations, 0),
             tolerance=jnp.maximum(stopping.tolerance, jnp.where(last, 0, _ROUGH_TOLERANCE)),
         )
-        effort = None if settings.effort is None else jnp.where(last, settings.effort, 0)
-        own = settings._replace(stopping=rough, effort=effort)
-        solution = method.solve(served_by(problem, serving), given, own, goal)
-        value = goal.utility.equivalent_rate(whitened.weights, jnp.asarray(solution.rates)[order])
+        effort = None if options.effort is None else jnp.where(last, options.effort, 0)
+        own = options.replace(stopping=rough, effort=effort)
+        solution = method.solve(served_by(problem, serving), given, own)
+        value = whitened.objective(jnp.asarray(solution.rates)[order])
         return _Found(dataclasses.replace(solution, serving=serving), value)
 
     def run_trial(trial: Array, state: _State) -> _State:
@@ -151,7 +147,7 @@ def _rates_at_each_station(
     problem: Whitened, beamformers: Complex[Array, "K M d"], serving: Serving
 ) -> Float[Array, "K L"]:
     """Each user's rate in bits if it alone moved to each BS. SIC cancels the users served there."""
-    signal, _ = noise.in_white_noise(problem, beamformers)
+    signal, _ = problem.heard_in_white_noise(beamformers)
     index = jnp.arange(len(serving))
     removed = problem.receiver.removes(index[:, None], index[None])
 

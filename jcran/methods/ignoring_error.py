@@ -6,14 +6,14 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 from jcran.methods import association, reporting
-from jcran.methods.built_in import BuiltIn
-from jcran.methods.method import Given, Goal, Method, Settings
+from jcran.methods.method import Given, Method, Options
+from jcran.methods.stages import BuiltIn
 from jcran.model import filling
 from jcran.model.whitened import Design
-from jcran.model.whitening import Orders
+from jcran.model.whitening import Orders, whiten
+from jcran.optimisation.ascent import Stopping, not_started
 from jcran.problem import Problem
 from jcran.solution import Solution, Status
 
@@ -26,35 +26,55 @@ class IgnoringError(Method):
     def of(cls, method: Method) -> "IgnoringError":
         return cls(name=method.name, summary=method.summary, on_host=method.on_host, method=method)
 
-    def prepared(
-        self, example: Callable[[], Problem], goal: Goal
-    ) -> tuple[Method, tuple[Array, ...]]:
-        return self.method.prepared(lambda: _without_error(example()), goal)
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, IgnoringError) and self.method == other.method
 
-    def solve(self, problem: Problem, given: Given, settings: Settings, goal: Goal) -> Solution:
-        found = self.method.solve(_without_error(problem), given, settings, goal)
-        return _under_error(self.method, goal, problem, found)
+    def __hash__(self) -> int:
+        return hash(self.method)
+
+    def __repr__(self) -> str:
+        return f"IgnoringError({self.method!r})"
+
+    @property
+    def fingerprint(self) -> str:
+        return self.method.fingerprint
+
+    def prepared(self, example: Callable[[], Problem], options: Options) -> Options:
+        ready = self.method.prepared(lambda: _without_error(example()), options)
+        return ready.replace(method=self.of(ready.method))
+
+    def solve(self, problem: Problem, given: Given, options: Options) -> Solution:
+        options = options.replace(method=self.method)
+        return _under_error(
+            problem, self.method.solve(_without_error(problem), given, options), options
+        )
 
 
 def _without_error(problem: Problem) -> Problem:
     return problem.with_arrays(channel_error=None)
 
 
-@partial(jax.jit, static_argnums=(0, 1), inline=True)
-def _under_error(method: Method, goal: Goal, problem: Problem, found: Solution) -> Solution:
-    """The error adds to every load, so each quantizer is scaled back to the load it was to have."""
+@partial(jax.jit, inline=True)
+def _under_error(problem: Problem, found: Solution, options: Options) -> Solution:
+    """Score a design under the error, with each quantizer scaled back to its intended load."""
+    method, model = options.method, options.model
     orders = Orders(jnp.asarray(found.decoding_order), jnp.asarray(found.decompression_order))
     design = Design(jnp.asarray(found.beamformers), jnp.asarray(found.quantizers))
     if method.cooperative:
         intended = problem.with_arrays(capacity=found.fronthaul, total_capacity=None)
-        quantizers = filling.fill_links(intended, design, orders, goal.compression)
+        quantizers = filling.fill_links(intended, model, *design, orders)
         design = design._replace(quantizers=quantizers)
-        scored = reporting.of_design(problem, design, orders._replace(decoding=None), goal)
+        scored = reporting.of_design(
+            problem, model, design, orders._replace(decoding=None), options.local
+        )
     else:
         assert isinstance(method, BuiltIn)
         if found.serving is not None:
             problem = association.served_by(problem, jnp.asarray(found.serving))
-        scored = method.of_beamformers(problem, design, orders, goal)
+        whitened, scaling = whiten(problem, model, orders)
+        outcome = not_started(scaling.to_whitened(design), whitened.weights, Stopping(0, 0))
+        outcome = outcome._replace(converged=jnp.array(True))
+        scored = method.reported(problem, whitened, scaling, outcome, options)
     assert scored.objective is not None
     lost = jnp.where(found.status == Status.FAILED.value, jnp.nan, 0)
     return dataclasses.replace(

@@ -17,19 +17,16 @@ from jaxtyping import Bool, Complex, Float, Int
 
 from jcran.compute import linalg, roots
 from jcran.compute.linalg import adjoint, matmul
-from jcran.methods.built_in import BuiltIn
-from jcran.methods.method import Settings
-from jcran.model import fronthaul
-from jcran.model.compressions.compression import Compression
+from jcran.compute.loops import iterate, select
+from jcran.methods.method import Options
+from jcran.methods.stages import BuiltIn
+from jcran.model.compressions import Compression
 from jcran.model.filling import condition_on
-from jcran.model.forwarding import forward
-from jcran.model.noise import in_white_noise
+from jcran.model.fronthaul.vector import filled
 from jcran.model.reception import receive
-from jcran.model.whitened import Design, Whitened
-from jcran.solvers.loop import iterate, select
-from jcran.solvers.search.levels import Finish
+from jcran.model.whitened import Design, Whitened, transmit_power
+from jcran.optimisation.ascent import Outcome, Stopping, not_started, recent_gain, record
 from jcran.solvers.start import break_symmetry, strongest_directions
-from jcran.solvers.stopping import Outcome, Stopping, recent_gain, record
 
 _OPTIMISER = optax.lbfgs(memory_size=20)
 
@@ -89,8 +86,8 @@ def _of_matrix_jvp(function: Callable, primals: tuple, tangents: tuple) -> tuple
 
 def to_design(problem: Whitened, parameters: Parameters) -> Design:
     free, packed = lax.complex(*parameters.users), parameters.stations
-    beamformers = free * (2 / (1 + linalg.squared(free).sum((1, 2), keepdims=True)))
-    packed *= jnp.sqrt(problem.capacities_nats.links / (packed**2).sum((1, 2)))[:, None, None]
+    beamformers = free * (2 / (1 + transmit_power(free)[:, None, None]))
+    packed *= jnp.sqrt(problem.fronthaul.capacities.links / (packed**2).sum((1, 2)))[:, None, None]
     exponent = linalg.unpack(packed)
     amplitude = _of_matrix(_amplitude, exponent)
 
@@ -103,9 +100,11 @@ def to_design(problem: Whitened, parameters: Parameters) -> Design:
 
         return whitener, condition
 
-    signal, noise = in_white_noise(problem, beamformers)
-    root = fronthaul.link_root(problem, signal)
-    whiteners = problem.compression.decompress(root, one_link, _of_matrix(_learnt_share, exponent))
+    signal, noise = problem.heard_in_white_noise(beamformers)
+    root = problem.link_root(signal)
+    whiteners = problem.fronthaul.compression.decompress(
+        root, one_link, _of_matrix(_learnt_share, exponent)
+    )
     return Design(beamformers, noise.from_white(matmul(amplitude, whiteners)))
 
 
@@ -121,7 +120,7 @@ def _triangular(own: Complex[Array, "*links N n"]) -> Complex[Array, "*links N N
 def _usual_start(problem: Whitened) -> Parameters:
     # Full power is ||X|| = 1, where the slope in power vanishes, so start a little inside.
     free = 0.8 * strongest_directions(problem)
-    scale = jnp.sqrt(jnp.maximum(problem.capacities_nats.links, 1))
+    scale = jnp.sqrt(jnp.maximum(problem.fronthaul.capacities.links, 1))
     stations = scale[:, None, None] * jnp.eye(problem.channel.shape[1], dtype=scale.dtype)[None]
     stations = break_symmetry(problem, stations.astype(free.dtype)).real
     return Parameters(jnp.stack([free.real, free.imag]), stations)
@@ -129,7 +128,7 @@ def _usual_start(problem: Whitened) -> Parameters:
 
 def _from_design(problem: Whitened, design: Design) -> Parameters:
     """The inverse of `to_design`, but for keeping a ten-thousandth inside each power limit."""
-    power = linalg.squared(design.beamformers).sum((1, 2), keepdims=True)
+    power = transmit_power(design.beamformers)[:, None, None]
     free = design.beamformers / (1 + jnp.sqrt(jnp.maximum(1 - power, 1e-4)))
 
     def one_link(own: Array, quantizer: Array) -> tuple[Array, Callable]:
@@ -137,16 +136,17 @@ def _from_design(problem: Whitened, design: Design) -> Parameters:
         exponent = _of_matrix(lambda x: jnp.sqrt(jnp.log1p(jnp.maximum(x, 0))), sqnr)
         return exponent, partial(condition_on, matmul(quantizer, own))
 
-    assert design.quantizers is not None
-    signal, noise = in_white_noise(problem, design.beamformers)
-    root = fronthaul.link_root(problem, signal)
-    exponents = problem.compression.decompress(root, one_link, noise.to_white(design.quantizers))
+    signal, noise = problem.heard_in_white_noise(design.beamformers)
+    root = problem.link_root(signal)
+    exponents = problem.fronthaul.compression.decompress(
+        root, one_link, noise.to_white(design.quantizers)
+    )
     return Parameters(jnp.stack([free.real, free.imag]), linalg.pack(exponents))
 
 
 def _loss(problem: Whitened, parameters: Parameters) -> Float[Array, ""]:
-    signal = forward(problem, to_design(problem, parameters)).signal
-    loss = -problem.utility.equivalent_rate(problem.weights, receive(problem, signal).rates_nats)
+    signal = problem.forward(to_design(problem, parameters)).signal
+    loss = -problem.objective(receive(problem, signal).rates_nats)
     return jnp.where(jnp.isfinite(loss), loss, jnp.inf)
 
 
@@ -182,9 +182,7 @@ def _step(data: tuple[Whitened, Stopping], state: State) -> State:
     )
 
 
-def _design(problem: Whitened, settings: Settings, start: Design | None, finish: Finish) -> Outcome:
-    stopping = settings.stopping
-    parameters = _usual_start(problem) if start is None else _from_design(problem, start)
+def _minimise(problem: Whitened, parameters: Parameters, stopping: Stopping) -> Outcome:
     loss, gradient = jax.value_and_grad(partial(_loss, problem))(parameters)
     first = jnp.int32(0)
     state = State(
@@ -204,26 +202,35 @@ def _design(problem: Whitened, settings: Settings, start: Design | None, finish:
     design = lax.fori_loop(
         0,
         2,
-        lambda _, design: fronthaul.scale_to_capacity(
-            problem, design, problem.capacities_nats.links
-        )[0],
+        lambda _, design: filled(problem, design),
         to_design(problem, state.parameters),
     )
-    converged = state.gain < stopping.tolerance / 10
-    return finish(Outcome(design, -state.loss, state.iteration, converged, state.history))
+    return not_started(design, problem.weights, stopping)._replace(
+        objective=-state.loss,
+        iterations=state.iteration,
+        converged=state.gain < stopping.tolerance / 10,
+        history=state.history,
+    )
+
+
+class _LBFGS(BuiltIn):
+    def start(self, problem: Whitened, given: Design | None, options: Options) -> Parameters:
+        return _usual_start(problem) if given is None else _from_design(problem, given)
+
+    def ascend(self, problem: Whitened, start: Parameters, options: Options) -> Outcome:
+        return _minimise(problem, start, options.stopping)
 
 
 def _gradient_numbers(shape: tuple[int, ...], compression: Compression) -> int:
-    """The gradient keeps the signal at each stage, and each step of the decompression."""
+    """The gradient's memory: the signal at each stage, and each step of the decompression."""
     stations, _, antennas, _ = shape
     steps = 3 * stations * (stations * antennas) ** 2 * compression.side_information
     return 8 * math.prod(shape) + steps
 
 
-METHOD = BuiltIn(
+METHOD = _LBFGS(
     name="lbfgs",
     summary="Joint design by L-BFGS, with every link full.",
-    design=_design,
     joint=True,
     takes_relaxations=False,
     needs_gradient=True,

@@ -1,38 +1,56 @@
 """What a method provides, and what it is given."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from jcran.base.choices import Choice
-from jcran.model.compressions.compression import Compression
-from jcran.model.receivers.receiver import Receiver
-from jcran.model.utilities.utility import Utility
+from jcran.base.schema import STATIC, pytree
+from jcran.model.compressions import Compression
 from jcran.model.whitened import Design
-from jcran.model.whitening import Orders
+from jcran.model.whitening import Model, Orders
+from jcran.optimisation.ascent import Stopping
 from jcran.problem import Problem
 from jcran.solution import Solution
-from jcran.solvers.stopping import Stopping
 
 DESIGN_PAIR = "a pair (beamformers, quantizers)"
 SEARCH_KEYS = ("max_iterations", "tolerance", "effort")
 
 
-class Settings(NamedTuple):
-    """What all drops share. These are arrays, and so compile nothing when they change.
+@pytree
+class Options:
+    """How the drops of a batch are to be solved, by `solve`, `schedule` and a study alike.
 
-    `captured` holds the traced values that a user's own function closes over. A `rho`, `effort` or
-    `greedy_start` of None is off, and is not compiled.
+    The static fields decide the kernel, as does which of the others are None, and so are off. Their
+    values are arrays, and compile nothing when they change.
+
+    Attributes:
+        local: Each disjoint cluster is designed alone.
+        captured: The traced values that a user's own function closes over.
     """
 
+    method: "Method" = field(metadata=STATIC)
+    model: Model = field(metadata=STATIC)
     stopping: Stopping
+    local: bool = field(default=False, metadata=STATIC)
+    effort: Int[Array, ""] | int | None = None
+    greedy_start: Bool[Array, ""] | bool | None = None
     rho: Float[Array, ""] | float | None = None
     captured: tuple[Array, ...] = ()
-    effort: Int[Array, ""] | int | None = None
-    greedy_start: Bool[Array, ""] | bool | None = True
+
+    def replace(self, **changes: Any) -> "Options":
+        return replace(self, **changes)
+
+    def for_sum_rate(self) -> "Options":
+        return self.replace(model=self.model.for_sum_rate())
+
+    @property
+    def joint(self) -> bool:
+        """Whether the iterations ascend the true objective, and not that of a simpler problem."""
+        return self.method.joint and not self.local
 
 
 class Given(NamedTuple):
@@ -48,18 +66,10 @@ class Given(NamedTuple):
     suggestion: Design | None = None
 
 
-class Goal(NamedTuple):
-    """What is asked of a method. With `local`, each disjoint cluster is designed alone."""
-
-    receiver: Receiver
-    compression: Compression
-    utility: Utility
-    local: bool
-
-
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Method(Choice):
-    """
+    """A way to design one drop.
+
     Attributes:
         solver_keys: The fields of `Solver` that it reads.
         cooperative: BSs forward signals. If not, each decodes its own users, and a study's
@@ -85,18 +95,15 @@ class Method(Choice):
     on_host: bool = False
     extra_numbers: Callable[[tuple[int, ...], Compression], int] = lambda *sizes: 0
 
-    def prepared(
-        self, example: Callable[[], Problem], goal: Goal
-    ) -> tuple["Method", tuple[Array, ...]]:
-        """This method, ready for drops like the example, and its `Settings.captured`."""
-        return self, ()
+    @property
+    def fingerprint(self) -> str:
+        """What tells apart two versions of a user's own method, once it is prepared."""
+        return ""
 
-    def without_unread(self, settings: Settings) -> Settings:
-        """Switch off the options that this method ignores, so that they share one kernel."""
-        optional = ("rho", "effort", "greedy_start")
-        unread: dict[str, Any] = {key: None for key in optional if key not in self.solver_keys}
-        return settings._replace(**unread)
+    def prepared(self, example: Callable[[], Problem], options: Options) -> Options:
+        """The options with this method ready for drops like the example."""
+        return options.replace(method=self)
 
-    def solve(self, problem: Problem, given: Given, settings: Settings, goal: Goal) -> Solution:
+    def solve(self, problem: Problem, given: Given, options: Options) -> Solution:
         """Design one drop."""
         raise NotImplementedError

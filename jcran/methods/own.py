@@ -17,9 +17,9 @@ import numpy as np
 from jax import Array
 
 from jcran.base import checks, functions
-from jcran.compute import linalg
 from jcran.methods import reporting
-from jcran.methods.method import DESIGN_PAIR, Given, Goal, Method, Settings
+from jcran.methods.local import isolated_problem
+from jcran.methods.method import DESIGN_PAIR, Given, Method, Options
 from jcran.model import filling
 from jcran.model.whitened import Design
 from jcran.problem import Problem
@@ -28,17 +28,18 @@ from jcran.solution import Solution
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class OwnMethod(Method):
-    """
+    """A user's function, which `prepared` traces or else marks to be called from Python.
+
     Attributes:
         function: The function, or until it is prepared, its dotted name.
-        program: What it traces to, and the constants, with None for each of `Settings.captured`.
-        fingerprint: Once it is prepared, what tells its kernels from others: a hash of the program.
-            No kernel holds host code, so all such methods of one name may share theirs.
+        program: What it traces to, and the constants, with None for each of `Options.captured`.
+        code_hash: Once it is prepared, a hash of the program. No kernel holds host code, so all
+            such methods of one name have the same.
     """
 
     function: Any
     program: tuple[Any, list] | None = None
-    fingerprint: str = ""
+    code_hash: str = ""
 
     @classmethod
     def of(cls, function: Callable | str, reserved: Collection[str]) -> "OwnMethod":
@@ -51,6 +52,13 @@ class OwnMethod(Method):
             shares_budget=True,
             takes_quantization=True,
         )
+
+    @property
+    def fingerprint(self) -> str:
+        return self.code_hash
+
+    def __repr__(self) -> str:
+        return f"OwnMethod({self.name!r}, {self.code_hash!r})"
 
     def _identity(self) -> tuple:
         if self.fingerprint:
@@ -69,49 +77,47 @@ class OwnMethod(Method):
         named = isinstance(self.function, str)
         return functions.imported("method", self.function) if named else self.function
 
-    def prepared(
-        self, example: Callable[[], Problem], goal: Goal
-    ) -> tuple[Method, tuple[Array, ...]]:
-        quantization = goal.compression.quantization
+    def prepared(self, example: Callable[[], Problem], options: Options) -> Options:
+        model, quantization = options.model, options.model.quantization
         function = functions.with_needed_arguments(
             self.imported(),
-            receiver=goal.receiver.name,
-            compression=goal.compression.name,
-            utility=goal.utility.name,
+            receiver=model.receiver.name,
+            compression=model.compression.name,
+            utility=model.utility.name,
             quantizer=quantization.quantizer.name,
             transform=quantization.transform.name,
             max_dimensions=quantization.max_dimensions,
         )
-        on_host = dataclasses.replace(self, function=function, on_host=True, fingerprint="host")
+        on_host = dataclasses.replace(self, function=function, on_host=True, code_hash="host")
         problem = example()
         if not checks.is_traced(problem) and _gives_no_jax_arrays(function, problem):
-            return on_host, ()
+            return options.replace(method=on_host)
         try:
             # Fresh wrappers, or JAX would hand back an earlier trace with values since changed.
             first, second = (jax.make_jaxpr(partial(on_host._call))(problem) for _ in range(2))
         except ValueError as error:
             if not checks.is_traced(problem):
-                return on_host, ()
+                return options.replace(method=on_host)
             raise ValueError(
                 f"inside jit, vmap or grad, a method of your own must be JAX code, but {error}"
             ) from error
         fingerprint = functions.hash_of_program(first)
         # It has a callback, or draws numbers outside JAX, which a trace would give every drop.
         if fingerprint != functions.hash_of_program(second) and not checks.is_traced(problem):
-            return on_host, ()
+            return options.replace(method=on_host)
         constants = [None if checks.is_traced(each) else each for each in first.consts]
-        return dataclasses.replace(
-            on_host, on_host=False, program=(first.jaxpr, constants), fingerprint=fingerprint
-        ), tuple(filter(checks.is_traced, first.consts))
+        program, captured = (first.jaxpr, constants), tuple(filter(checks.is_traced, first.consts))
+        traced = dataclasses.replace(on_host, on_host=False, program=program, code_hash=fingerprint)
+        return options.replace(method=traced, captured=captured)
 
-    def solve(self, problem: Problem, given: Given, settings: Settings, goal: Goal) -> Solution:
-        seen = _isolate_clusters(problem) if goal.local else problem
-        design = self._on_host(seen) if self.on_host else self._compiled(seen, settings.captured)
-        if goal.local:
-            quantizers = _refill(problem, design, given.orders, goal.compression)
+    def solve(self, problem: Problem, given: Given, options: Options) -> Solution:
+        seen = isolated_problem(problem) if options.local else problem
+        design = self._on_host(seen) if self.on_host else self._compiled(seen, options.captured)
+        if options.local:
+            quantizers = _refill(problem, options.model, *design, given.orders)
             design = design._replace(quantizers=quantizers)
-        solution = reporting.of_design(problem, design, given.orders, goal)
-        if (blank := settings.stopping.history) is None:
+        solution = reporting.of_design(problem, options.model, design, given.orders, options.local)
+        if (blank := options.stopping.history) is None:
             return solution
         return dataclasses.replace(solution, history=jnp.full_like(blank, solution.objective))
 
@@ -125,7 +131,7 @@ class OwnMethod(Method):
         return Design(*jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(problem)))
 
     def _on_host(self, problem: Problem) -> Design:
-        """It gets copies, so that it cannot change the problem that it is scored on."""
+        """Call the function on copies, so that it cannot change the problem it is scored on."""
         problem = jax.tree.map(np.array, problem)
         # A drop that is already lost, as after a failed slot, is not the function's to see.
         lost = any(np.isnan(array).any() for array in jax.tree.leaves(problem))
@@ -163,7 +169,7 @@ class OwnMethod(Method):
 
 @jax.default_matmul_precision("highest")
 def _gives_no_jax_arrays(function: Callable, problem: Problem) -> bool:
-    """JAX code may raise on NumPy arrays. A true fault shows again when the drop is solved."""
+    """Whether it is host code. JAX code may raise on NumPy arrays, and a true fault shows later."""
     try:
         returned = function(jax.tree.map(np.array, problem))
     except Exception:
@@ -176,24 +182,4 @@ def _no_design(problem: Problem) -> Design:
     return Design(*blank)
 
 
-@partial(jax.jit, inline=True)
-def _isolate_clusters(problem: Problem) -> Problem:
-    """What `built_in` does for local design, but in the caller's units and with a covariance."""
-    assert problem.clusters is not None
-    stations, _, antennas, user_antennas = problem.channel.shape
-    inside = problem.clusters.T[:, :, None, None]
-    amplitude = jnp.sqrt(problem.power / user_antennas)[None, :, None, None]
-    outside = jnp.where(inside, 0, amplitude * problem.channel).swapaxes(1, 2)
-    isolated = problem.with_arrays(
-        channel=jnp.where(inside, problem.channel, 0),
-        noise=problem.noise + linalg.gram(outside.reshape(stations, antennas, -1)),
-    )
-    if (error := problem.channel_error) is None:
-        return isolated
-    of_outside = jnp.where(inside, 0, problem.power[None, :, None, None] * error).sum(1)
-    return isolated.with_arrays(
-        noise=isolated.noise + of_outside, channel_error=jnp.where(inside, error, 0)
-    )
-
-
-_refill = jax.jit(filling.fill_links, static_argnums=3, inline=True)
+_refill = jax.jit(filling.fill_links, inline=True)

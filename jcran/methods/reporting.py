@@ -1,4 +1,4 @@
-"""From a final design to the caller's `Solution`, with exact rates. An infeasible one fails."""
+"""The last stage: a design's exact rates and loads, as the caller's `Solution`."""
 
 from functools import partial
 from typing import NamedTuple
@@ -8,19 +8,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from jcran.methods.method import Goal
-from jcran.model import scoring, sending
+from jcran.compute.loops import branch
+from jcran.methods.method import Options
+from jcran.model import scoring
 from jcran.model.whitened import Design, Whitened
-from jcran.model.whitening import NATS_PER_BIT, Orders, Scaling
+from jcran.model.whitening import NATS_PER_BIT, Model, Orders, Scaling, whiten_for_any_power
+from jcran.optimisation.ascent import Outcome
 from jcran.problem import Problem
 from jcran.solution import Solution, Status
-from jcran.solvers import surrogate
-from jcran.solvers.loop import branch
-from jcran.solvers.search import working_set
-from jcran.solvers.stopping import Outcome
+from jcran.solvers import surrogate, working_set
 
 
-class Final(NamedTuple):
+class Scored(NamedTuple):
     """What is reported, in bits, but still whitened and in the whitened problem's order."""
 
     design: Design
@@ -31,44 +30,40 @@ class Final(NamedTuple):
     bits: Float[Array, "L N"] | None = None
 
 
-def quantized(problem: Problem, whitened: Whitened, scaling: Scaling, design: Design) -> Final:
-    """Users who send nothing change no rate, load or price, so a working set may stand for all."""
-    if whitened.compression.quantization.quantizer.scalar:  # which has been rounded already
-        return _of_all_users(whitened, scaling, design)
-    design = sending.as_sent(whitened, design)
-    if not working_set.is_used(whitened):
-        return _of_all_users(whitened, scaling, design)
+def scored(problem: Whitened, design: Design) -> Scored:
+    """Score a design. Users who send nothing change no result, so a working set may do for all."""
+    if problem.fronthaul.is_scalar:  # which has been rounded already
+        return _of_all_users(problem, design)
+    design = problem.fronthaul.as_sent(problem, design)
+    if not working_set.is_used(problem):
+        return _of_all_users(problem, design)
     sends = (design.beamformers != 0).any((1, 2))
 
-    def of_working_set() -> Final:
-        users = working_set.most_active(whitened, sends)
-        few = working_set.restricted(whitened, users)
-        scored = scoring.score(few, design._replace(beamformers=design.beamformers[users]))
-        rates = jnp.zeros_like(whitened.weights).at[users].set(scored.rates)
-        prices = _prices(few, scored)
-        return Final(design, rates, scored.loads, prices)
+    def of_working_set() -> Scored:
+        users = working_set.most_active(problem, sends)
+        few = problem.of_users(users)
+        score = scoring.score(few, design._replace(beamformers=design.beamformers[users]))
+        rates = jnp.zeros_like(problem.weights).at[users].set(score.rates)
+        return Scored(design, rates, score.loads, _prices(few, score))
 
-    fits = (sends.sum() <= working_set.size(whitened)) & ~scaling.dead.any()
-    return lax.cond(fits, of_working_set, lambda: _of_all_users(whitened, scaling, design))
+    fits = (sends.sum() <= working_set.size(problem)) & ~problem.fronthaul.capacities.dead.any()
+    return lax.cond(fits, of_working_set, lambda: _of_all_users(problem, design))
 
 
-def _of_all_users(whitened: Whitened, scaling: Scaling, design: Design) -> Final:
-    """Prices are read while dead links still carry their trace of signal; rates, without it."""
-    assert design.quantizers is not None
-    live = scoring.score(whitened, design)
-    design = design._replace(
-        quantizers=jnp.where(scaling.dead[:, None, None], 0, design.quantizers)
-    )
+def _of_all_users(problem: Whitened, design: Design) -> Scored:
+    """Read the prices while dead links still carry their trace of signal, and the rates without."""
+    live, dead = scoring.score(problem, design), problem.fronthaul.capacities.dead
+    design = design._replace(quantizers=jnp.where(dead[:, None, None], 0, design.quantizers))
     rates, loads, bits = branch(
-        live.bits is not None or scaling.dead.any(),
-        lambda: scoring.score(whitened, design)[:3],
+        live.bits is not None or dead.any(),
+        lambda: scoring.score(problem, design)[:3],
         lambda: live[:3],
     )
-    return Final(design, rates, loads, _prices(whitened, live), None, bits)
+    return Scored(design, rates, loads, _prices(problem, live), None, bits)
 
 
-def _prices(problem: Whitened, scored: scoring.Score) -> Float[Array, " L"]:
-    return surrogate.build_links(problem, scored.forwarded, scored.reception).prices
+def _prices(problem: Whitened, score: scoring.Score) -> Float[Array, " L"]:
+    return surrogate.build_links(problem, score.forwarded, score.reception).prices
 
 
 def of_outcome(
@@ -76,17 +71,17 @@ def of_outcome(
     whitened: Whitened,
     scaling: Scaling,
     outcome: Outcome,
-    final: Final,
-    local: bool,
+    final: Scored,
+    options: Options,
 ) -> Solution:
+    """Restore the caller's units and orders. A design that is not feasible fails."""
     feasible = (
-        scoring.is_valid(problem, whitened, local)
+        scoring.is_valid(problem, options.model, options.local)
         & jnp.isfinite(final.rates).all()
-        & scoring.within_links(problem, whitened.compression, scaling, final.loads)
+        & scoring.within_links(problem, whitened, final.loads)
     )
     status = jnp.where(outcome.converged, Status.CONVERGED.value, Status.OUT_OF_ITERATIONS.value)
     beamformers, quantizers = scaling.to_physical(final.design)
-    assert quantizers is not None
     rates = jnp.where(feasible, scaling.by_user(final.rates), jnp.nan)
     utility, history, marginal = whitened.utility, outcome.history, final.marginal_weights
     weights = jnp.asarray(problem.weights)
@@ -99,7 +94,7 @@ def of_outcome(
         history = jnp.where(left_out, objective, history)
     return Solution(
         beamformers=beamformers,
-        quantizers=whitened.compression.quantization.usable_part(quantizers),
+        quantizers=whitened.fronthaul.quantization.usable_part(quantizers),
         rates=rates,
         fronthaul=scaling.by_station(final.loads),
         prices=scaling.by_station(final.prices) * scaling.weight_unit,
@@ -115,20 +110,21 @@ def of_outcome(
     )
 
 
-@partial(jax.jit, static_argnums=3, inline=True)
-def of_design(problem: Problem, design: Design, orders: Orders, goal: Goal) -> Solution:
-    """For a design in the caller's units. With a scalar quantizer, A becomes that of its bits."""
-    receiver, compression, utility, local = goal
-    orders = scoring.best_orders(problem, design, orders, receiver, compression, utility)
-    whitened, scaling = scoring.whiten_for_any_power(problem, orders, receiver, compression)
-    evaluation, scored = scoring.evaluation_of(problem, design, whitened, scaling)
-    feasible = evaluation.feasible & scoring.is_valid(problem, whitened, local)
+@partial(jax.jit, static_argnums=4, inline=True)
+def of_design(
+    problem: Problem, model: Model, design: Design, orders: Orders, local: bool = False
+) -> Solution:
+    """Score a design in the caller's units. With scalar quantizers, A becomes that of its bits."""
+    utility = model.utility
+    orders = scoring.best_orders(problem, model, design, orders)
+    whitened, scaling = whiten_for_any_power(problem, model, orders)
+    evaluation, score = scoring.evaluation_of(problem, model, design, whitened, scaling)
+    feasible = evaluation.feasible & scoring.is_valid(problem, model, local)
     rates, marginal = jnp.where(feasible, evaluation.rates, jnp.nan), None
     weights = jnp.asarray(problem.weights)
-    if (outputs := scored.forwarded.outputs) is not None:
-        rows = jnp.asarray(scaling.to_physical(design._replace(quantizers=outputs.rows)).quantizers)
-        design = design._replace(quantizers=compression.quantization.usable_part(rows))
-    assert design.quantizers is not None
+    if (outputs := score.forwarded.outputs) is not None:
+        rows = scaling.to_physical(design._replace(quantizers=outputs.rows)).quantizers
+        design = design._replace(quantizers=model.quantization.usable_part(rows))
     if utility.fair:
         marginal = utility.slopes(weights, rates, None)
         whitened = whitened.replace(weights=marginal[scaling.decoding_order] / scaling.weight_unit)
@@ -137,7 +133,7 @@ def of_design(problem: Problem, design: Design, orders: Orders, goal: Goal) -> S
         quantizers=design.quantizers,
         rates=rates,
         fronthaul=evaluation.fronthaul,
-        prices=scaling.by_station(_prices(whitened, scored)) * scaling.weight_unit,
+        prices=scaling.by_station(_prices(whitened, score)) * scaling.weight_unit,
         decoding_order=scaling.decoding_order,
         decompression_order=scaling.decompression_order,
         iterations=jnp.int32(0),

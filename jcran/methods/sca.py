@@ -1,32 +1,55 @@
-"""Joint design by accelerated successive convex approximation, with a search for the users."""
+"""Joint design by successive convex approximation: accelerated, or exactly as in the paper."""
 
-from jcran.methods.built_in import BuiltIn
-from jcran.methods.method import SEARCH_KEYS, Settings
+import jax.numpy as jnp
+
+from jcran.methods.method import SEARCH_KEYS, Options
+from jcran.methods.stages import BuiltIn
 from jcran.model.whitened import Design, Whitened
-from jcran.solvers import integer_bits
+from jcran.optimisation.ascent import Outcome, ascend, not_started
+from jcran.solvers.fair import FairStep
+from jcran.solvers.sca import SumRateStep
 from jcran.solvers.search.greedy import first_beamformers
-from jcran.solvers.search.levels import Finish, search
-from jcran.solvers.start import break_symmetry, unscaled_design
-from jcran.solvers.stopping import Outcome
+from jcran.solvers.start import break_symmetry, initial_design, unscaled_design
 
 
-def _design(problem: Whitened, settings: Settings, start: Design | None, finish: Finish) -> Outcome:
-    start = start or unscaled_design(problem, first_beamformers(problem, settings.greedy_start))
-    assert start.quantizers is not None
-    start = start._replace(quantizers=break_symmetry(problem, start.quantizers))
+class _Accelerated(BuiltIn):
+    def start(self, problem: Whitened, given: Design | None, options: Options) -> Design:
+        start = given or unscaled_design(problem, first_beamformers(problem, options.greedy_start))
+        return start._replace(quantizers=break_symmetry(problem, start.quantizers))
 
-    def in_integer_bits(relaxed: Outcome) -> Outcome:
-        return finish(integer_bits.refine(problem, relaxed, settings.stopping))
+    def completed(self, problem: Whitened, found: Outcome, options: Options) -> Outcome:
+        """Round any relaxed bits, and ascend again. No earlier design belongs in the history."""
+        if (fixed := problem.fronthaul.in_integer_bits(problem, found.design)) is None:
+            return found
+        again = self.ascend(fixed, found.design, options)
+        return again._replace(iterations=found.iterations + again.iterations, order=found.order)
 
-    return search(problem, start, settings.stopping, settings.effort, in_integer_bits)
+
+class _Plain(BuiltIn):
+    """The paper's Algorithms 1 and 2, with each convex step solved to rounding."""
+
+    def start(self, problem: Whitened, given: Design | None, options: Options) -> Design:
+        return given or initial_design(problem)
+
+    def ascend(self, problem: Whitened, start: Design, options: Options) -> Outcome:
+        kind = FairStep if problem.utility.fair else SumRateStep
+        rho = None if options.rho is None else jnp.asarray(options.rho)
+        first = not_started(start, problem.weights, options.stopping)
+        return ascend(kind(problem, accelerated=False, rho=rho), first, options.stopping)
 
 
-METHOD = BuiltIn(
+ACCELERATED = _Accelerated(
     name="sca",
     summary="Joint design by accelerated successive convex approximation (SCA).",
-    design=_design,
     solver_keys=(*SEARCH_KEYS, "greedy_start"),
     joint=True,
     shares_budget=True,
     takes_quantization=True,
+)
+PLAIN = _Plain(
+    name="sca_plain",
+    summary="Joint design by the paper's SCA, step for step.",
+    solver_keys=("max_iterations", "tolerance", "rho"),
+    joint=True,
+    shares_budget=True,
 )

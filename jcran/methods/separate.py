@@ -1,49 +1,63 @@
-"""Separate design: beamformers that ignore the fronthaul, then quantizers with Q = beta * noise."""
+"""Separate design: beamformers that ignore the fronthaul, then quantizers with Q = beta * noise.
+
+This is the paper's Algorithm 3. Its history is that of the first part, without quantization noise.
+"""
+
+from functools import partial
 
 import jax.numpy as jnp
-from jax import Array, lax
-from jaxtyping import Complex
+from jax import Array
+from jaxtyping import Bool, Complex
 
 from jcran.compute import linalg
-from jcran.methods.built_in import BuiltIn
-from jcran.methods.method import SEARCH_KEYS, Settings
+from jcran.compute.loops import branch
+from jcran.methods.method import SEARCH_KEYS, Options
+from jcran.methods.stages import BuiltIn
 from jcran.model.whitened import Design, Whitened
-from jcran.solvers import mac
+from jcran.optimisation.ascent import Outcome
+from jcran.solvers.multiple_access import best_covariances
 from jcran.solvers.search.greedy import first_beamformers
-from jcran.solvers.search.levels import Finish, search
 from jcran.solvers.start import isotropic, uniform_quantizers
-from jcran.solvers.stopping import Outcome
 
 
-def _design(problem: Whitened, settings: Settings, start: Design | None, finish: Finish) -> Outcome:
-    """The history is that of the beamforming stage, which has no quantization noise."""
-    full_rank = problem.receiver.concave and not problem.utility.fair
+class _Separate(BuiltIn):
+    def simplified(self, problem: Whitened) -> Whitened:
+        return problem.unquantized()
 
-    def with_quantizers(outcome: Outcome) -> Outcome:
-        beamformers = outcome.design.beamformers
-        if full_rank:
+    def start(self, problem: Whitened, given: Design | None, options: Options) -> Design:
+        if _at_full_rank(problem):
+            return Design(isotropic(problem), problem.identity_quantizers)
+        beams = given.beamformers if given else first_beamformers(problem, options.greedy_start)
+        return Design(beams, problem.identity_quantizers)
+
+    def ascend(self, problem: Whitened, start: Design, options: Options) -> Outcome:
+        convex = partial(best_covariances, problem, options.stopping)
+        if (is_convex := _is_convex(problem)) is True:
+            return convex()
+        # An error of zero leaves the problem convex, and must give the design that no error gives.
+        wmmse = partial(super().ascend, problem, start, options)
+        return branch(is_convex, lambda: convex()._replace(gap_nats=None), wmmse)
+
+    def searches(self, problem: Whitened, options: Options) -> bool:
+        return super().searches(problem, options) and _is_convex(problem) is not True
+
+    def completed(self, problem: Whitened, found: Outcome, options: Options) -> Outcome:
+        beamformers = found.design.beamformers
+        if _at_full_rank(problem):
             beamformers = _reduce_rank(beamformers, problem.streams)
             beamformers = jnp.where(problem.weights[:, None, None] > 0, beamformers, 0)
-        return finish(outcome._replace(design=uniform_quantizers(problem, beamformers)))
+        return found._replace(design=uniform_quantizers(problem, beamformers))
 
-    def convex() -> Outcome:
-        return with_quantizers(mac.solve(problem.replace(error=None), settings.stopping))
 
-    def searched() -> Outcome:
-        if full_rank:
-            beams = isotropic(problem)
-        else:
-            greedy = settings.greedy_start
-            beams = start.beamformers if start else first_beamformers(problem, greedy)
-        first = Design(beams, None)
-        return search(problem, first, settings.stopping, settings.effort, with_quantizers)
+def _at_full_rank(problem: Whitened) -> bool:
+    """Whether the users' whole covariances are optimised, and only then cut to d streams."""
+    return problem.receiver.concave and not problem.utility.fair
 
-    if not full_rank or problem.members is not None:
-        return searched()
-    if problem.error is None:
-        return convex()
-    # An error of zero leaves the problem convex, and must give the design that no error gives.
-    return lax.cond(problem.error.any(), searched, lambda: convex()._replace(gap_nats=None))
+
+def _is_convex(problem: Whitened) -> Bool[Array, ""] | bool:
+    if not _at_full_rank(problem) or problem.members is not None:
+        return False
+    return problem.noise.follows_power ^ True
 
 
 def _reduce_rank(root: Complex[Array, "K M M"], streams: int) -> Complex[Array, "K M d"]:
@@ -55,10 +69,9 @@ def _reduce_rank(root: Complex[Array, "K M M"], streams: int) -> Complex[Array, 
     return vectors[..., :streams] * jnp.sqrt(power)[:, None]
 
 
-METHOD = BuiltIn(
+METHOD = _Separate(
     name="separate",
     summary="Beamformers that ignore the fronthaul, then quantizers that fill each link.",
-    design=_design,
     solver_keys=(*SEARCH_KEYS, "greedy_start"),
     takes_quantization=True,
 )

@@ -17,21 +17,20 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from jcran.base.checks import Tensor
-from jcran.base.schema import STATIC
+from jcran.base.schema import STATIC, pytree
 from jcran.compute import linalg
 from jcran.compute.indexing import set_at
+from jcran.compute.loops import select
 from jcran.methods import reporting
-from jcran.methods.built_in import orders_for
-from jcran.methods.method import Given, Goal, Method, Settings
-from jcran.model.utilities import weighted_sum
+from jcran.methods.method import Given, Options
+from jcran.methods.stages import orders_for
 from jcran.model.whitened import Design
-from jcran.model.whitening import Orders, whiten
+from jcran.model.whitening import Model, Orders, whiten
+from jcran.optimisation import shares
+from jcran.optimisation.ascent import Stopping, record
 from jcran.problem import Problem
 from jcran.solution import Schedule, Solution, Status
-from jcran.solvers import shares
-from jcran.solvers.loop import select
-from jcran.solvers.search.perturbations import uniform
-from jcran.solvers.stopping import Stopping, record
+from jcran.solvers.search.moves import uniform
 
 DESIGNS, GAP = 96, 1e-3
 
@@ -43,11 +42,10 @@ _ROUNDS_A_GAP = 8
 _TOLERANCE_A_GAP, _ROUGHEST_TOLERANCE = 0.02, 1e-3
 _ERROR_A_GAP, _LARGEST_ERROR = 0.3, 0.1
 
-_jit = partial(jax.jit, static_argnums=0, inline=True)
+_jit = partial(jax.jit, inline=True)
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@pytree
 class Limits:
     """The most designs in the pool, the most rounds, and the gap that ends them sooner.
 
@@ -60,12 +58,12 @@ class Limits:
     history: Float[Array, " rounds"] | None = None
 
     def pool_size(self, users: int) -> int:
-        """An optimum needs one for each user. With few more, the rounds for min can cycle."""
+        """The designs to keep. An optimum needs one for each user, and few more can cycle."""
         return min(self.designs, _DESIGNS_A_USER * users)
 
 
 def default_rounds(users: int) -> int:
-    """Among many users a round costs more, and the late ones gain less."""
+    """The most rounds: fewer among many users, where they cost more and late ones gain less."""
     return min(max(25_000 // users, 64), 200)
 
 
@@ -96,30 +94,31 @@ class _State(NamedTuple):
     history: Float[Array, " rounds"] | None
 
 
-def schedule(
-    method: Method, problem: Problem, given: Given, settings: Settings, goal: Goal, limits: Limits
-) -> Schedule:
-    """For one drop. The method must have been prepared for the weighted sum rate."""
-    stopping = settings.stopping._replace(history=None)
-    of_design = goal._replace(utility=weighted_sum.UTILITY)
+def schedule(problem: Problem, given: Given, options: Options, limits: Limits) -> Schedule:
+    """Share the time of one drop. The method must have been prepared for the weighted sum rate."""
+    method, model, stopping = options.method, options.model, options.stopping._replace(history=None)
 
     def design(weights: Any, given: Given, tolerance: Any, limit: Any) -> Solution:
-        own = settings._replace(stopping=Stopping(limit, tolerance))
-        found = method.solve(problem.with_arrays(weights=weights), given, own, of_design)
+        own = options.for_sum_rate().replace(stopping=Stopping(limit, tolerance))
+        found = method.solve(problem.with_arrays(weights=weights), given, own)
         return dataclasses.replace(found, gap=None, marginal_weights=weights)
 
-    if not goal.utility.fair:
+    if not model.utility.fair:
         one = design(problem.weights, given, stopping.tolerance, stopping.max_iterations)
         return _alone(one, limits)
 
     # `solve` refuses a method that needs a gradient which the utility lacks.
-    of_one = of_design if method.needs_gradient and not goal.utility.smooth else goal
-    one = method.solve(problem, given, settings._replace(stopping=stopping), of_one)
+    of_one = (
+        options.for_sum_rate() if method.needs_gradient and not model.utility.smooth else options
+    )
+    one = method.solve(problem, given, of_one.replace(stopping=stopping))
     one = _for_pool(one, problem.weights)
     first, known = one, jnp.int32(1)
     if given.start is not None:
-        orders = orders_for(problem, given, goal)
-        start = _for_pool(reporting.of_design(problem, given.start, orders, goal), problem.weights)
+        orders = orders_for(problem, given, model)
+        start = _for_pool(
+            reporting.of_design(problem, model, given.start, orders, options.local), problem.weights
+        )
         has_room = jnp.minimum(limits.rounds, limits.designs) > 1
         takes_start = has_room & (start.status != Status.FAILED.value)
         first, known = select(takes_start, start, one), known + takes_start
@@ -131,11 +130,11 @@ def schedule(
             limit = jnp.where(is_known, 0, stopping.max_iterations)
             made = design(weights, Given(given.orders, suggestion=suggestion), tolerance, limit)
             new = select(is_known, new, made)
-        return _with_design(goal, problem.weights, state, parent, new, is_known, limits)
+        return _with_design(model, problem.weights, state, parent, new, is_known, limits)
 
     loop: Callable = _while_on_host if method.on_host else lax.while_loop
-    state = loop(lambda state: ~state.done, run_round, _empty(goal, problem, one, limits))
-    return _finished(goal, problem.weights, state, one, limits)
+    state = loop(lambda state: ~state.done, run_round, _empty(model, problem, one, limits))
+    return _finished(model, problem.weights, state, one, limits)
 
 
 def _for_pool(design: Solution, weights: Float[Tensor, " K"]) -> Solution:
@@ -152,7 +151,7 @@ def _while_on_host(goes_on: Callable, step: Callable, state: _State) -> _State:
 
 
 def _alone(design: Solution, limits: Limits) -> Schedule:
-    """Time sharing cannot raise a weighted sum rate."""
+    """A schedule of one design, which is all that a weighted sum rate needs."""
     assert design.objective is not None
     return Schedule(
         shares=jnp.ones(1, design.rates.dtype),
@@ -168,9 +167,9 @@ def _alone(design: Solution, limits: Limits) -> Schedule:
 
 
 @_jit
-def _empty(goal: Goal, problem: Problem, design: Solution, limits: Limits) -> _State:
+def _empty(model: Model, problem: Problem, design: Solution, limits: Limits) -> _State:
     """The state before the first round, with room for designs like this one."""
-    whitened, scaling = whiten(problem, Orders(), goal.receiver, goal.compression, goal.utility)
+    whitened, scaling = whiten(problem, model, Orders())
     weights = jnp.where(scaling.by_user(whitened.weights) > 0, problem.weights, 0)
     size, real, zero = limits.pool_size(len(weights)), weights.dtype, jnp.int32(0)
     return _State(
@@ -198,7 +197,7 @@ def _is_filling(state: _State) -> Bool[Array, ""]:
     return state.rounds < max(int(_FILLING_SHARE * len(state.shares)), 1)
 
 
-@partial(jax.jit, inline=True)
+@_jit
 def _request(
     state: _State, tolerance: Float[Array, ""]
 ) -> tuple[Int[Array, ""], Float[Array, " K"], Design, Float[Array, ""]]:
@@ -223,7 +222,7 @@ def _request(
 
 @_jit
 def _with_design(
-    goal: Goal,
+    model: Model,
     given_weights: Float[Array, " K"],
     state: _State,
     parent: Int[Array, ""],
@@ -231,11 +230,11 @@ def _with_design(
     is_known: Bool[Array, ""],
     limits: Limits,
 ) -> _State:
-    """The pool takes the design unless the utility would fall, or else to show that it failed.
+    """Add a design and share the time anew, unless the utility would fall. A failed one stays.
 
     One that `is_known` beforehand was not made for the marginal weights, and so bounds no gap.
     """
-    utility, weights, size = goal.utility, state.weights, len(state.shares)
+    utility, weights, size = model.utility, state.weights, len(state.shares)
     failed, rounds = design.status == Status.FAILED.value, state.rounds + 1
     place = jnp.where(state.rounds < size, state.rounds, state.shares.argmin())
     rates = jnp.asarray(state.pool.rates).at[place].set(design.rates)
@@ -284,16 +283,16 @@ def _with_design(
 
 @_jit
 def _finished(
-    goal: Goal, given_weights: Float[Array, " K"], state: _State, one: Solution, limits: Limits
+    model: Model, given_weights: Float[Array, " K"], state: _State, one: Solution, limits: Limits
 ) -> Schedule:
-    """Places that were never filled repeat the first design, with no share.
+    """The schedule. Places that were never filled repeat the first design, with no share.
 
     Where rounding in the shares has left the schedule below `one` design, that takes all the time.
     """
     places = jnp.arange(len(state.shares))
     filled = places < state.rounds
     pool = jax.tree.map(lambda leaf: leaf[jnp.where(filled, places, 0)], state.pool)
-    value = partial(goal.utility.equivalent_rate, state.weights)
+    value = partial(model.utility.equivalent_rate, state.weights)
     below = value(state.shares @ pool.rates) < value(jnp.asarray(one.rates))
     place = jnp.where(below, state.shares.argmin(), len(places))
     pool = jax.tree.map(lambda leaves, leaf: set_at(leaves, place, leaf), pool, one)
@@ -310,7 +309,7 @@ def _finished(
         shares=state.shares,
         designs=pool,
         rates=rates,
-        objective=goal.utility.of_rates(given_weights, rates),
+        objective=model.utility.of_rates(given_weights, rates),
         gap=jnp.where(failed, jnp.nan, gap),
         rounds=state.rounds,
         iterations=state.iterations,

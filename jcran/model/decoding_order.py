@@ -15,7 +15,7 @@ from jaxtyping import Bool, Complex, Float, Int
 from jcran.compute import linalg
 from jcran.compute.linalg import adjoint, contract, matmul
 from jcran.model.reception import decode
-from jcran.model.whitened import Whitened
+from jcran.model.whitened import Design, Whitened
 
 Order = Int[Array, " K"]
 
@@ -32,17 +32,14 @@ class _Factors(NamedTuple):
     gains: Complex[Array, "K K d d"]
 
 
-def best(
-    problem: Whitened,
-    signal: Complex[Array, "L N K d"],
-    coupling: Complex[Array, "LN LN"] | None,
-    weights: Float[Array, " K"],
-) -> Order:
-    """The users' places in `signal`, first decoded first. The noise is I + `coupling`.
+def best(problem: Whitened, design: Design) -> Order:
+    """The problem's users in the best order for its utility, first decoded first.
 
     For the minimum rate it is the best of all orders. For a smooth utility it starts from that
     one, and ends where no user would gain it anything by moving to another place.
     """
+    forwarded, weights = problem.fronthaul.forward_exactly(problem, design), problem.weights
+    signal, coupling = forwarded.signal, forwarded.coupling
 
     def factors(order: Order) -> _Factors:
         members = None if problem.members is None else problem.members[order]

@@ -1,7 +1,7 @@
-"""Scaling given quantizers until their links are full, differentiably.
+"""Scaling the caller's quantizers until their links are full, differentiably.
 
-`scale_to_capacity` also rotates each quantizer and revives its dropped dimensions. Here the
-paper's quantizer is only multiplied by a number. Any other needs that function.
+`Fronthaul.scale_to_capacity` also rotates each quantizer and revives its dropped dimensions. Here
+the paper's quantizer is only multiplied by a number. Any other needs that function.
 """
 
 from collections.abc import Callable
@@ -12,78 +12,78 @@ from jaxtyping import Complex, Float
 
 from jcran.compute import linalg, roots
 from jcran.compute.linalg import adjoint, matmul
-from jcran.model import allocation, fronthaul, sending
-from jcran.model.compressions.compression import Compression
-from jcran.model.noise import in_white_noise, noise_under
-from jcran.model.receivers import mmse
-from jcran.model.scoring import whiten_for_any_power
-from jcran.model.whitened import Design
-from jcran.model.whitening import NATS_PER_BIT, Orders, whiten
+from jcran.model.fronthaul import allocation
+from jcran.model.fronthaul.vector import equal_split, filled, of_full_rank
+from jcran.model.whitened import Design, transmit_power
+from jcran.model.whitening import NATS_PER_BIT, Model, Orders, whiten, whiten_for_any_power
 from jcran.problem import Problem
 
 
 def fill_links(
-    problem: Problem, design: Design, orders: Orders, compression: Compression
+    problem: Problem,
+    model: Model,
+    beamformers: Complex[Array, "K M d"],
+    quantizers: Complex[Array, "L N N"] | None,
+    orders: Orders,
 ) -> Complex[Array, "L N N"]:
-    """In the caller's units and order. A design without quantizers gets Q = beta * noise."""
-    if compression.quantization.constrained:
-        return _rounded(problem, design, orders, compression)
-    whitened, scaling = whiten_for_any_power(problem, orders, mmse.RECEIVER, compression)
-    given = design.quantizers
+    """The filled quantizers, in the caller's units and order. None asks for Q = beta * noise."""
+    model = model.for_sum_rate()
+    if model.quantization.constrained:
+        return _rounded(problem, model, beamformers, quantizers, orders)
+    whitened, scaling = whiten_for_any_power(problem, model, orders)
+    given = quantizers
     if given is None:
         given = linalg.invert_lower(scaling.by_station(scaling.noise_root))
-    beamformers, quantizers = scaling.to_whitened(design._replace(quantizers=given))
+    beamformers, white = scaling.to_whitened(Design(beamformers, given))
 
     def one_link(own: Array, link: tuple[Array, Array]) -> tuple[Array, Callable]:
         scale = _scale(link[0], own, link[1])
         seen = scale[..., None, None] * matmul(link[0], own)
         return scale, lambda root: condition_on(seen, root)
 
-    assert quantizers is not None
-    signal, noise = in_white_noise(whitened, beamformers)
-    if design.quantizers is not None:
-        quantizers = noise.to_white(quantizers)
-    elif noise.whitener is not None:
-        given = matmul(scaling.by_station(noise.whitener), given)
-    root = fronthaul.link_root(whitened, signal)
+    signal, noise = whitened.heard_in_white_noise(beamformers)
+    if quantizers is not None:
+        white = noise.to_white(white)
+    elif noise.inverse is not None:
+        given = matmul(scaling.by_station(noise.inverse), given)
     targets_nats = _equal_shares(problem)[scaling.decompression_order] * NATS_PER_BIT
-    scales = compression.decompress(root, one_link, (quantizers, targets_nats))
+    scales = model.compression.decompress(
+        whitened.link_root(signal), one_link, (white, targets_nats)
+    )
     return scaling.by_station(scales)[:, None, None] * given
 
 
 def _rounded(
-    problem: Problem, design: Design, orders: Orders, compression: Compression
+    problem: Problem,
+    model: Model,
+    beamformers: Complex[Array, "K M d"],
+    quantizers: Complex[Array, "L N N"] | None,
+    orders: Orders,
 ) -> Complex[Array, "L N N"]:
     """Fill the links as the solvers do. The powers in use say which antennas are strongest."""
-    default = whiten(problem, orders, mmse.RECEIVER, compression)[1].decompression_order
-    in_use = problem.with_arrays(power=linalg.squared(design.beamformers).sum((1, 2)))
+    default = whiten(problem, model, orders)[1].decompression_order
+    in_use = problem.with_arrays(power=transmit_power(beamformers))
     if problem.total_capacity is not None:
         in_use = in_use.with_arrays(capacity=_equal_shares(problem), total_capacity=None)
-    whitened, scaling = whiten(in_use, Orders(decompression=default), mmse.RECEIVER, compression)
-    eye, given = linalg.identity_like(scaling.noise_root), design.quantizers
-    beamformers, rows = scaling.to_whitened(
-        Design(design.beamformers, eye if given is None else given)
-    )
-    assert rows is not None
-    unsent = scaling.dead | ~rows.any((1, 2))
-    if given is None:
-        rows = noise_under(whitened, beamformers).from_white(eye)
-    rows = fronthaul.of_full_rank(rows)
-    filled = fronthaul.scale_to_capacity(
-        whitened, Design(beamformers, rows), whitened.capacities_nats.links
-    )
-    rows = sending.as_sent(whitened, filled[0]).quantizers
-    assert rows is not None
+    whitened, scaling = whiten(in_use, model, Orders(decompression=default))
+    eye = whitened.identity_quantizers
+    given = Design(beamformers, eye if quantizers is None else quantizers)
+    beamformers, rows = scaling.to_whitened(given)
+    unsent = whitened.fronthaul.capacities.dead | ~rows.any((1, 2))
+    if quantizers is None:
+        rows = whitened.noise_under(beamformers).from_white(eye)
+    design = filled(whitened, Design(beamformers, of_full_rank(rows)))
+    rows = whitened.fronthaul.as_sent(whitened, design).quantizers
     sent = Design(beamformers, jnp.where(unsent[:, None, None], 0, rows))
-    return compression.quantization.usable_part(jnp.asarray(scaling.to_physical(sent).quantizers))
+    return model.quantization.usable_part(scaling.to_physical(sent).quantizers)
 
 
 def _equal_shares(problem: Problem) -> Float[Array, " L"]:
-    """An infinite capacity would make the derivative of a shared budget's split NaN."""
+    """Each link's part of any budget. Infinite values are capped, or their derivative is NaN."""
     capacity = jnp.minimum(problem.capacity, 1e6)
     if problem.total_capacity is None:
         return capacity
-    return fronthaul.equal_split(capacity, jnp.minimum(problem.total_capacity, 1e12))
+    return equal_split(capacity, jnp.minimum(problem.total_capacity, 1e12))
 
 
 def condition_on(seen: Complex[Array, "N n"], root: Complex[Array, "n n"]) -> Complex[Array, "n n"]:

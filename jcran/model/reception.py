@@ -10,7 +10,7 @@ from jcran.compute.linalg import adjoint, matmul
 from jcran.model.clusters import ClusterView, antenna_rows, blocks_of, in_cluster
 from jcran.model.receivers import few_users
 from jcran.model.receivers.receiver import Reception, from_root
-from jcran.model.whitened import Whitened, membership
+from jcran.model.whitened import Whitened
 
 MOST_SNR_DB = {"float64": 130, "float32": 110}
 
@@ -18,7 +18,7 @@ MOST_SNR_DB = {"float64": 130, "float32": 110}
 def receive(
     problem: Whitened, signal: Complex[Array, "L N K d"], refined: bool = False
 ) -> Reception:
-    """`refined` spends a little more to keep five digits of the rates at 90 dB."""
+    """The users' rates and filters. `refined` keeps five digits of the rates at 90 dB."""
     if (clusters := cluster_view(problem)) is not None:
         return _clustered(problem, clusters, signal)
     return problem.receiver.receive(signal, problem.square_root, refined)
@@ -75,11 +75,11 @@ def _clustered(
     signal: Complex[Array, "L N K d"],
     coupling: Complex[Array, "LN LN"] | None = None,
 ) -> Reception:
-    """Each user's filter spans its own cluster, so it costs a factorisation of that size."""
+    """The receiver in each user's own cluster, by one factorisation of that size a user."""
     stations, antennas, users, streams = signal.shape
     assert problem.members is not None
     if coupling is None and few_users.applies(users * streams, clusters.rows.shape[1]):
-        members = membership(problem)
+        members = problem.membership
         return few_users.in_clusters(signal, members, clusters.absent, problem.square_root)
     padded = jnp.pad(signal, ((0, 1), (0, 0), (0, 0), (0, 0))).reshape(-1, users, streams)
     rows = clusters.rows

@@ -11,7 +11,7 @@ from jcran.problem import Problem
 
 
 class SentDesign(NamedTuple):
-    """`rows` are the directions that are quantized, at any scale."""
+    """A design with its bits. `rows` are the directions that are quantized, at any scale."""
 
     beamformers: Complex[np.ndarray, "K M d"]
     rows: Complex[np.ndarray, "L N N"]
@@ -152,7 +152,7 @@ def _rates(
     noise: Complex[np.ndarray, "P P"],
     decoding: _Decoding,
 ) -> Float[np.ndarray, " K"]:
-    """From the SINR that is measured after each user's MMSE filter."""
+    """The users' rates, from the SINR that is measured after each one's MMSE filter."""
     rates = np.zeros(len(symbols))
     for user, (outputs, cancelled) in enumerate(zip(*decoding, strict=True)):
         own = signal[outputs]

@@ -1,23 +1,45 @@
 """From the caller's units and orders to the whitened problem, and back."""
 
+import dataclasses
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array
-from jaxtyping import Bool, Complex, Float, Int
+from jax import Array, lax
+from jaxtyping import Complex, Float, Int
 
 from jcran.compute import linalg, roots
-from jcran.model import allocation, noise
-from jcran.model.compressions.compression import Capacities, Compression, least_load
+from jcran.model.compressions import SINGLE_USER, Capacities, Compression, least_load
+from jcran.model.fronthaul import allocation
+from jcran.model.fronthaul.scalar import PerAntenna, ScalarQuantizers
+from jcran.model.fronthaul.vector import VectorQuantizers
+from jcran.model.noise import EstimationError, Noise, passed_through
 from jcran.model.quantizers.quantization import Quantization
+from jcran.model.receivers import mmse
 from jcran.model.receivers.receiver import Receiver
-from jcran.model.utilities import weighted_sum
-from jcran.model.utilities.utility import Utility
-from jcran.model.whitened import Design, FixedBits, Whitened, membership
+from jcran.model.whitened import Design, Fronthaul, Whitened
+from jcran.optimisation.utilities import WEIGHTED_SUM, Utility
 from jcran.problem import Problem
 
 NATS_PER_BIT = math.log(2)
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Model:
+    """The choices that decide a design's rates and loads, and what these are worth."""
+
+    receiver: Receiver = mmse.RECEIVER
+    compression: Compression = SINGLE_USER
+    quantization: Quantization = Quantization()  # noqa: RUF009  (frozen)
+    utility: Utility = WEIGHTED_SUM
+
+    def for_sum_rate(self) -> "Model":
+        return dataclasses.replace(self, utility=WEIGHTED_SUM)
+
+    def needs_disjoint_clusters(self, local: bool = False) -> bool:
+        return self.receiver.cancels or self.compression.side_information or local
 
 
 class Orders(NamedTuple):
@@ -35,7 +57,6 @@ class Scaling(NamedTuple):
     amplitude: Float[Array, " K"]
     noise_root: Complex[Array, "L N N"]
     weight_unit: Float[Array, ""]
-    dead: Bool[Array, " L"]
 
     def by_user(self, array: Array) -> Array:
         return array[jnp.argsort(self.decoding_order)]
@@ -43,8 +64,14 @@ class Scaling(NamedTuple):
     def by_station(self, array: Array) -> Array:
         return array[jnp.argsort(self.decompression_order)]
 
+    def of_users(self, users: Int[Array, " K"] | None) -> "Scaling":
+        """The scaling of `Whitened.of_users`, for a permutation of all users."""
+        if users is None:
+            return self
+        order, amplitude = self.decoding_order[users], self.amplitude[users]
+        return self._replace(decoding_order=order, amplitude=amplitude)
+
     def to_physical(self, design: Design) -> Design:
-        assert design.quantizers is not None
         quantizers = linalg.matmul(design.quantizers, linalg.invert_lower(self.noise_root))
         return Design(
             self.by_user(design.beamformers * self.amplitude[:, None, None]),
@@ -52,104 +79,102 @@ class Scaling(NamedTuple):
         )
 
     def to_whitened(self, design: Design) -> Design:
-        assert design.quantizers is not None
         scale = jnp.where(self.amplitude > 0, 1 / self.amplitude, 0)[:, None, None]
         quantizers = linalg.matmul(design.quantizers[self.decompression_order], self.noise_root)
         return Design(design.beamformers[self.decoding_order] * scale, quantizers)
 
 
-def whiten(
-    problem: Problem,
-    orders: Orders,
-    receiver: Receiver,
-    compression: Compression,
-    utility: Utility = weighted_sum.UTILITY,
-) -> tuple[Whitened, Scaling]:
-    """Whiten one drop, and put its users and BSs in order."""
-    stations, _, antennas, _ = problem.channel.shape
+def whiten(problem: Problem, model: Model, orders: Orders) -> tuple[Whitened, Scaling]:
+    """Scale one drop to unit noise, powers and largest weight, and sort its users and BSs."""
     noise_root, amplitude = linalg.cholesky(jnp.asarray(problem.noise)), jnp.sqrt(problem.power)
     whitener = linalg.invert_lower(noise_root)
     users_last = linalg.materialize(jnp.transpose(problem.channel, (0, 2, 3, 1)))
     channel = linalg.contract("lpn,lnmk->lpmk", whitener, users_last)
     channel = linalg.materialize(channel * amplitude[None, None, None])
-    error = _whitened_error(problem, whitener)
-    received_nats = _received_nats(channel, error)
-    capacity = jnp.asarray(problem.capacity) * NATS_PER_BIT
+    noise = _whitened_noise(problem, whitener)
+    received_nats = _received_nats(channel, noise)
 
-    decoding, decompression = orders
-    if decoding is None:
-        strength, need = linalg.power_by_user(channel), problem.weights
-        if utility.fair:
-            need = jnp.where(strength > 0, need / jnp.log1p(strength), 0)
-        # Ties go to the stronger user first, so that the caller's numbering cannot matter.
-        decoding = jnp.lexsort((-strength, need))
-    if decompression is None:
+    users, stations = orders
+    if users is None:
+        users = _default_decoding_order(channel, jnp.asarray(problem.weights), model.utility)
+    if stations is None:
         entropy = received_nats + linalg.log_det(noise_root)
-        decompression = compression.default_order(entropy, capacity)
-    decoding, decompression = decoding.astype(jnp.int32), decompression.astype(jnp.int32)
+        stations = model.compression.default_order(
+            entropy, NATS_PER_BIT * jnp.asarray(problem.capacity)
+        )
+    users, stations = users.astype(jnp.int32), stations.astype(jnp.int32)
 
-    quantization = compression.quantization
-    ceiling = _ceiling_nats(channel, error, received_nats, quantization.dimensions(antennas))
-    if quantization.quantizer.integer_bits:
-        capacity = jnp.where(
-            allocation.carries_nothing(quantization, antennas, capacity), 0, capacity
-        )
-    total = (
-        None
-        if problem.total_capacity is None
-        else jnp.asarray(problem.total_capacity) * NATS_PER_BIT
+    outputs = model.quantization.dimensions(channel.shape[1])
+    ceiling = _ceiling_nats(channel, noise, received_nats, outputs)[stations]
+    channel, noise_root = channel[stations], noise_root[stations]
+    fronthaul = _fronthaul(
+        model, _capacities(problem, model, stations, ceiling), channel, noise_root
     )
-    capacities, dead = _live_capacities(
-        Capacities(capacity[decompression], ceiling[decompression], total), compression
-    )
-    members = None
-    if problem.clusters is not None:
-        listed = jnp.where(
-            problem.clusters[decoding][:, decompression], jnp.arange(stations)[None], stations
-        )
-        members = jnp.sort(listed, axis=1)[:, : problem.cluster_size]
     unit = jnp.where(problem.weights.max() > 0, problem.weights.max(), 1)
     whitened = Whitened(
-        channel[decompression].take(decoding, -1, mode="clip"),
-        problem.weights[decoding] / unit,
-        capacities,
-        members,
+        channel,
+        jnp.asarray(problem.weights) / unit,
+        _members(problem, stations),
+        jax.tree.map(lambda by_station: by_station[stations], noise),
+        fronthaul,
         problem.streams,
-        receiver,
-        compression,
-        linalg.is_single(channel),
-        utility,
-        None if error is None else error[decompression].take(decoding, -1, mode="clip"),
-    )
-    if quantization.per_antenna:
-        # Integer bits have a highest SQNR of their own, and so need no ceiling.
-        limits = (
-            capacity[decompression] if quantization.quantizer.integer_bits else capacities.links
-        )
-        fixed = _on_antennas(quantization, whitened.channel, noise_root[decompression], limits)
-        whitened = whitened.replace(fixed_bits=fixed)
-    if utility.fair:
-        whitened = _without_unheard_users(whitened, dead)
-    return whitened, Scaling(
-        decoding, decompression, amplitude[decoding], noise_root[decompression], unit, dead
+        model.receiver,
+        model.utility,
+        square_root=linalg.is_single(channel),
+    ).of_users(users)
+    if model.utility.fair:
+        whitened = _without_unheard_users(whitened)
+    return whitened, Scaling(users, stations, amplitude[users], noise_root, unit)
+
+
+def whiten_for_any_power(
+    problem: Problem, model: Model, orders: Orders
+) -> tuple[Whitened, Scaling]:
+    """Whiten, differentiably, for a given design that may exceed a power limit, even a zero one."""
+    model = model.for_sum_rate()
+    # The default orders are those of `solve`, which go by the power limits.
+    _, scaling = whiten(lax.stop_gradient(problem), model, orders)
+    # Only one triangle of the noise is read, but its derivative must be Hermitian.
+    skew = (problem.noise - linalg.adjoint(jnp.asarray(problem.noise))) / 2
+    noise = problem.noise - (skew - lax.stop_gradient(skew))
+    return whiten(
+        problem.with_arrays(power=jnp.ones_like(problem.power), noise=noise),
+        model,
+        Orders(scaling.decoding_order, scaling.decompression_order),
     )
 
 
-def _whitened_error(
-    problem: Problem, whitener: Complex[Array, "L N N"]
-) -> Float[Array, "L N N K"] | None:
-    if problem.channel_error is None:
+def _default_decoding_order(
+    channel: Complex[Array, "L N M K"], weights: Float[Array, " K"], utility: Utility
+) -> Int[Array, " K"]:
+    """Users by rising weight, or under a fair utility by weight over the rate that each has alone.
+
+    Ties go to the stronger user first, so that the caller's numbering cannot matter.
+    """
+    strength = linalg.power_by_user(channel)
+    need = jnp.where(strength > 0, weights / jnp.log1p(strength), 0) if utility.fair else weights
+    return jnp.lexsort((-strength, need))
+
+
+def _members(problem: Problem, stations: Int[Array, " L"]) -> Int[Array, "K c"] | None:
+    if problem.clusters is None:
         return None
+    places = jnp.arange(len(stations))[None]
+    listed = jnp.where(jnp.asarray(problem.clusters)[:, stations], places, len(stations))
+    return jnp.sort(listed, axis=1)[:, : problem.cluster_size]
+
+
+def _whitened_noise(problem: Problem, whitener: Complex[Array, "L N N"]) -> Noise:
+    if problem.channel_error is None:
+        return Noise()
     given = jnp.asarray(problem.channel_error)
     hermitian = ((given + linalg.adjoint(given)) / 2).transpose(0, 2, 3, 1)
-    return noise.error_after(whitener, hermitian) * problem.power[None, None, None]
+    return EstimationError(passed_through(whitener, hermitian) * problem.power[None, None, None])
 
 
-def _received_nats(
-    channel: Complex[Array, "L N M K"], error: Float[Array, "L N N K"] | None
-) -> Float[Array, " L"]:
-    """No beamformers give a BS's covariance a larger log-determinant."""
-    most = noise.Noise() if error is None else noise.at_powers(error, jnp.ones_like(error[0, 0, 0]))
+def _received_nats(channel: Complex[Array, "L N M K"], noise: Noise) -> Float[Array, " L"]:
+    """An upper bound on the log-determinant of each BS's covariance, over all beamformers."""
+    most = noise.whitener(jnp.ones(channel.shape[-1], channel.real.dtype))
     by_station = linalg.materialize(most.whiten(channel).reshape(*channel.shape[:2], -1))
     nats = linalg.log_det(roots.covariance_root(by_station))
     return nats if most.root is None else nats + linalg.log_det(most.root)
@@ -157,53 +182,62 @@ def _received_nats(
 
 def _ceiling_nats(
     channel: Complex[Array, "L N M K"],
-    error: Float[Array, "L N N K"] | None,
+    noise: Noise,
     received_nats: Float[Array, " L"],
     outputs: int,
 ) -> Float[Array, " L"]:
-    """A few outputs hold no more than all antennas, nor more than the total power in each."""
+    """`Capacities.ceiling`. A few outputs hold no more than the BS's total power in each."""
     if outputs < channel.shape[1]:
-        power = linalg.squared(channel).sum((1, 2, 3))
-        power += 0 if error is None else jnp.einsum("lnnk->l", error)
+        power, of_error = linalg.squared(channel).sum((1, 2, 3)), noise.error_powers()
+        power += 0 if of_error is None else of_error.sum(1)
         received_nats = jnp.minimum(received_nats, outputs * jnp.log1p(power))
     return received_nats - outputs * math.log(linalg.by_precision(channel, 1e-8, 1e-4))
 
 
-def _on_antennas(
-    quantization: Quantization,
-    channel: Complex[Array, "L N M K"],
-    noise_root: Complex[Array, "L N N"],
-    capacity_nats: Float[Array, " L"],
-) -> FixedBits:
-    """If not all antennas may be sent, those of the highest SNR are."""
-    outputs = quantization.dimensions(channel.shape[1])
-    heard = linalg.squared(linalg.contract("lpn,lnmk->lpmk", noise_root, channel)).sum((2, 3))
-    sent = allocation.strongest(heard / linalg.squared(noise_root).sum(2), outputs)
-    sqnr = allocation.equally(quantization, outputs, capacity_nats)
-    return FixedBits(jnp.where(sent, sqnr[:, None], 0), noise_root)
-
-
-def _without_unheard_users(problem: Whitened, dead: Bool[Array, " L"]) -> Whitened:
-    """A user that no design can serve would make all designs equally bad for the others."""
-    heard = (problem.channel != 0).any((1, 2)) & membership(problem).T & ~dead[:, None]
-    return problem.replace(weights=jnp.where(heard.any(0), problem.weights, 0))
-
-
-def _live_capacities(
-    given: Capacities, compression: Compression
-) -> tuple[Capacities, Bool[Array, " L"]]:
-    """Lend each dead link the least load, which is taken away again at the end."""
-    capacity, ceiling, total = given
-    least = least_load(capacity)
-    if not compression.achievable:
-        # A link may need what others leave, so only the whole pool has a ceiling.
-        ceiling = ceiling.sum()
-    capacity = jnp.minimum(capacity, ceiling)
-    if total is not None:
+def _capacities(
+    problem: Problem, model: Model, stations: Int[Array, " L"], ceiling: Float[Array, " L"]
+) -> Capacities:
+    """Bring the capacities into the range that the solvers can resolve."""
+    given_bits, compression = jnp.asarray(problem.capacity)[stations], model.compression
+    capacity, least, total = given_bits * NATS_PER_BIT, least_load(given_bits), None
+    if model.quantization.quantizer.integer_bits:
+        narrow = allocation.carries_nothing(model.quantization, problem.channel.shape[2], capacity)
+        capacity = jnp.where(narrow, 0, capacity)
+    # Where a link may spend what others leave, only the whole pool has a ceiling.
+    capacity = jnp.minimum(capacity, ceiling if compression.achievable else ceiling.sum())
+    if problem.total_capacity is not None:
+        total = jnp.asarray(problem.total_capacity) * NATS_PER_BIT
         capacity = jnp.minimum(capacity, total)
         total = jnp.clip(total, least * len(capacity), 2 * capacity.sum() + least * len(capacity))
     dead = compression.limited_sums(capacity) < least
-    if compression.side_information:
-        # Other links will then lose that much side information, at most.
+    if compression.side_information:  # of which other links lose this much, at most, in the end
         capacity -= least * dead.sum(dtype=capacity.dtype)
-    return Capacities(jnp.maximum(capacity, least), given.ceiling, total), dead
+    return Capacities(jnp.maximum(capacity, least), ceiling, total, dead, given_bits)
+
+
+def _fronthaul(
+    model: Model,
+    capacities: Capacities,
+    channel: Complex[Array, "L N M K"],
+    noise_root: Complex[Array, "L N N"],
+) -> Fronthaul:
+    """The kind for the model's quantizer. If only some antennas are sent, the strongest are."""
+    quantization = model.quantization
+    if not quantization.per_antenna:
+        kind = ScalarQuantizers if quantization.quantizer.scalar else VectorQuantizers
+        return kind(capacities, model.compression, quantization)
+    outputs = quantization.dimensions(channel.shape[1])
+    heard = linalg.squared(linalg.contract("lpn,lnmk->lpmk", noise_root, channel)).sum((2, 3))
+    sent = allocation.strongest(heard / linalg.squared(noise_root).sum(2), outputs)
+    # Integer bits have a highest SQNR of their own, and so need no ceiling.
+    integer_bits = quantization.quantizer.integer_bits
+    limits = capacities.given_bits * NATS_PER_BIT if integer_bits else capacities.links
+    sqnr = jnp.where(sent, allocation.equally(quantization, outputs, limits)[:, None], 0)
+    return PerAntenna(capacities, model.compression, quantization, sqnr=sqnr, antennas=noise_root)
+
+
+def _without_unheard_users(problem: Whitened) -> Whitened:
+    """Give weight 0 to the users that no design can serve, who would make all designs as bad."""
+    live = ~problem.fronthaul.capacities.dead
+    heard = (problem.channel != 0).any((1, 2)) & problem.membership.T & live[:, None]
+    return problem.replace(weights=jnp.where(heard.any(0), problem.weights, 0))

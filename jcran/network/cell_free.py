@@ -16,7 +16,7 @@ from jcran.network.parameters import CellFree
 def generate(
     key: Array, scenario: CellFree, layout: Layout | None = None, draw: Int[Array, ""] | int = 0
 ) -> Drop:
-    """One drop. Without a layout, its BSs are placed at random too."""
+    """Generate one drop. Without a layout, its BSs are placed at random too."""
     with jax.threefry_partitionable(False):
         station_key, user_key, shadow_key, fading_key = jax.random.split(key, 4)
         users = _scatter(user_key, scenario.users)
@@ -66,7 +66,7 @@ def _offsets_m(
 def _shadowing(
     key: Array, scenario: CellFree, users: Complex[Array, " K"], stations: int
 ) -> Float[Array, "L K"]:
-    """Of unit variance. It is independent between BSs, and correlated between nearby users."""
+    """Shadowing of unit variance: independent between BSs, correlated between nearby users."""
     apart_m = jnp.abs(_offsets_m(scenario, users, users))
     halvings = jnp.where(apart_m > 0, apart_m / scenario.shadowing_decorrelation_m, 0)
     root = roots.hermitian_root((2**-halvings).astype(users.dtype)).real

@@ -28,20 +28,22 @@ def disjoint_groups(positions: Complex[np.ndarray, " L"], size: int) -> Int[np.n
         labels[[first, second]] = labels[[second, first]]
 
 
-def disjoint(groups: Int[Tensor, " L"], serving: Int[Tensor, " K"]) -> Bool[Tensor, "K L"]:
-    """A user is decoded from its serving BS's group."""
-    return groups[serving][:, None] == groups[None]
+def disjoint(
+    groups: Int[Tensor, " L"], serving: Int[Tensor, "*batch K"]
+) -> Bool[Tensor, "*batch K L"]:
+    """Clusters in which a user is decoded from its serving BS's group."""
+    return np.asarray(groups)[np.asarray(serving)][..., None] == np.asarray(groups)
 
 
-def user_centric(closeness: Float[Tensor, "K L"], size: int) -> Bool[Array, "K L"]:
-    """A user is decoded from its `size` closest BSs."""
-    return jnp.argsort(jnp.argsort(-closeness, axis=1), axis=1) < size
+def user_centric(closeness: Float[Tensor, "*batch K L"], size: int) -> Bool[Tensor, "*batch K L"]:
+    """Clusters in which a user is decoded from its `size` closest BSs."""
+    return (-closeness).argsort(-1, stable=True).argsort(-1) < size
 
 
 def dynamic_cooperation(
     gain: Float[Array, "L K"], pilot: Int[Array, " K"], pilots: int
 ) -> Bool[Array, "K L"]:
-    """Each BS serves the strongest user on each pilot, and any whose strongest BS it is."""
+    """DCC clusters: a BS serves the strongest user on each pilot, and any whose best BS it is."""
     stations, users = gain.shape
     on_pilot = pilot[None] == jnp.arange(pilots)[:, None]
     strongest = jnp.where(on_pilot[None], gain[:, None], -1).argmax(2)

@@ -3,7 +3,7 @@
 Random numbers are drawn in float32 and then widened, so both precisions see the same drops.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -39,7 +39,7 @@ class Estimate(NamedTuple):
 
 
 class Drop(NamedTuple):
-    """`closeness` ranks the BSs for each user.
+    """The channels of one placement. `closeness` ranks the BSs for each user.
 
     With pilots, estimation takes the `prior`, and puts in its place the `estimate`, and
     `dcc`, which says which BSs serve each user under dynamic cooperation clustering.
@@ -55,21 +55,6 @@ class Drop(NamedTuple):
     estimate: Estimate | None = None
     dcc: Bool[Tensor, "K L"] | None = None
 
-    def of_users(self, users: Int[Tensor, " k"]) -> "Drop":
-        """What a slot's problem needs, for its senders alone."""
-        return self._replace(
-            channel=self.channel[:, users],
-            closeness=self.closeness[users],
-            serving=self.serving[users],
-            estimate=self.estimate and Estimate(*(part[:, users] for part in self.estimate)),
-            dcc=None if self.dcc is None else self.dcc[users],
-        )
-
-    def known(self) -> dict[str, Any]:
-        """The channel as the network knows it, as arguments of `Problem`."""
-        channel, error = self.estimate or (self.channel, None)
-        return {"channel": channel, "channel_error": error}
-
 
 for _record in (Prior, Estimate, Drop):
     jax.export.register_namedtuple_serialization(
@@ -78,7 +63,7 @@ for _record in (Prior, Estimate, Drop):
 
 
 def drop_key(seed: Int[Array, ""] | int, index: Int[Tensor, ""] | int) -> Array:
-    """A drop depends on the seed and its own index alone."""
+    """The random key of a drop, which depends on the seed and its own index alone."""
     words = jnp.stack([jnp.uint32(0), jnp.asarray(seed, jnp.uint32)])
     return jax.random.fold_in(jax.random.wrap_key_data(words, impl="threefry2x32"), index)
 

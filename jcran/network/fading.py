@@ -30,7 +30,8 @@ class Links(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Fading(Choice):
-    """
+    """A model of small-scale fading.
+
     Attributes:
         keys: The scenario's fields that it reads.
         correlation: That of the scattered waves over a BS's antennas. None is the identity.
@@ -97,7 +98,7 @@ def draw_channel(
     links: Links,
     antennas: tuple[int, int],
 ) -> tuple[Complex[Array, "L K N M"], Prior]:
-    """One of a placement's fading draws, and what it is drawn from. `antennas` is N and M."""
+    """Draw one fading channel of a placement, and give its prior. `antennas` is N and M."""
     model = FADINGS[scenario.fading]
     amplitude = jnp.sqrt(links.gain)[:, :, None, None]
     scattered = complex_normal(key_of_draw(key, draw), (*links.gain.shape, *antennas))
@@ -117,7 +118,7 @@ def draw_channel(
 def _line_of_sight(
     key: Array, scenario: FadingSettings, links: Links, antennas: tuple[int, int]
 ) -> Complex[Array, "L K N M"]:
-    """Each link has a random phase, and leaves the user's array at a random angle."""
+    """The line-of-sight channels, each with a random phase and angle of departure."""
     phase, departure = 2 * math.pi * uniform(key, (2, *links.gain.shape))
     level = jnp.cos(links.elevation_rad)
     at_station = local_scattering.steering(

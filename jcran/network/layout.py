@@ -98,7 +98,7 @@ def _hexagonal_periods(count: int) -> wraparound.Periods:
 
 
 def place_sites(network: Network, sites: Sites) -> Layout:
-    """A file's sites, which all cooperate. `sites` has a row for each BS."""
+    """Lay out a file's sites, which all cooperate. `sites` has a row for each BS."""
     origin_m = sites.centre_m
     masts_m, mast = np.unique(sites.masts_m - origin_m, return_inverse=True)
     if network.coverage_radius_m is not None:

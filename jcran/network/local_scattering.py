@@ -18,7 +18,7 @@ from scipy.special import jv
 def steering(
     antennas: int, spacing_wavelengths: float, sine: Float[Array, "*links"]
 ) -> Complex[Array, "*links N"]:
-    """`sine` is sin(azimuth) cos(elevation), with the azimuth taken from the array's broadside."""
+    """A linear array's response. `sine` is sin(azimuth from broadside) cos(elevation)."""
     places = jnp.arange(antennas, dtype=sine.dtype).reshape(*(1,) * sine.ndim, -1)
     return jnp.exp(-2j * math.pi * spacing_wavelengths * sine[..., None] * places)
 

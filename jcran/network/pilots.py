@@ -3,11 +3,14 @@
 A user of M antennas takes M orthogonal sequences, which together count as one pilot here.
 """
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Complex, Float, Int
 
+from jcran.base.schema import STATIC, pytree
 from jcran.compute import linalg, roots
 from jcran.compute.linalg import adjoint, matmul
 from jcran.network.clustering import dynamic_cooperation
@@ -35,7 +38,7 @@ def estimate(
     sharing: Bool[Array, "K K"],
     snr: Float[Array, " L"],
 ) -> Estimate:
-    """From the sum of the channels that share each user's pilot, and its CN(0, 1) `noise`.
+    """The MMSE estimates, from the sum of the channels on each pilot and CN(0, 1) `noise`.
 
     `snr` is the energy of one antenna's sequence over the noise at each BS. With R = S S^H, and Q
     the covariance of all else on the pilot, the error's is S (I + S^H Q^-1 S)^-1 S^H. Unlike
@@ -60,11 +63,19 @@ def _summed(
     return jnp.einsum("kj,ljab->lkab", mask.astype(matrices.dtype), matrices, precision="highest")
 
 
-def estimate_drop(
-    pilots: int, given: tuple[Drop, Sample], shared: tuple[Int[Array, ""], Float[Array, ""]]
-) -> tuple[Estimate, Bool[Array, "K L"]]:
-    """Also the DCC clusters. `shared` is the seed, and the energy of one antenna's sequence."""
-    (drop, sample), (seed, energy_mw) = given, shared
+@pytree
+class Pilots:
+    """How many there are, the study's seed, and the energy of one antenna's sequence."""
+
+    count: int = dataclasses.field(metadata=STATIC)
+    seed: Int[Array, ""] | int
+    energy_mw: Float[Array, ""] | float
+
+
+def estimate_drop(given: tuple[Drop, Sample], sent: Pilots) -> tuple[Estimate, Bool[Array, "K L"]]:
+    """One drop's MMSE estimate from its pilots, and its DCC clusters."""
+    (drop, sample), pilots = given, sent.count
+    seed, energy_mw = sent.seed, jnp.asarray(sent.energy_mw)
     assert drop.prior is not None
     gain = jnp.asarray(drop.prior.gain)
     pilot = assign(gain, pilots)

@@ -15,7 +15,8 @@ PriorOfDrops = Callable[[Channels], Prior]
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class FilePrior(Choice):
-    """
+    """A way to take the channels' statistics from a file.
+
     Attributes:
         fit: Given all of a file's drops in chunks, what gives the prior of some of them.
         pooled: It is estimated from all drops, and so needs many.

@@ -14,7 +14,7 @@ from jcran.network.parameters import Generated, Network
 def offsets(
     layout: Layout, users: Complex[Array, " K"], points: Complex[Tensor, " B"] | None = None
 ) -> Complex[Array, "K B"]:
-    """From the nearest copy of each BS, or of each of the `points`, to each user."""
+    """The vectors from the nearest copy of each BS, or of each of `points`, to each user."""
     origins = jnp.asarray(layout.positions if points is None else points, users.dtype)
     return wraparound.shortest(users[:, None] - origins[None], layout.periods)
 
@@ -58,7 +58,7 @@ def mean_gain_db(
 
 
 def shadowing_db(key: Array, network: Network, layout: Layout, users: int) -> Float[Array, "K B"]:
-    """A part common to all of a user's links, and a part for each mast."""
+    """Draw the shadowing: a part common to all of a user's links, and a part for each mast."""
     draws = normal(key, (users, layout.masts + 1))
     common, own = draws[:, -1:], draws[:, layout.mast]
     correlation = network.shadowing_correlation

@@ -30,7 +30,7 @@ def shortest(offset: Complex[Array, "*shape"], periods: Periods | None) -> Compl
 
 
 def of_hexagonal(sites: Complex[np.ndarray, " S"]) -> Periods | None:
-    """For sites on the unit hexagonal grid. None if their copies would overlap or leave gaps."""
+    """The wraparound of sites on the unit hexagonal grid. None if copies do not tile it."""
     for i, j in itertools.product(range(math.isqrt(len(sites)) + 1), repeat=2):
         if i * i + i * j + j * j == len(sites):
             shift = i + j * SIXTY_DEGREES

@@ -44,7 +44,7 @@ class Drops(NamedTuple):
 
 
 class Claim(NamedTuple):
-    """With `searched`, it is about that scheme's fronthaul, whose interval the search found."""
+    """A statement of the paper. With `searched`, it is about the fronthaul that a scheme needs."""
 
     text: str
     paper: str
@@ -212,7 +212,7 @@ def verdict(measured: Interval, low: float, high: float) -> str:
 
 
 def compare(studies: dict[str, xr.Dataset]) -> pd.DataFrame:
-    """A row for every claim whose cases were run. A failed drop leaves its claims unclear."""
+    """Judge every claim whose cases were run. A failed drop leaves its claims unclear."""
     rows = []
     for name, results in studies.items():
         schemes, sizes = results.scheme.values.tolist(), results.cluster_size.values.tolist()

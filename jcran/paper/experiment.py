@@ -38,7 +38,7 @@ class TimeSharing:
     gap: float | None = setting(None, least=0)
 
     def in_place_of(self, slots: Scheduler) -> Scheduler:
-        """With the same weights, so that both maximise the same utility."""
+        """This scheduler with the other's weights, so that both maximise the same utility."""
         own = {key: value for key, value in vars(self).items() if value is not None}
         return Scheduler(
             "time_shared", weights=slots.weights, weight_spread=slots.weight_spread, **own

@@ -35,7 +35,7 @@ ALGORITHMS = (
 
 
 class PaperFigure(NamedTuple):
-    """`x_axis` is the user rate (a CDF), the fronthaul, the cluster size or the scheme.
+    """A figure of the paper. `x_axis` is user rate (a CDF), fronthaul, cluster size or scheme.
 
     The schemes of `study` are run again under each of `reruns`. With `paired`, their curves nearly
     coincide, so their gains are drawn too.
@@ -97,7 +97,7 @@ def plan_figures(
 
 
 def for_claims(figure: PaperFigure) -> PaperFigure:
-    """Only the figure's cases that some claim is about."""
+    """The figure with only the cases that some claim is about."""
     schemes = [
         s
         for s in figure.schemes
@@ -110,7 +110,7 @@ def for_claims(figure: PaperFigure) -> PaperFigure:
 
 
 def cases_needed(wanted: dict[int, PaperFigure], study: str) -> dict[Scheme, tuple[float, ...]]:
-    """Each case once, however many figures show it."""
+    """The cases to run, each once, however many figures show it."""
     cases: dict[Scheme, set[float]] = {}
     for figure in wanted.values():
         for scheme in figure.schemes_by_study.get(study, ()):

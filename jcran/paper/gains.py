@@ -43,7 +43,7 @@ class Lead(NamedTuple):
 
 
 def _leads(schemes: Sequence[Scheme]) -> Iterator[Lead]:
-    """Of each scheme over an earlier one that differs only in its receiver, or in its method."""
+    """The lead of each scheme over an earlier one that differs only in receiver or method."""
     for key, other in itertools.permutations(("receiver", "method")):
         for behind, ahead in itertools.combinations(schemes, 2):
             if dataclasses.replace(behind, **{key: getattr(ahead, key)}) == ahead:
@@ -58,7 +58,7 @@ def _word(scheme: Scheme, key: str) -> str:
 def compare(
     studies: dict[str, xr.Dataset], schemes: Sequence[Scheme], capacities: Sequence[float]
 ) -> pd.DataFrame:
-    """A `gain` is of one algorithm over another, and a `lead` of one scheme over another."""
+    """Tabulate each algorithm's `gain` over another, and each scheme's `lead` over another."""
     pairs = [
         ("gain", Run(new, scheme), Run(old, scheme))
         for scheme in schemes
@@ -81,7 +81,7 @@ def compare(
 def _percent(
     studies: dict[str, xr.Dataset], run: Run, reference: Run, mbps: float
 ) -> tuple[float, float, float, int]:
-    """With its interval, and the count of drops that are left out because either run failed."""
+    """A gain in percent, with its interval and the drops left out because a run failed."""
     cases = [read_case(studies[study], name, mbps) for study, name in (run.key, reference.key)]
     own, other = map(GEOMETRIC_MEAN.of_drops, cases)
     interval, failed = paired_percent(own, other, cases[0].realisation)
@@ -137,7 +137,7 @@ def _bars(
     intervals: Sequence[pd.DataFrame],
     percents: Sequence[Sequence[float]],
 ) -> None:
-    """A bar for each algorithm in each group, with a percentage above it."""
+    """Draw a bar for each algorithm in each group, with a percentage above it."""
     series = []
     for algorithm, rows in zip(ALGORITHMS, intervals, strict=True):
         value, low, high = rows.where(np.isfinite(rows)).to_numpy().T

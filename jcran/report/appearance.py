@@ -11,7 +11,7 @@ from jcran.report import colours
 
 
 class Appearance(NamedTuple):
-    """`of_bound` is what tells its upper bound from the others in a legend."""
+    """How a choice is drawn. `of_bound` tells its upper bound from the others in a legend."""
 
     label: str
     colour: str | None = None

@@ -23,7 +23,7 @@ _CDF_SHOWN = 0.9  # of each curve's users, at least; the few beyond would squeez
 
 
 def set_title(axes: Axes, title: str, rows: pd.DataFrame, series: Sequence[Series] = ()) -> None:
-    """No figure hides a drop that failed or did not converge, or that an interval is missing."""
+    """Title a panel with its failed and unconverged drops, and any missing interval."""
     counts = {name: int(rows[name].sum()) for name in ("unconverged", "failed")}
     notes = [
         f"{count} of {int(rows.drops.sum())} drops {name}"
@@ -94,7 +94,7 @@ def rate_by_fronthaul(
     total: bool = False,
     draw: Callable[[Axes, Sequence[Series]], None] = marks.curves,
 ) -> None:
-    """With `total`, against the sum over links and not their mean."""
+    """Plot a rate against the links' mean capacity, or with `total` against their sum."""
     summary, fields = summary[summary.scheme.isin(looks)], fields_of(results)
     scale, series, bounded = results.sizes["station"] if total else 1, [], set()
     for scheme, look in looks.items():
@@ -120,7 +120,7 @@ def rate_by_cluster_size(
     fronthaul_mbps: float,
     measure: Measure = CELL_RATE,
 ) -> None:
-    """A curve joins the schemes of one label, so `looks` must leave their size out."""
+    """Plot a rate against cluster size. `looks` must leave the size out of the labels."""
     rows = _rows_at(summary, looks, fronthaul_mbps)
     rows = rows.assign(cluster_size=rows.scheme.map(results.cluster_size.to_series()))
     marks.curves(axes, series := series_by_label(rows, looks, "cluster_size", measure))

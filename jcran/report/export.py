@@ -29,7 +29,7 @@ def write_csv(table: pd.DataFrame, path: Path) -> Path:
 
 
 def write_rates_csv(results: xr.Dataset, path: Path) -> None:
-    """A row for every scheme, capacity, drop and user."""
+    """Write a row for every scheme, capacity, drop and user."""
     with replacing(path) as scratch, scratch.open("w", newline="", encoding="utf-8") as stream:
         for scheme in results.scheme.values.tolist():
             for fronthaul in capacities_run(results, scheme):

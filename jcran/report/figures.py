@@ -28,7 +28,7 @@ class Shown(NamedTuple):
     def panels(
         self, draw: Callable, y_scale: Any, on_axis: Sequence[str] = (), **arguments: Any
     ) -> list[Panel]:
-        """One, or several if the schemes would crowd."""
+        """The panels for these schemes: one, or several if they would crowd."""
         given = {"results": self.results, "summary": self.summary} | arguments
         return [
             Panel(partial(draw, looks=looks, **given), title, y_scale)

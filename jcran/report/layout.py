@@ -29,7 +29,7 @@ _FORMATS: dict[str, Any] = {
 
 
 class Panel(NamedTuple):
-    """`title` goes above any that `draw` sets. Panels of one scale get the same limits."""
+    """One axes. `title` goes above any that `draw` sets. Panels of a scale share limits."""
 
     draw: Callable[..., Any]  # of the axes
     title: str = ""
@@ -44,7 +44,7 @@ def write(panels: Sequence[Panel], stem: Path, note: str = "") -> list[Path]:
 def draw(
     panels: Sequence[Panel], note: str = "", square_inches: float | None = None
 ) -> list[Figure]:
-    """As many to a row as fit, and a further figure for those beyond a page.
+    """Draw the panels, as many to a row as fit, on a further figure for each page.
 
     With `square_inches`, they are square, and as near that size as the width allows.
     """
@@ -93,7 +93,7 @@ def _drop_repeated_labels(panels: Sequence[Axes], columns: int) -> None:
 def save(
     figures: Sequence[Figure], stem: Path, fitted: Callable[[Figure], None] | None = None
 ) -> list[Path]:
-    """As PNG and PDF. `fitted` is called on each figure once its layout is final."""
+    """Save as PNG and PDF. `fitted` is called on each figure once its layout is final."""
     paths = []
     for number in itertools.count(1):
         name = stem.name + f"_part{number}" * (number > 1)
@@ -183,7 +183,7 @@ def _legend(figure: Figure, room: float) -> Legend | None:
 
 
 def wrap_legend(legend: Legend, room: float) -> None:
-    """For a legend of one column. `room` is in pixels."""
+    """Wrap the labels of a legend of one column, to `room` pixels."""
     widest = max(text.get_window_extent().width for text in legend.texts)
     room -= legend.get_window_extent().width - widest
     for text in legend.texts:

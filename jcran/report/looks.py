@@ -58,7 +58,7 @@ def looks_of(fields: pd.DataFrame, shown: Collection[str] = ()) -> Looks:
 
 
 def in_panels(fields: pd.DataFrame, shown: Collection[str] = ()) -> dict[str, Looks]:
-    """By title: the fewest panels in which curves neither crowd nor look alike.
+    """Split the schemes into the fewest titled panels whose curves can be told apart.
 
     A few curves that would each be alone in a panel share one instead.
     """
@@ -143,7 +143,7 @@ def capitalised(text: str) -> str:
 
 
 def _shade(colour: str, change: float) -> str:
-    """That share of the way to white, or if it is negative, to black."""
+    """Move a colour by that share of the way to white, or if it is negative, to black."""
     if not change:
         return colour
     hue, light, saturation = colorsys.rgb_to_hls(*to_rgb(colour))

@@ -34,7 +34,7 @@ class Series(NamedTuple):
 
     @classmethod
     def of(cls, x: Any, rows: pd.DataFrame, name: str, look: Look) -> "Series":
-        """From the summary's columns of that name."""
+        """Read the series from the summary's columns of that name."""
         value, low, high = rows[interval_columns(name)].to_numpy(float).T
         return cls(np.asarray(x), value, low, high, look)
 
@@ -52,7 +52,7 @@ def curves_or_bars(axes: Axes, series: Sequence[Series]) -> None:
 
 
 def curves(axes: Axes, series: Sequence[Series]) -> None:
-    """A series with under half the points of another is not joined. An infinite x is left out."""
+    """Draw series as curves. One with under half the points of another is not joined."""
     most = max((len(each.x) for each in series), default=0)
     every = math.ceil(most / _MOST_MARKERS)
     with_bands = not _bands_would_merge([each for each in series if not each.is_bound])
@@ -87,7 +87,7 @@ def _bands_would_merge(series: Sequence[Series]) -> bool:
 
 
 def bars(axes: Axes, series: Sequence[Series], places: Sequence[Any]) -> list[np.ndarray]:
-    """A group at each place. Hatching stands for dashes. Returns where each series' bars are."""
+    """Draw a group of bars at each place, hatched for dashes. Returns the bars' places."""
     bounds = [each.is_bound for each in series]
     count, centres = len(series) - sum(bounds), list[np.ndarray]()
     width = min(0.84 / max(count, 1), 0.28)
@@ -117,7 +117,7 @@ def _wrapped(axes: Axes, labels: Sequence[str]) -> list[str]:
 
 
 def as_text(value: Any) -> str:
-    """Of a long text, such as a path, only the end."""
+    """A value as a label. A long text, such as a path, keeps only its end."""
     if isinstance(value, str):
         return value if len(value) <= _MOST_LETTERS else "…" + value[-_MOST_LETTERS:]
     return "unlimited" if value == math.inf else f"{value:g}"

@@ -8,7 +8,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from jcran.base.choices import Choice, Table
-from jcran.model.utilities import UTILITIES
+from jcran.optimisation.utilities import UTILITIES
 from jcran.report.statistics import FEWEST_IF_SKEWED
 from jcran.report.stored import Case
 
@@ -17,7 +17,7 @@ ByDrop = Float[np.ndarray, " drops"]
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Measure(Choice):
-    """Its `name`, `gain` and `bound` are stems of the summary's columns.
+    """A figure of merit. Its `name`, `gain` and `bound` are stems of the summary's columns.
 
     Attributes:
         label: Its words in a table.

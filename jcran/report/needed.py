@@ -23,7 +23,7 @@ def needed_mbps(results: xr.Dataset, scheme: str) -> Interval:
 
 
 def table(results: xr.Dataset, targets_mbps: dict[str, ByDrop]) -> pd.DataFrame:
-    """A row for each scheme, given its target in each drop. Capacities are means over the links."""
+    """Tabulate the mean link capacity that each scheme needs, given its target in each drop."""
     rows = []
     for scheme, targets in targets_mbps.items():
         if searched(results):
@@ -40,7 +40,7 @@ def table(results: xr.Dataset, targets_mbps: dict[str, ByDrop]) -> pd.DataFrame:
 
 
 def _between_listed(results: xr.Dataset, scheme: str, targets_mbps: ByDrop) -> Interval:
-    """No value, between the listed capacities that surely miss and surely reach the target."""
+    """The listed capacities that surely miss and surely reach the target, with no value."""
     low, high = 0.0, math.inf
     for mbps in capacities_run(results, scheme):
         case = read_case(results, scheme, mbps)

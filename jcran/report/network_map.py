@@ -27,7 +27,7 @@ _PRICE = "Price (Mbps of rate per Mbps of fronthaul)"
 
 
 def draw(results: xr.Dataset, links: pd.DataFrame, fronthaul_mbps: float, stem: Path) -> list[Path]:
-    """A panel a scheme: the first drop's users, the masts, and each link's mean load and price."""
+    """Map each scheme: the first drop's users, the masts, and the links' loads and prices."""
     looks = looks_of(fields_of(results).iloc[:4])
     links = links[links.scheme.isin(looks) & (links.fronthaul_mbps == fronthaul_mbps)]
     prices = ScalarMappable(Normalize(0, links.price.max()), "cividis")

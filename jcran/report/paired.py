@@ -64,7 +64,7 @@ def gain_by_percentile(
 
 
 def _percentile_gain(own: Case, reference: Case, percent: float) -> Interval:
-    """It has no interval where the reference's percentile may be 0."""
+    """The gain in a percentile. It has no interval where the reference's may be 0."""
     new, old = (np.where(c.counted[:, None], c.rate_mbps, np.nan) for c in (own, reference))
     gain, _ = paired_percent(new, old, own.realisation, partial(np.percentile, q=percent))
     above_zero = percentile_interval(reference.rate_mbps[reference.counted], percent).low > 0

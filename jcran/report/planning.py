@@ -7,7 +7,7 @@ import xarray as xr
 from jcran.report import needed
 from jcran.report.looks import fields_of
 from jcran.report.stored import capacities_run
-from jcran.schemes.splits import SPLITS
+from jcran.schemes.choices import SPLITS
 from jcran.solution import Status
 
 

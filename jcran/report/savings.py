@@ -38,7 +38,7 @@ def write(
 
 
 def fronthaul_for_reference(results: xr.Dataset, share: float) -> pd.DataFrame:
-    """For that share of the reference's mean cell rate at its highest capacity."""
+    """The fronthaul for a share of the reference's mean cell rate at its highest capacity."""
     names = results.scheme.values.tolist()
     keys = pd.DataFrame({key: results[key].values for key in SCHEME_KEYS}).to_dict("records")
     references = [names[index] for index in reference_indices(keys)]

@@ -11,7 +11,7 @@ _SANS, _SERIF = ("DejaVu Sans",), ("STIXGeneral", "DejaVu Sans")
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class FigureSize(Choice):
-    """`dpi` is that of a PNG."""
+    """The width and the type of a figure. `dpi` is that of a PNG."""
 
     width_inches: float
     font_pt: float = LEAST_FONT_PT

@@ -18,7 +18,7 @@ def write(
     directory: Path,
     total: bool = False,
 ) -> list[Path]:
-    """With `total`, rates are drawn against the sum of the links' capacities."""
+    """Write the standard figures. With `total`, against the sum of the links' capacities."""
     (results,), (summary,) = studies.values(), summaries.values()
     shown = figures.Shown(results, summary, results.scheme.values.tolist())
     cdfs = figures.rate_cdf(shown, _some_capacities(results))
@@ -51,7 +51,7 @@ def write_for_planner(
 
 
 def write_convergence(results: xr.Dataset, summary: pd.DataFrame, stem: Path) -> list[Path]:
-    """Under any report, if the study stored its history."""
+    """Write the convergence figure, if the study stored its history."""
     if "history_mbps" not in results:
         return []
     shown = figures.Shown(results, summary, results.scheme.values.tolist())

@@ -11,8 +11,7 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Bool, Float, Int
 
-from jcran.model.utilities import UTILITIES
-from jcran.model.utilities.utility import Utility
+from jcran.optimisation.utilities import UTILITIES, Utility
 from jcran.schemes.scheme import SCHEME_KEYS, TABLES, Scheme
 from jcran.simulation.chunk import NOT_RUN
 from jcran.simulation.migration import with_scheduler
@@ -113,7 +112,7 @@ def _realisations(results: xr.Dataset) -> Int[np.ndarray, " drops"]:
 
 
 def with_every_key(results: xr.Dataset) -> xr.Dataset:
-    """A key that the dataset lacks, as after joining, is read from the scheme's name."""
+    """Add the scheme keys that a dataset lacks, as after joining, from the schemes' names."""
     named = [_DEFAULTS | _keys_in(str(name)) for name in results.scheme.values]
     keys = {}
     for key, default in _DEFAULTS.items():
@@ -171,7 +170,7 @@ def read_case(results: xr.Dataset, scheme: str, fronthaul_mbps: float) -> Case:
 
 
 def _cells(chosen: xr.Dataset) -> Int[np.ndarray, " drops"]:
-    """A station with neither a load nor a price is padding."""
+    """The number of cells. A station with neither a load nor a price is padding."""
     known = [chosen[name].notnull().values for name in ("load_mbps", "price") if name in chosen]
     if not known:
         return np.full(chosen.sizes["drop"], chosen.sizes["station"])

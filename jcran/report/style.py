@@ -35,7 +35,7 @@ _SETTINGS = {
 
 
 def height_inches(width_inches: float) -> float:
-    """Of a panel with its labels."""
+    """The height of a panel with its labels."""
     return min(max(0.74 * width_inches, 2.4), 3.9)
 
 

@@ -44,7 +44,7 @@ def summarize(results: xr.Dataset) -> pd.DataFrame:
 
 
 def labelled(summary: pd.DataFrame, point: Mapping[str, Any]) -> pd.DataFrame:
-    """With a leading column for each key of the point. A name that is taken gets `swept_`."""
+    """Add a leading column for each key of the point. A name that is taken gets `swept_`."""
     taken = {"study", *summary}
     labels = {"swept_" * (key in taken) + key: [point[key]] * len(summary) for key in point}
     return pd.DataFrame(labels, summary.index).join(summary)
@@ -126,7 +126,7 @@ def _columns(name: str, interval: Interval) -> dict[str, float]:
 
 
 def gap_text(gap: float) -> str:
-    """It is infinite until time sharing has run enough rounds to estimate it."""
+    """A schedule's gap in words. It is infinite until enough rounds have run to estimate it."""
     return f"{100 * gap:.2f} %" if math.isfinite(gap) else "unknown"
 
 

@@ -18,7 +18,7 @@ from jcran.simulation.results import JOB_FILE, SWEEP_FILE, load_results, stored_
 
 
 class Sweep(NamedTuple):
-    """`failed` maps each job that has no results to the reason."""
+    """A merged multirun. `failed` maps each job that has no results to the reason."""
 
     results: xr.Dataset
     summary: pd.DataFrame
@@ -26,7 +26,7 @@ class Sweep(NamedTuple):
 
 
 def merge(directory: str | os.PathLike[str]) -> tuple[Sweep, pd.DataFrame]:
-    """With the keys of all schemes. Where sizes differ, gaps are NaN, or -1 in whole numbers."""
+    """Merge the jobs, and give all schemes' keys. Gaps are NaN, or -1 in whole numbers."""
     jobs: dict[str, tuple[dict[str, Any], xr.Dataset | None]] = {}
     failed = {}
     directory = Path(directory)
@@ -86,7 +86,7 @@ def merge(directory: str | os.PathLike[str]) -> tuple[Sweep, pd.DataFrame]:
 
 
 def _job_warnings(jobs: dict[str, xr.Dataset]) -> list[str]:
-    """Each once, with the jobs that gave it unless all did."""
+    """The jobs' warnings, each once, with the jobs that gave it unless all did."""
     givers: dict[str, list[str]] = {}
     for name, results in jobs.items():
         for text in stored_warnings(results):
@@ -102,7 +102,7 @@ def _job_warnings(jobs: dict[str, xr.Dataset]) -> list[str]:
 def _idle_keys(
     done: list[tuple[dict[str, Any], xr.Dataset]], keys: list[str], suspects: list[str]
 ) -> list[str]:
-    """Those of the swept keys that changed no rate, though no rule foresaw it."""
+    """The swept keys that changed no rate, though no rule foresaw it."""
     warnings = []
     for key in suspects:
         firsts: dict[str, xr.Dataset] = {}
@@ -168,7 +168,7 @@ def _join(datasets: list[xr.Dataset], points: list[dict[str, Any]]) -> xr.Datase
 
 
 def _names(dataset: xr.Dataset, fields: list[str]) -> list[str]:
-    """Each scheme by these fields alone. One that older results lack shows only if it is set."""
+    """Name each scheme by these fields. One that older results lack shows only if it is set."""
     names = []
     for index in range(dataset.sizes["scheme"]):
         values = {name: str(dataset[name].values[index]) for name in fields}

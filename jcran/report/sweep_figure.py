@@ -72,7 +72,7 @@ def _draw(axes: Axes, rows: pd.DataFrame, looks: Looks, x: str, measure: Measure
 
 
 def _mark_values(axes: Axes, values: Float[np.ndarray, " n"]) -> None:
-    """A tick at each, if they lie far enough apart, and on a logarithmic axis if that helps."""
+    """Put a tick at each value if they lie far enough apart, on a log axis if that helps."""
     places = values
     if 0 < 20 * values[0] <= values[-1]:
         places = np.log(values)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jcran.model.compressions import COMPRESSIONS
-from jcran.model.utilities import UTILITIES
+from jcran.optimisation.utilities import UTILITIES
 from jcran.report.appearance import appearance
 from jcran.report.measures import MEASURES, Measure, raised_by
 from jcran.report.statistics import FEWEST_IF_SKEWED
@@ -23,7 +23,7 @@ _NO_INTERVAL = (
 def as_text(
     summary: pd.DataFrame, warnings: Sequence[str] = (), rounds_key: str = "scheduler.rounds"
 ) -> str:
-    """Each utility's schemes have a table that leads with its measure."""
+    """The summary as text: a table for each utility, which leads with its measure."""
     parts = []
     for utility in summary.utility.unique():
         rows = summary[summary.utility == utility]
@@ -87,7 +87,7 @@ def _decimals(rows: pd.DataFrame, name: str, digits: int = 3) -> int:
 
 
 def _with_ends(rows: pd.DataFrame, name: str, decimals: int, sign: str = "") -> list[str]:
-    """A gain has a `sign`, so a dash cannot part its ends."""
+    """A value with its interval's ends. A gain has a `sign`, so no dash can part them."""
     form, to = f"{sign}z.{decimals}f", " to " if sign else "-"
     return [
         f"{value:{form}} " + ("(?)" if math.isnan(high) else f"({low:{form}}{to}{high:{form}})")

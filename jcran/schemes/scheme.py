@@ -1,38 +1,31 @@
-"""The one record of how a network is run. Each kernel is compiled for one of these."""
+"""A scheme: its choices by name, which of them go together, and the options that they make."""
 
 import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 from jaxtyping import Bool, Int
 
 from jcran import methods
+from jcran.base import checks
 from jcran.base.checks import Tensor
 from jcran.base.choices import Table
 from jcran.base.schema import setting
-from jcran.methods import METHODS, baseline, time_sharing
+from jcran.methods import METHODS, baseline
 from jcran.methods.ignoring_error import IgnoringError
-from jcran.methods.method import Given, Goal, Method, Settings
-from jcran.model.compressions import COMPRESSIONS
-from jcran.model.compressions.compression import Compression, quantized_by
+from jcran.methods.method import Method, Options
+from jcran.model.compressions import COMPRESSIONS, Compression
 from jcran.model.quantizers import QUANTIZERS
-from jcran.model.quantizers.quantization import Quantization
-from jcran.model.quantizers.transforms import TRANSFORMS
+from jcran.model.quantizers.quantization import TRANSFORMS, Quantization
 from jcran.model.receivers import RECEIVERS
 from jcran.model.receivers.receiver import Receiver
-from jcran.model.scoring import needs_disjoint_clusters
-from jcran.model.utilities import UTILITIES
-from jcran.model.utilities.utility import Utility
+from jcran.model.whitening import Model
 from jcran.network import clustering
 from jcran.network.drop import Drop
-from jcran.problem import Problem
-from jcran.schemes import quantizing
-from jcran.schemes.clusterings import CLUSTERINGS, Clustering
-from jcran.schemes.csi import CSI, CSI_KINDS
-from jcran.schemes.splits import SPLITS, Split
-from jcran.solution import Schedule, Solution
+from jcran.optimisation.ascent import Stopping
+from jcran.optimisation.utilities import UTILITIES, Utility
+from jcran.schemes.choices import CLUSTERINGS, CSI, CSI_KINDS, SPLITS, Clustering, Split
 
 TABLES: dict[str, Table] = {
     table.key: table
@@ -88,7 +81,7 @@ class Scheme:
 
     @property
     def compression_row(self) -> Compression:
-        return quantized_by(COMPRESSIONS[self.compression], self.quantization)
+        return COMPRESSIONS[self.compression]
 
     @property
     def quantization(self) -> Quantization:
@@ -116,18 +109,23 @@ class Scheme:
         return CSI_KINDS[self.csi]
 
     @property
-    def _designing_method(self) -> Method:
-        method = self.method_row
-        return IgnoringError.of(method) if self.csi_row.ignores_error else method
+    def model(self) -> Model:
+        return Model(self.receiver_row, self.compression_row, self.quantization, self.utility_row)
 
-    @property
-    def goal(self) -> Goal:
-        local = self.clustering_row.local
-        return Goal(self.receiver_row, self.compression_row, self.utility_row, local)
+    def options(self, stopping: Stopping, effort: Any, greedy_start: Any, rho: Any) -> Options:
+        """What its kernel is given. A setting that is zero or unread is off, and not compiled."""
+        method, settings = self.method_row, dict(effort=effort, greedy_start=greedy_start, rho=rho)
+        used = {
+            key: value
+            for key, value in settings.items()
+            if key in method.solver_keys and (checks.is_traced(value) or value)
+        }
+        method = IgnoringError.of(method) if self.csi_row.ignores_error else method
+        return Options(method, self.model, stopping, self.clustering_row.local, **used)
 
     @property
     def name(self) -> str:
-        """Its label along the `scheme` dimension of results."""
+        """The scheme's label along the `scheme` dimension of results."""
         method = self.method_row
         parts = [method.name, *[self.compression] * method.cooperative, self.receiver]
         if self.clustering_row.clusters is not None:
@@ -144,7 +142,14 @@ class Scheme:
     def unused_keys(self) -> dict[str, str]:
         """The fields that have no effect beside the others, each with the reason."""
         if not self.method_row.cooperative:
-            keys = ["compression", "clustering", "cluster_size", *quantizing.KEYS]
+            keys = [
+                "compression",
+                "clustering",
+                "cluster_size",
+                "quantizer",
+                "transform",
+                "max_dimensions",
+            ]
             keys += ["split"] * self.split_row.optimised
             return dict.fromkeys(keys, f"method is {self.method_row.name}")
         unused, quantizer = {}, self.quantization.quantizer
@@ -178,40 +183,29 @@ class Scheme:
 
     @property
     def largest_cluster(self) -> int | None:
-        """In a study, unless it may hold any number of BSs."""
+        """The most BSs in a study's cluster, or None if it may hold any number."""
         return (
             (self.cluster_size or 1)
             if self.clustering_row.sized or self.method is baseline.IN_OWN_CELLS
             else None
         )
 
-    def known_of(self, drop: Drop) -> Drop:
-        return drop if self.csi_row.from_pilots else drop._replace(estimate=None)
-
-    def clusters(self, drop: Drop, groups: Int[Tensor, " L"]) -> Bool[Tensor, "K L"] | None:
+    def clusters(self, drop: Drop, groups: Int[Tensor, " L"]) -> Bool[Tensor, "*batch K L"] | None:
         if self.method is baseline.IN_OWN_CELLS:
-            return clustering.disjoint(jnp.arange(len(groups)), drop.serving)
+            return clustering.disjoint(np.arange(len(groups)), drop.serving)
         choose = self.clustering_row.clusters
         return None if choose is None else choose(drop, groups, self.cluster_size or 1)
 
     @property
-    def joint(self) -> bool:
-        """Whether its iterations ascend the true objective, and not that of a simpler problem."""
-        return self.method_row.joint and not (
-            self.clustering_row.local or self.csi_row.ignores_error
-        )
-
-    @property
     def needs_disjoint_clusters(self) -> bool:
-        local = self.clustering_row.local
-        needed = needs_disjoint_clusters(self.receiver_row, self.compression_row, local)
+        needed = self.model.needs_disjoint_clusters(self.clustering_row.local)
         return needed and self.method_row.cooperative
 
     def check(self, clustered: bool, overlapping: bool, shared_budget: bool) -> None:
         """Refuse choices that do not go together, or that have no meaning for such a problem."""
         method, compression = self.method_row, self.compression_row
         local = self.clustering_row.local
-        quantizing.check(method, compression, shared_budget)
+        self._check_quantization(shared_budget)
         achievable = f"use compression {COMPRESSIONS.names(lambda row: row.achievable)}"
         if not compression.achievable and not method.takes_relaxations:
             raise ValueError(f"method {method.name} fills each link on its own: {achievable}")
@@ -246,22 +240,31 @@ class Scheme:
                 "or your own, and coordination network"
             )
 
-    def prepared(self, example: Callable[[], Problem]) -> tuple["Scheme", tuple[Array, ...]]:
-        """Ready to solve drops like the example, with the `Settings.captured` that it needs."""
-        method = self.method_row
-        ready, captured = self._designing_method.prepared(example, self.goal)
-        return self if ready is method else dataclasses.replace(self, method=ready), captured
-
-    def solve_drop(self, problem: Problem, given: Given, settings: Settings) -> Solution:
-        return self._designing_method.solve(problem, given, settings, self.goal)
-
-    def schedule_drop(
-        self, problem: Problem, given: Given, settings: Settings, limits: time_sharing.Limits
-    ) -> Schedule:
-        """The method must have been prepared for the weighted sum rate."""
-        return time_sharing.schedule(
-            self._designing_method, problem, given, settings, self.goal, limits
-        )
+    def _check_quantization(self, shared_budget: bool) -> None:
+        method, compression, quantization = self.method_row, self.compression_row, self.quantization
+        if not quantization.constrained:
+            return
+        quantizer, transform, _ = quantization
+        if transform.per_antenna and not quantizer.scalar:
+            real = QUANTIZERS.names(lambda row: row.scalar)
+            raise ValueError(f"transform {transform.name} needs quantizer {real}")
+        asked = f"quantizer {quantizer.name}" if quantizer.scalar else "max_dimensions"
+        if not method.takes_quantization:
+            able = METHODS.names(lambda row: row.takes_quantization)
+            raise ValueError(f"{asked} needs method {able}, or your own, not {method.name}")
+        if quantizer.scalar and compression.side_information:
+            raise ValueError(
+                f"compression {compression.name} needs long blocks for its side information, but "
+                f"{asked} takes one sample at a time: use compression "
+                f"{COMPRESSIONS.names(lambda row: not row.side_information)}, or quantizer "
+                f"{QUANTIZERS.names(lambda row: not row.scalar)}"
+            )
+        if not compression.achievable:
+            raise ValueError(f"compression {compression.name} does not take {asked}")
+        if shared_budget and quantization.per_antenna:
+            raise ValueError(
+                f"{asked} on each antenna cannot share a budget: give each link its own capacity"
+            )
 
 
 SCHEME_KEYS = [field.name for field in dataclasses.fields(Scheme)]

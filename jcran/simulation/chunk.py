@@ -1,4 +1,4 @@
-"""Computing a range of a study's drops."""
+"""Computing a range of a study's drops: draw them, make each scheme's problems, and solve those."""
 
 import dataclasses
 import functools
@@ -7,49 +7,47 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
-from jcran.compute.execution import Observer, cast, on_cpu, run_batch, run_on_host
-from jcran.methods import METHODS, baseline
-from jcran.methods.method import Settings
-from jcran.methods.own import OwnMethod
-from jcran.network.clustering import disjoint_groups
-from jcran.network.drop import Drop
+from jcran.api import kernels
+from jcran.api.batch import Drops
+from jcran.compute.compiler import on_cpu
+from jcran.compute.execution import Calls
+from jcran.methods.method import Method
+from jcran.optimisation.ascent import Stopping, blank_history
 from jcran.problem import Problem
 from jcran.schemes.scheme import Scheme
 from jcran.simulation import ergodic
+from jcran.simulation.drawing import draw_weights, problem_of
 from jcran.simulation.ergodic import Rows
 from jcran.simulation.plan import Plan
 from jcran.simulation.progress import Progress
 from jcran.simulation.schedulers import SCHEDULERS
 from jcran.simulation.sizing import choose_chunk_size
-from jcran.simulation.slots import Shared, Task, bound_sum_rate, simulate_drop, slot_problem
+from jcran.simulation.slots import SlotSolver
 from jcran.solution import Status
-from jcran.solvers.bound import BOUND_ITERATIONS, BOUND_TOLERANCE
-from jcran.solvers.stopping import Stopping, blank_history, trim_history
+from jcran.solvers.multiple_access import BOUND_ITERATIONS, BOUND_TOLERANCE
 
 NOT_RUN = -1
 _FIRST_TRAINING_DROP = 2**30  # beyond any drop that a study can report on
 
 
 class ChunkSolver:
-    """`progress` is told of each compilation, and of each task done."""
+    """Computes the drops of one study. `progress` is told of each compilation and case."""
 
     def __init__(self, plan: Plan) -> None:
         self.plan, self.progress = plan, Progress()
         self.capacities_mbps = functools.cache(self._capacities_mbps)
-        self._groups = functools.cache(self._disjoint_groups)
-        self._ready = functools.cache(self._prepare)
+        self._slot_solver = functools.cache(self._prepare)
 
     def identity(self) -> dict[str, Any]:
         """All that decides the result of a drop, but for a user's host code."""
-        methods = {scheme.name: self._ready(scheme, None).method_row for scheme in self.plan.cases}
-        own = {name: m.fingerprint for name, m in methods.items() if isinstance(m, OwnMethod)}
-        return self.plan.identity() | {"code_hash": own}
+        own = {scheme.name: self._method(scheme).fingerprint for scheme in self.plan.cases}
+        return self.plan.identity() | {"code_hash": {name: own[name] for name in own if own[name]}}
 
     def on_host(self) -> list[Scheme]:
         """The schemes whose method is a user's code that cannot be traced."""
-        return [each for each in self.plan.cases if self._ready(each, None).method_row.on_host]
+        return [scheme for scheme in self.plan.cases if self._method(scheme).on_host]
 
     def train(self) -> None:
         """Do beforehand the work that the first chunk would otherwise wait for."""
@@ -57,154 +55,13 @@ class ChunkSolver:
             self.capacities_mbps(scheme)
 
     def compute(self, start: int, stop: int) -> Rows:
-        """Arrays with the axes [drop, scheme, fronthaul, ...]."""
+        """The results, with the axes [drop, scheme, fronthaul, ...]."""
         groups = ergodic.groups(stop - start, self.plan.source.fading_draws)
         return ergodic.over_draws([self._compute(start, stop, draws) for draws in groups])
 
-    def _compute(self, start: int, stop: int, draws: range) -> Rows:
-        """Arrays with the axes [drop, draw, scheme, fronthaul, ...]."""
-        plan, study, leading = self.plan, self.plan.study, (stop - start, len(draws))
-        drops = plan.source.draw(start, stop, draws)
-        weights = self._weights(start, stop).repeat(len(draws), 0)
-        rows: Rows = {}
-        bounds: dict[tuple, np.ndarray] = {}
-        for index, (scheme, capacities) in enumerate(plan.cases.items()):
-            tasks = self._tasks(scheme, drops, weights, self.capacities_mbps(scheme))
-            observer = self._observer(scheme.name)._replace(advance=self.progress.advance)
-            results = self._solve(scheme, tasks, observer)
-            if study.solver.history:
-                entries = study.solver.max_iterations + 1
-                results["history_mbps"] = np.asarray(trim_history(results["history_mbps"], entries))
-            if study.upper_bound:
-                if (links := (scheme.split, capacities, plan.data_share(scheme))) not in bounds:
-                    bounds[links] = self._bound_mbps(scheme, tasks)
-                # A relaxation overloads links, so no bound holds for it.
-                achievable = scheme.compression_row.achievable
-                results["bound_mbps"] = bounds[links] * (1 if achievable else np.nan)
-            columns = [plan.fronthaul_mbps.index(capacity) for capacity in capacities]
-            for name, array in results.items():
-                if name not in rows:
-                    shape = *leading, len(plan.cases), len(plan.fronthaul_mbps), *array.shape[1:]
-                    rows[name] = np.full(
-                        shape, np.nan if array.dtype.kind == "f" else NOT_RUN, array.dtype
-                    )
-                rows[name][:, :, index, columns] = array.reshape(
-                    *leading, len(columns), *array.shape[1:]
-                )
-        return rows
-
-    def _capacities_mbps(self, scheme: Scheme) -> Float[np.ndarray, "fronthaul L"]:
-        """Each link's capacity, at each of the scheme's means."""
-        plan, capacities = self.plan, self._untrained_mbps(scheme)
-        if (trainer := scheme.split_row.trained_by) is None:
-            return capacities
-        totals = np.zeros_like(capacities)
-        at_once = max(self.padded_drops, 8)
-        for start in range(0, plan.study.training_drops, at_once):
-            span = (
-                _FIRST_TRAINING_DROP + start,
-                _FIRST_TRAINING_DROP + min(start + at_once, plan.study.training_drops),
-            )
-            tasks = self._tasks(scheme, plan.source.draw(*span), self._weights(*span), capacities)
-            results = self._solve(scheme, tasks, self._observer(scheme.name), trainer)
-            if (results["status"] == Status.FAILED).any():
-                raise ValueError(
-                    f"a training drop of {scheme.name} failed numerically, or is infeasible: "
-                    "try precision=float64"
-                )
-            totals += results["load_mbps"].reshape(-1, *capacities.shape).sum(0)
-        totals[~totals.any(1)] = 1  # where no bit fits the budget
-        return np.array(plan.cases[scheme])[:, None] * totals / totals.mean(1, keepdims=True)
-
-    def _untrained_mbps(self, scheme: Scheme) -> Float[np.ndarray, "fronthaul L"]:
-        means, shares = np.array(self.plan.cases[scheme])[:, None], self.plan.link_shares(scheme)
-        return np.where(shares > 0, means, 0) * shares
-
-    def _disjoint_groups(self, size: int) -> Int[np.ndarray, " L"]:
-        source = self.plan.source
-        return (
-            np.arange(source.shape[0])
-            if source.layout is None
-            else disjoint_groups(source.layout.centres[: source.shape[0]], size)
-        )
-
-    def _weights(self, start: int, stop: int) -> Float[np.ndarray, "drops K"]:
-        study, users = self.plan.study, self.plan.source.shape[1]
-        weights = np.broadcast_to(study.scheduler.weights or 1.0, (stop - start, users))
-        if not study.scheduler.weight_spread:
-            return weights
-        draws = [
-            np.random.default_rng([study.seed, drop]).standard_normal(users)
-            for drop in range(start, stop)
-        ]
-        return weights * np.exp(study.scheduler.weight_spread * np.array(draws))
-
-    def _tasks(
-        self, scheme: Scheme, drops: Drop, weights: np.ndarray, capacities_mbps: np.ndarray
-    ) -> Task:
-        bits = np.tile(capacities_mbps / self.plan.study.scenario.bandwidth_mhz, (len(weights), 1))
-        drops, weights = jax.tree.map(
-            lambda leaf: leaf.repeat(len(capacities_mbps), 0), (scheme.known_of(drops), weights)
-        )
-        return Task(drops, bits, weights)
-
-    def shared(self, scheme: Scheme) -> Shared:
-        study, solver = self.plan.study, self.plan.study.solver
-        history = blank_history(solver.max_iterations + 1) if solver.history else None
-        stopping = Stopping(solver.max_iterations, solver.tolerance, history)
-        if (greedy := solver.greedy_start) is None:
-            greedy = SCHEDULERS[study.scheduler.kind].greedy_start
-        settings = Settings(
-            stopping, solver.rho or None, effort=solver.effort or None, greedy_start=greedy or None
-        )
-        return Shared(
-            scheme.method_row.without_unread(settings),
-            self.plan.slots,
-            study.scenario.bandwidth_mhz,
-            self._groups(scheme.cluster_size if scheme.clustering_row.grouped else 1),
-            study.streams,
-            study.save_designs,
-            self.plan.data_share(scheme),
-        )
-
-    def _prepare(self, scheme: Scheme, split: str | None) -> Scheme:
-        """The scheme that a kernel is compiled for. A user's own method is tried on drop 0."""
-        ready = _with_plain_split(dataclasses.replace(scheme, split=split or scheme.split))
-        if self.plan.data_share(scheme) is None:
-            ready = dataclasses.replace(ready, csi=Scheme.csi)
-
-        def example() -> Problem:
-            capacities = self._untrained_mbps(scheme)[:1]
-            tasks = self._tasks(
-                scheme, self.plan.source.draw(0, 1), self._weights(0, 1), capacities
-            )
-            task, shared = jax.tree.map(
-                lambda leaf: cast(np.asarray(leaf), self.plan.double),
-                (jax.tree.map(lambda leaf: leaf[0], tasks), self.shared(scheme)),
-            )
-            return slot_problem(ready, task, shared, np.zeros_like(task.weights), 0)[1]
-
-        with jax.enable_x64(self.plan.double):
-            method = self.plan.designer(ready).prepared(example)[0].method
-        return dataclasses.replace(ready, method=method)
-
-    def _observer(self, name: str) -> Observer:
-        return Observer(functools.partial(self.progress.compiling, name))
-
-    def _solve(
-        self, scheme: Scheme, tasks: Task, observer: Observer, split: str | None = None
-    ) -> Rows:
-        ready = self._ready(scheme, split)
-        arguments = simulate_drop, ready, tasks, self.shared(scheme), self.plan.double, observer
-        if ready.method_row.on_host:
-            return run_on_host(*arguments)
-        call_size = self.padded_drops * len(self.plan.cases[scheme])
-        built_in = ready.method in (*METHODS, baseline.IN_OWN_CELLS)
-        return run_batch(*arguments, call_size, built_in=built_in)
-
     @functools.cached_property
     def padded_drops(self) -> int:
-        """An accelerator's kernels are compiled for this process's share of a full chunk.
+        """The drops that an accelerator's kernels are compiled for: this process's of a chunk.
 
         It is 0 where the length of a chunk must follow the time that its drops take.
         """
@@ -213,21 +70,91 @@ class ChunkSolver:
         drops = math.ceil(min(choose_chunk_size(self.plan), self.plan.drops) / jax.process_count())
         return ergodic.samples_at_once(drops, self.plan.source.fading_draws)
 
-    def _bound_mbps(self, scheme: Scheme, tasks: Task) -> Float[np.ndarray, " tasks"]:
-        stopping = Stopping(BOUND_ITERATIONS, BOUND_TOLERANCE)
-        bits = run_batch(
-            bound_sum_rate,
-            _with_plain_split(Scheme(split=scheme.split)),
-            tasks,
-            stopping,
-            self.plan.double,
-            self._observer("the bound"),
-            self.padded_drops * len(self.plan.cases[scheme]),
-            built_in=True,
+    def _compute(self, start: int, stop: int, draws: range) -> Rows:
+        """The results of some fading draws, with the axes [drop, draw, scheme, fronthaul, ...]."""
+        plan, leading = self.plan, (stop - start, len(draws))
+        drops = plan.source.draw(start, stop, draws)
+        weights = draw_weights(plan, start, stop).repeat(len(draws), 0)
+        rows: Rows = {}
+        bounds: dict[tuple, np.ndarray] = {}
+        for index, (scheme, means) in enumerate(plan.cases.items()):
+            problem = problem_of(plan, scheme, drops, self.capacities_mbps(scheme), weights)
+            calls = self._calls(scheme, scheme.name)._replace(advance=self.progress.advance)
+            results = self._slot_solver(scheme).rows(problem, calls)
+            if plan.study.upper_bound:
+                if (links := (scheme.split, means, plan.data_share(scheme))) not in bounds:
+                    bounds[links] = self._bound_mbps(scheme, problem)
+                # A relaxation overloads links, so no bound holds for it.
+                achievable = scheme.compression_row.achievable
+                results["bound_mbps"] = bounds[links] * (1 if achievable else np.nan)
+            columns = [plan.fronthaul_mbps.index(mean) for mean in means]
+            for name, array in results.items():
+                if name not in rows:
+                    shape = *leading, len(plan.cases), len(plan.fronthaul_mbps), *array.shape[2:]
+                    rows[name] = np.full(
+                        shape, np.nan if array.dtype.kind == "f" else NOT_RUN, array.dtype
+                    )
+                rows[name][:, :, index, columns] = array.reshape(*leading, *array.shape[1:])
+        return rows
+
+    def _capacities_mbps(self, scheme: Scheme) -> Float[np.ndarray, "fronthaul L"]:
+        """Each link's capacity, at each of the scheme's means."""
+        plan, capacities = self.plan, self.plan.untrained_mbps(scheme, self.plan.cases[scheme])
+        if (split := scheme.split_row.trained_by) is None:
+            return capacities
+        trainer, totals = dataclasses.replace(scheme, split=split), np.zeros_like(capacities)
+        end, at_once = _FIRST_TRAINING_DROP + plan.study.training_drops, max(self.padded_drops, 8)
+        for start in range(_FIRST_TRAINING_DROP, end, at_once):
+            span = start, min(start + at_once, end)
+            drops, weights = plan.source.draw(*span), draw_weights(plan, *span)
+            problem = problem_of(plan, trainer, drops, capacities, weights)
+            results = self._slot_solver(trainer).rows(problem, self._calls(scheme, scheme.name))
+            if (results["status"] == Status.FAILED).any():
+                raise ValueError(
+                    f"a training drop of {scheme.name} failed numerically, or is infeasible: "
+                    "try precision=float64"
+                )
+            totals += results["load_mbps"].sum(0)
+        totals[~totals.any(1)] = 1  # where no bit fits the budget
+        return np.array(plan.cases[scheme])[:, None] * totals / totals.mean(1, keepdims=True)
+
+    def _prepare(self, scheme: Scheme) -> SlotSolver:
+        """Make the scheme's options. A user's own method is tried on the first slot of drop 0."""
+        plan, study, solver = self.plan, self.plan.study, self.plan.study.solver
+        history = blank_history(solver.max_iterations + 1) if solver.history else None
+        stopping = Stopping(solver.max_iterations, solver.tolerance, history)
+        if (greedy := solver.greedy_start) is None:
+            greedy = SCHEDULERS[study.scheduler.kind].greedy_start
+        share = plan.data_share(scheme)
+        known = scheme if share else dataclasses.replace(scheme, csi=Scheme.csi)
+        options = known.options(stopping, solver.effort, greedy, solver.rho)
+        slots = SlotSolver(
+            options, plan.slots, study.scenario.bandwidth_mhz, share or 1, study.save_designs
         )
-        return self.shared(scheme).less_pilots(bits * self.plan.study.scenario.bandwidth_mhz)
 
+        def first_slot() -> Drops:
+            drop, weights = jax.device_get(plan.source.draw(0, 1)), draw_weights(plan, 0, 1)
+            mean = plan.cases.get(scheme, plan.fronthaul_mbps)[0]
+            problem = problem_of(plan, scheme, drop, plan.untrained_mbps(scheme, (mean,)), weights)
+            return Drops(slots.problem_of_slot(problem, 0, np.zeros(problem.weights.shape)), {})
 
-def _with_plain_split(scheme: Scheme) -> Scheme:
-    """Splits that only set the capacities share one kernel."""
-    return scheme if scheme.split_row.per_drop else dataclasses.replace(scheme, split=Scheme.split)
+        time_shared = plan.slots.sharing is not None
+        ready = kernels.prepared(options, first_slot, plan.double, time_shared)
+        return dataclasses.replace(slots, options=ready)
+
+    def _method(self, scheme: Scheme) -> Method:
+        return self._slot_solver(scheme).options.method
+
+    def _calls(self, scheme: Scheme, name: str) -> Calls:
+        size = self.padded_drops * len(self.plan.cases[scheme])
+        return Calls(size, functools.partial(self.progress.compiling, name))
+
+    def _bound_mbps(self, scheme: Scheme, problem: Problem) -> Float[np.ndarray, "drops F"]:
+        """The cut-set bound with every user present, which holds for any schedule."""
+        arrays = problem.arrays() | {"clusters": None, "channel_error": None}
+        drops, stopping = (
+            Drops(Problem.unchecked(1, None, **arrays), {}),
+            Stopping(BOUND_ITERATIONS, BOUND_TOLERANCE),
+        )
+        bits = np.asarray(kernels.upper_bound(drops, stopping, self._calls(scheme, "the bound")))
+        return bits * self.plan.study.scenario.bandwidth_mhz * (self.plan.data_share(scheme) or 1)

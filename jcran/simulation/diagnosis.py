@@ -4,19 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jcran.base import schema
 from jcran.methods.own import OwnMethod
 from jcran.model.reception import MOST_SNR_DB
 from jcran.model.scoring import MOST_OVERLOAD_BITS
-from jcran.model.utilities import UTILITIES
 from jcran.schemes.scheme import Scheme
-from jcran.simulation import bit_steps, unused
+from jcran.simulation import bit_steps
 from jcran.simulation.checkpoint import Chunks
 from jcran.simulation.chunk import NOT_RUN, ChunkSolver
 from jcran.simulation.plan import Plan
 from jcran.solution import Status
-
-_FEWEST_USUAL_BITS = 0.3  # a sample, on the widest links of a study
 
 
 class Failures(NamedTuple):
@@ -29,20 +25,6 @@ class Failures(NamedTuple):
     def warnings(self) -> list[str]:
         text = f"{self.failed} of {self.run} cases failed, and have NaN for rates: {self.cause}"
         return [text] * bool(self.failed)
-
-
-def unit_warnings(plan: Plan) -> list[str]:
-    study, idle = plan.study, unused.unused_keys(plan)
-    found, mbps = schema.unusual(study), max(plan.fronthaul_mbps)
-    bits = mbps / study.scenario.bandwidth_mhz
-    if 0 < bits < _FEWEST_USUAL_BITS and "scenario.bandwidth_mhz" not in found:
-        found["fronthaul_mbps"] = (
-            f"is {mbps:g}, which is only {bits:.2g} bit a sample. It is in Mbps, not Gbps"
-        )
-    if plan.slots.sharing is not None and not any(s.utility_row.fair for s in plan.cases):
-        fair = UTILITIES.names(lambda utility: utility.fair)
-        found["utility"] = f"is sum, which time sharing cannot raise: use {fair}"
-    return [f"{key} {text}" for key, text in found.items() if key not in idle]
 
 
 def narrow_link_warnings(solver: ChunkSolver, trained: bool) -> list[str]:
@@ -79,14 +61,6 @@ def _narrow_links(solver: ChunkSolver, scheme: Scheme) -> str | None:
     shares = plan.link_shares(scheme)
     enough = least / (len(shares) if shared else shares[shares > 0].min())
     return f"{text}. Raise it to at least {bit_steps.rounded_up(enough):.12g}"
-
-
-def unused_key_warnings(plan: Plan) -> list[str]:
-    """For a `Study`, where a key counts as set if it is not at its default."""
-    values = unused.unused_scheme_values(plan)
-    return unused.warnings(
-        unused.unused_keys(plan) | values, [*schema.changed(plan.study), *values]
-    )
 
 
 def count_failures(plan: Plan, chunks: Chunks) -> Failures:

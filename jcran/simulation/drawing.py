@@ -1,23 +1,69 @@
-"""A study's drops as a `Problem`, for work outside a study."""
+"""A study's drops as a `Problem`: for the study itself, and for work outside it."""
 
 import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from jcran.base import checks, input_warnings, schema
+from jcran.base.batches import broadcast
 from jcran.compute import execution
+from jcran.network.drop import Drop
 from jcran.network.parameters import Scenario
-from jcran.problem import Problem
-from jcran.schemes.csi import CSI_KINDS
+from jcran.problem import RANKS, Problem
+from jcran.schemes.choices import CSI_KINDS
 from jcran.schemes.scheme import Scheme
-from jcran.simulation import diagnosis
-from jcran.simulation.chunk import ChunkSolver
-from jcran.simulation.plan import make_plan
+from jcran.simulation import unused
+from jcran.simulation.plan import Plan, make_plan
 from jcran.simulation.study import Study
+
+
+def problem_of(
+    plan: Plan,
+    scheme: Scheme,
+    drops: Drop,
+    capacities_mbps: Float[np.ndarray, "F L"],
+    weights: Float[np.ndarray, "drops K"],
+) -> Problem:
+    """The batch [drops, F] that a scheme solves, in milliwatts. The channels are not copied."""
+    estimate = drops.estimate if scheme.csi_row.from_pilots else None
+    (channel, error), capacity = (
+        estimate or (drops.channel, None),
+        capacities_mbps / plan.study.scenario.bandwidth_mhz,
+    )
+    stations, users, antennas, _ = plan.source.shape
+    with execution.keeping_dtypes():
+        clusters = scheme.clusters(drops, plan.groups(scheme))
+        of_drops = {
+            "channel": execution.cast(channel, plan.double),
+            "channel_error": error,
+            "power": np.asarray(drops.power_mw)[:, None].repeat(users, 1),
+            "noise": np.asarray(drops.noise_mw)[..., None, None] * np.eye(antennas),
+            "weights": weights,
+            "clusters": clusters,
+        }
+        arrays = {name: array[:, None] for name, array in of_drops.items() if array is not None}
+        arrays["capacity"] = capacity[None]
+        if scheme.split_row.per_drop:  # Only the sum of the capacities binds.
+            arrays["capacity"], arrays["total_capacity"] = (
+                np.full((1, 1, stations), np.inf),
+                capacity.sum(1)[None],
+            )
+        size = None if clusters is None else scheme.largest_cluster or stations
+        return Problem.unchecked(plan.study.streams, size, **broadcast(arrays, RANKS))
+
+
+def draw_weights(plan: Plan, start: int, stop: int) -> Float[np.ndarray, "drops K"]:
+    scheduler, users = plan.study.scheduler, plan.source.shape[1]
+    weights = np.broadcast_to(scheduler.weights or 1.0, (stop - start, users))
+    if not scheduler.weight_spread:
+        return weights
+    seeds = ([plan.study.seed, drop] for drop in range(start, stop))
+    draws = np.array([np.random.default_rng(seed).standard_normal(users) for seed in seeds])
+    return weights * np.exp(scheduler.weight_spread * draws)
 
 
 def draw_problem(
@@ -63,25 +109,20 @@ def draw_problem(
     estimating = {dataclasses.replace(s, csi=Scheme.csi): mbps for s, mbps in plan.cases.items()}
     judged = dataclasses.replace(plan, cases=plan.cases | estimating)
     input_warnings.warn(
-        diagnosis.unused_key_warnings(judged)
-        + diagnosis.unit_warnings(judged)
+        unused.of_study(judged)
+        + unused.unit_warnings(judged)
         + plan.source.inspect(plan.drops).warnings
     )
-    (scheme, *_), solver, draws = plan.cases, ChunkSolver(plan), plan.source.fading_draws
-    drawn = scheme.known_of(plan.source.draw(0, plan.drops, range(draws)))
-    groups, arrays = jnp.asarray(solver.shared(scheme).groups), drawn.known()
-    with jax.enable_x64(plan.double):
-        arrays["clusters"] = jax.vmap(lambda drop: scheme.clusters(drop, groups))(drawn)
-    _, users, antennas, _ = plan.source.shape
-    arrays["power"] = np.repeat(drawn.power_mw[:, None], users, 1)
-    arrays["noise"] = drawn.noise_mw[..., None, None] * np.eye(antennas)
+    (scheme, *_), draws = plan.cases, plan.source.fading_draws
+    drawn = jax.device_get(plan.source.draw(0, plan.drops, range(draws)))
+    means = study.fronthaul_mbps or plan.fronthaul_mbps
+    capacities = plan.untrained_mbps(scheme, means)
+    weights = draw_weights(plan, 0, plan.drops).repeat(draws, 0)
+    arrays: Any = problem_of(plan, scheme, drawn, capacities[:1], weights).arrays()
     batch = (plan.drops, draws) if draws > 1 else (plan.drops,)
-    arrays = jax.tree.map(lambda leaf: np.reshape(leaf, batch + leaf.shape[1:]), arrays)
-    rows = [plan.fronthaul_mbps.index(mean) for mean in study.fronthaul_mbps or plan.fronthaul_mbps]
-    capacity = solver.capacities_mbps(scheme)[rows] / study.scenario.bandwidth_mhz
-    capacity = capacity.reshape(len(rows), *(1,) * len(batch), -1)
-    return Problem(
-        **arrays,
-        capacity=capacity if np.ndim(values["fronthaul_mbps"]) else capacity.ravel(),
-        streams=study.streams,
-    )
+    arrays = {
+        name: np.array(array).reshape(batch + array.shape[2:]) for name, array in arrays.items()
+    }
+    capacity = capacities.reshape(len(means), *(1,) * len(batch), -1) / study.scenario.bandwidth_mhz
+    arrays["capacity"] = capacity if np.ndim(values["fronthaul_mbps"]) else capacity.ravel()
+    return Problem(**arrays, streams=study.streams)

@@ -20,7 +20,7 @@ def samples_at_once(drops: int, draws: int) -> int:
 
 
 def over_draws(parts: list[Rows]) -> Rows:
-    """From arrays [drop, draw, scheme, fronthaul, ...], for consecutive groups of draws.
+    """Average consecutive groups of draws, given arrays [drop, draw, scheme, fronthaul, ...].
 
     A failed draw's NaN reaches the mean. Each draw's slots follow those of the draw before.
     """

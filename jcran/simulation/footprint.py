@@ -4,10 +4,10 @@ import math
 
 from jcran.compute import eigen
 from jcran.model.receivers import few_users
+from jcran.optimisation.ascent import blank_history
 from jcran.schemes.scheme import Scheme
 from jcran.simulation.plan import Plan
 from jcran.solvers.search import exchanges
-from jcran.solvers.stopping import blank_history
 
 
 def _complex_bytes(plan: Plan) -> int:
@@ -15,7 +15,7 @@ def _complex_bytes(plan: Plan) -> int:
 
 
 def channel_bytes(plan: Plan) -> int:
-    """With pilots, also the estimate, and the covariances of the channel and of the error."""
+    """The size of a drop's channel, and with pilots of its estimate and covariances too."""
     channel, error = math.prod(plan.source.shape), _error_numbers(plan)
     return 16 * 2 * (channel + error) if error else _complex_bytes(plan) * channel
 
@@ -31,18 +31,26 @@ def row_bytes(plan: Plan) -> int:
     return 8 * (_result_numbers(plan) + designs) * len(plan.cases) * len(plan.fronthaul_mbps)
 
 
+def solution_bytes(plan: Plan) -> int:
+    """What the host holds of one case in work: a schedule's pool, or else each slot's results."""
+    designs = _design_numbers(plan) // (plan.slots.count if plan.slots.sharing is None else 1)
+    return 16 * (designs + plan.slots.count * _result_numbers(plan, designs=False)) + channel_bytes(
+        plan
+    )
+
+
 def draws_bytes(plan: Plan) -> int:
     """The results of one drop's further fading draws, before they are joined."""
     cases = len(plan.cases) * len(plan.fronthaul_mbps)
     return 8 * _result_numbers(plan) * cases * (plan.source.fading_draws - 1)
 
 
-def _result_numbers(plan: Plan) -> int:
+def _result_numbers(plan: Plan, designs: bool = True) -> int:
     study, (stations, users, *_) = plan.study, plan.source.shape
     numbers = users + 2 * stations + 4
     if study.solver.history:
         numbers += study.solver.max_iterations + 1
-    return numbers + _design_numbers(plan) * study.save_designs
+    return numbers + _design_numbers(plan) * (designs and study.save_designs)
 
 
 def _design_numbers(plan: Plan) -> int:
@@ -68,7 +76,7 @@ def eigh_scratch_bytes(plan: Plan, tasks: int) -> int:
 
 
 def _solver_numbers(plan: Plan, scheme: Scheme) -> float:
-    """In complex numbers. XLA reuses memory, so only the largest stage counts."""
+    """The complex numbers that a kernel holds. XLA reuses memory, so the largest stage counts."""
     study, (stations, users, antennas, user_antennas) = plan.study, plan.source.shape
     method, channel, rows = scheme.method_row, math.prod(plan.source.shape), stations * antennas
     cluster_antennas = (scheme.largest_cluster or stations) * antennas * scheme.clustered
@@ -89,12 +97,10 @@ def _solver_numbers(plan: Plan, scheme: Scheme) -> float:
         # Each user's receiver has a term for every other user: in float32, on each antenna.
         ascent += users**2 * (0.5 if plan.double else 2 + 4 * cluster_antennas)
 
-    if (
-        scheme.utility_row.fair
-    ):  # each user's rate is a row of the convex step, with terms for every user and BS
+    if scheme.utility_row.fair:  # Each user's rate is a row, with terms for every user and BS.
         of_users = users * user_antennas * (3 * user_antennas + 4 * study.streams)
         ascent += (users + stations) * (of_users + 4 * stations * antennas**2)
-        if scheme.quantization.quantizer.scalar:  # the pairs of outputs in `scalar_loads`
+        if scheme.quantization.quantizer.scalar:  # the pairs of outputs in `cost_of_beams`
             ascent += 2 * stations * users * (antennas * user_antennas) ** 2
     if scheme.quantization.quantizer.scalar:  # the errors' covariance, and a gradient through it
         ascent = max(ascent, 16 * rows**2 + 8 * users * cluster_antennas**2 + 7 * channel)

@@ -31,7 +31,7 @@ def migrate(results: "xr.Dataset") -> "xr.Dataset":
 
 
 def with_scheduler(results: "xr.Dataset") -> "xr.Dataset":
-    """With the attribute `scheduler`, from the config of the run or of a sweep's first job."""
+    """Add the attribute `scheduler`, from the config of the run or of a sweep's first job."""
     if "scheduler" in results.attrs:
         return results
     config = json.loads(results.attrs.get("config", "{}"))

@@ -4,7 +4,8 @@ import math
 
 import jax
 
-from jcran.compute.execution import cpu_threads, on_cpu
+from jcran.compute.compiler import on_cpu
+from jcran.compute.execution import cpu_threads
 from jcran.methods.own import OwnMethod
 from jcran.simulation.plan import Plan
 

@@ -2,20 +2,21 @@
 
 import collections
 import dataclasses
+import functools
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jcran.base import checks, schema
 from jcran.methods import readers_of
+from jcran.network.clustering import disjoint_groups
 from jcran.network.sources import Source, open_source
 from jcran.schemes.scheme import Scheme
-from jcran.simulation.schedulers import SCHEDULERS
-from jcran.simulation.schedulers.scheduler import Slots
+from jcran.simulation.schedulers import SCHEDULERS, Slots
 from jcran.simulation.study import Study
 
 DEFAULT_DROPS = 100
@@ -57,7 +58,7 @@ class Plan:
 
     @property
     def tasks_a_drop(self) -> int:
-        """One for each scheme, capacity and fading draw."""
+        """The cases of a drop: one for each scheme, capacity and fading draw."""
         return sum(map(len, self.cases.values())) * self.source.fading_draws
 
     def link_shares(self, scheme: Scheme) -> Float[np.ndarray, " L"]:
@@ -65,8 +66,22 @@ class Plan:
         shares = np.array(self.study.fronthaul_shares or self.source.link_shares, float)
         return shares / shares.mean() if scheme.split_row.as_given else np.ones_like(shares)
 
+    def untrained_mbps(
+        self, scheme: Scheme, means: Sequence[float]
+    ) -> Float[np.ndarray, "means L"]:
+        """Each link's capacity at each of these means, before any training."""
+        shares = self.link_shares(scheme)
+        return np.where(shares > 0, np.array(means)[:, None], 0) * shares
+
+    def groups(self, scheme: Scheme) -> Int[np.ndarray, " L"]:
+        """The label of each BS's disjoint cluster."""
+        stations, layout = self.source.shape[0], self.source.layout
+        if layout is None or not scheme.clustering_row.grouped:
+            return np.arange(stations)
+        return _disjoint_groups(tuple(layout.centres[:stations].tolist()), scheme.cluster_size)
+
     def with_target(self, rate_mbps: float, schemes: Iterable[Scheme] | None = None) -> "Plan":
-        """With one target for these schemes, or for all."""
+        """The plan with one target for these schemes, or for all."""
         targets = dict.fromkeys(self.cases if schemes is None else schemes, Target(rate_mbps))
         return dataclasses.replace(self, targets=targets)
 
@@ -78,7 +93,7 @@ class Plan:
         return 1 - scenario.pilot_length / scenario.coherence_length
 
     def designer(self, scheme: Scheme) -> Scheme:
-        """What makes each design. Those that share the time each maximise a weighted sum rate."""
+        """The scheme of each design. Those that share the time maximise a weighted sum rate."""
         if self.slots.sharing is None:
             return scheme
         return dataclasses.replace(scheme, utility=Scheme.utility)
@@ -124,6 +139,11 @@ def make_plan(study: Study, cases: dict[Scheme, tuple[float, ...]] | None = None
     for scheme in schemes:
         _check_scheme(plan, scheme)
     return plan
+
+
+@functools.lru_cache(64)
+def _disjoint_groups(centres: tuple[complex, ...], size: int) -> Int[np.ndarray, " L"]:
+    return disjoint_groups(np.array(centres), size)
 
 
 def _own_mean_mbps(source: Source) -> float:

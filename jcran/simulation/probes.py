@@ -15,7 +15,7 @@ from jcran.solution import Status
 
 
 class Probe(ChunkSolver):
-    """It runs the kernels of the study's own solver, and keeps only the rates and the status."""
+    """A solver for one case, which runs the study's kernels and keeps only rates and status."""
 
     def __init__(self, solver: ChunkSolver, scheme_index: int, candidate_index: int) -> None:
         plan, scheme = solver.plan, list(solver.plan.cases)[scheme_index]
@@ -37,7 +37,7 @@ class Probe(ChunkSolver):
 
 
 def read(plan: Plan, chunks: Chunks, scheme_index: int = 0, capacity_index: int = 0) -> Solved:
-    """One case of the finished chunks."""
+    """Read one case of the finished chunks."""
     parts = []
     for span in chunks.spans():
         rates, status = (

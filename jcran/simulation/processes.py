@@ -45,7 +45,7 @@ def require_agreement(identity: Callable[[], Any]) -> None:
 
 
 def compute_together(compute: Callable[[int, int], Rows], span: Span, double: bool) -> Rows:
-    """Each process computes an equal share. Where they do not divide evenly, shares overlap."""
+    """Compute an equal share in each process. Where they do not divide evenly, shares overlap."""
     if jax.process_count() == 1:
         return compute(*span)
     start, stop = span

@@ -54,7 +54,7 @@ def plan(study: Study, mantissa_bits: int, tolerated_loss_percent: float) -> Pla
 
 
 def reference_indices(schemes: Sequence[Mapping[Any, Any]]) -> list[int]:
-    """For each scheme, by its keys: the first reference that differs from it in the fewest."""
+    """The index of each scheme's reference: the first that differs from it in the fewest keys."""
     references = [index for index, keys in enumerate(schemes) if keys["quantizer"] == REFERENCE]
     return [
         min(references, key=lambda index: sum(schemes[index][key] != own[key] for key in own))

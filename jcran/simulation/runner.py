@@ -50,7 +50,7 @@ class Run(NamedTuple):
 
 @contextlib.contextmanager
 def _or_stop_followers() -> Iterator[None]:
-    """For the leader's own work, during which the others are waiting for its next word."""
+    """Stop the other processes if the leader's own work fails while they wait."""
     try:
         yield
     except Exception:
@@ -80,7 +80,7 @@ def lead(directory: Path, plans: dict[str, Plan], warnings: Sequence[str]) -> It
                 run.description.extend(inspection.description)
                 run.warnings[name] = [
                     *warnings,
-                    *diagnosis.unit_warnings(plan),
+                    *unused.unit_warnings(plan),
                     *diagnosis.narrow_link_warnings(run.solvers[name], trained=False),
                     *unused.of_sites_file(plan),
                     *inspection.warnings,
@@ -227,9 +227,7 @@ def simulate(
     plan = make_plan(study)
     with (
         tempfile.TemporaryDirectory() as scratch,
-        lead(
-            Path(directory or scratch), {"main": plan}, diagnosis.unused_key_warnings(plan)
-        ) as run,
+        lead(Path(directory or scratch), {"main": plan}, unused.of_study(plan)) as run,
     ):
         input_warnings.warn(run.warnings["main"])
         compute(run, plan.config(), progress)

@@ -4,8 +4,9 @@ import math
 
 import jax
 
-from jcran.compute.devices import lanes_to_fill
-from jcran.compute.execution import cpu_threads, on_cpu
+from jcran.compute.compiler import on_cpu
+from jcran.compute.execution import cpu_threads
+from jcran.compute.loops import lanes_to_fill
 from jcran.simulation import ergodic, footprint, memory
 from jcran.simulation.plan import Plan
 
@@ -25,7 +26,8 @@ def _cpu_workers() -> int:
 
 def estimate_bytes(plan: Plan, chunk: int) -> dict[str, float]:
     """The host's peak memory, by the keys that control each part of it."""
-    of_a_drop = footprint.channel_bytes(plan) * (3 + 2 * len(plan.fronthaul_mbps))
+    of_a_drop = 3 * footprint.channel_bytes(plan)
+    of_a_drop += len(plan.fronthaul_mbps) * footprint.solution_bytes(plan)
     in_work = max(footprint.task_bytes(plan), plan.source.working_bytes)
     samples = ergodic.samples_at_once(chunk, plan.source.fading_draws)
     rows = 3 * chunk * (footprint.row_bytes(plan) + footprint.draws_bytes(plan))

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from jcran.base.schema import Usual, setting
 from jcran.methods.time_sharing import DESIGNS, GAP
 from jcran.network.parameters import Network, Scenario
+from jcran.optimisation.ascent import MAX_ITERATIONS, TOLERANCE
 from jcran.schemes.scheme import Scheme
 from jcran.simulation.schedulers import SCHEDULERS
-from jcran.solvers.search.levels import EFFORT
-from jcran.solvers.stopping import MAX_ITERATIONS, TOLERANCE
+from jcran.solvers.search.attempts import EFFORT
 
 USUAL_RATE = Usual(0, 9e4, "Mbps, not bit/s")
 USUAL_FRONTHAUL = Usual(0, 9e5, "Mbps, not bit/s; inf is no limit")

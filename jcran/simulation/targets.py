@@ -147,7 +147,7 @@ def _secant(gaps: dict[float, float], target_mbps: float) -> float:
 
 
 def as_variables(plan: Plan, found: dict[Scheme, Found]) -> dict[str, Any]:
-    """For the results, over all of the plan's schemes. A study without targets has none."""
+    """What was found, as variables of the results. A study without targets has none."""
     if not found:
         return {}
     by_drop = np.full(plan.drops, np.nan), np.full(plan.drops, NOT_RUN, np.int32)

@@ -1,21 +1,24 @@
-"""Which keys have no effect on a study, and warnings for those that were set all the same."""
+"""Warnings for a study's keys that have no effect, or whose values seem to be in another unit."""
 
 import dataclasses
 from collections.abc import Callable, Iterable, Iterator, Mapping
 
 import numpy as np
 
+from jcran.base import schema
 from jcran.methods import METHODS, readers_of
 from jcran.network.fading import FADINGS
 from jcran.network.parameters import SITES_KEYS, CellFree, FileScenario, Generated, Network
 from jcran.network.sources import Source
+from jcran.optimisation.utilities import UTILITIES
+from jcran.schemes.choices import SPLITS
 from jcran.schemes.scheme import Scheme
-from jcran.schemes.splits import SPLITS
 from jcran.simulation.plan import Plan
 from jcran.simulation.schedulers import SCHEDULERS
 
 Rule = tuple[bool, str, str]  # whether it applies, the keys that it idles, and the reason
 
+_FEWEST_USUAL_BITS = 0.3  # a sample, on the widest links of a study
 _NO_PILOTS = "scenario.pilot_length is null"
 _OWN_SITES = "scenario.sites_file gives the sites"
 _PICO_KEYS = " ".join(f.name for f in dataclasses.fields(Network) if f.name.startswith("pico_"))
@@ -33,7 +36,7 @@ def from_rules(rules: Iterable[Rule], prefix: str = "") -> dict[str, str]:
 
 
 def warnings(unused: Mapping[str, str], given: Iterable[str]) -> list[str]:
-    """One for each reason. A group in `unused`, such as `scenario`, stands for all of its keys."""
+    """One warning for each reason. A group, such as `scenario`, stands for all of its keys."""
     by_reason: dict[str, list[str]] = {}
     for key in dict.fromkeys(given):
         if covering := [name for name in unused if f"{key}.".startswith(f"{name}.")]:
@@ -55,6 +58,26 @@ def unused_scheme_values(plan: Plan) -> dict[str, str]:
     if not plan.source.pilot_count and any(scheme.csi != Scheme.csi for scheme in plan.cases):
         found["csi"] = _NO_PILOTS
     return found
+
+
+def unit_warnings(plan: Plan) -> list[str]:
+    study, idle = plan.study, unused_keys(plan)
+    found, mbps = schema.unusual(study), max(plan.fronthaul_mbps)
+    bits = mbps / study.scenario.bandwidth_mhz
+    if 0 < bits < _FEWEST_USUAL_BITS and "scenario.bandwidth_mhz" not in found:
+        found["fronthaul_mbps"] = (
+            f"is {mbps:g}, which is only {bits:.2g} bit a sample. It is in Mbps, not Gbps"
+        )
+    if plan.slots.sharing is not None and not any(s.utility_row.fair for s in plan.cases):
+        fair = UTILITIES.names(lambda utility: utility.fair)
+        found["utility"] = f"is sum, which time sharing cannot raise: use {fair}"
+    return [f"{key} {text}" for key, text in found.items() if key not in idle]
+
+
+def of_study(plan: Plan) -> list[str]:
+    """The warnings for a `Study`, where a key counts as set if it is not at its default."""
+    values = unused_scheme_values(plan)
+    return warnings(unused_keys(plan) | values, [*schema.changed(plan.study), *values])
 
 
 def of_sites_file(plan: Plan) -> list[str]:

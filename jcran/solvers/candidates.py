@@ -1,4 +1,4 @@
-"""Scaling a candidate design to the links' capacities, and evaluating its objective.
+"""Making a candidate design feasible, evaluating it, and going on beyond a convex step's answer.
 
 Under Wyner-Ziv, exact scaling takes the links one after another. Scaling them at once leaves each
 load off by some e_l. With the links' prices p_l, the objective of the exactly scaled design is then
@@ -8,70 +8,97 @@ estimated by adding sum_l (p_l e_l - |p_l| e_l^2).
 from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Complex, Float, Int
 
 from jcran.compute import linalg
-from jcran.model import fronthaul
-from jcran.model.forwarding import Forwarded, forward
+from jcran.compute.linalg import adjoint, matmul
+from jcran.compute.loops import branch, select
+from jcran.model.fronthaul.vector import feasible_loads
 from jcran.model.receivers.receiver import Reception
 from jcran.model.reception import receive
-from jcran.model.whitened import Design, Whitened
-from jcran.solvers import surrogate
-from jcran.solvers.loop import branch
-from jcran.solvers.proposal import Proposal
+from jcran.model.whitened import Design, Forwarded, Whitened, within_power
+from jcran.solvers.surrogate import Links, build_links
 
 _MOST_MISS_NATS = 0.3  # of a load, for an estimate to be trusted
 _LEAST_LINKS = 5  # Fewer are scaled in turn as quickly, and that needs no pass at the end.
 
 
-class Scored(NamedTuple):
-    """`links` is there if it has been built on the way."""
+class Evaluated(NamedTuple):
+    """A feasible design at the receiver. `links` is there if it has been built on the way.
 
-    proposal: Proposal
+    `rotation` is what scaling did to the quantizers. Designs beside this one must follow it.
+    """
+
+    design: Design
+    rotation: Complex[Array, "L N N"]
     forwarded: Forwarded
     reception: Reception
     objective: Float[Array, ""]
-    links: surrogate.Links | None = None
+    links: Links | None = None
     trusted: Bool[Array, ""] | bool = True
 
-
-def score(problem: Whitened, proposal: Proposal, fill: bool) -> Scored:
-    """Make the candidate feasible, and evaluate the utility of its exact rates."""
-    return _score(problem, proposal, fill, at_once=False)
+    def follow(self, other: Design) -> Design:
+        return other._replace(quantizers=matmul(self.rotation, other.quantizers))
 
 
-def can_estimate(problem: Whitened, design: Design) -> bool:
-    if design.quantizers is None or problem.compression.passed_at_once is None:
-        return False
-    return len(design.quantizers) >= _LEAST_LINKS and fronthaul.has_separate_limits(problem)
+def evaluate(
+    problem: Whitened, candidate: Design, fill: bool, at_once: Bool[Array, ""] | bool = False
+) -> Evaluated:
+    """Scale the candidate to its `feasible_loads`, and compute the utility of its rates."""
+    targets = feasible_loads(problem, candidate, fill)
+    scale = partial(problem.fronthaul.scale_to_capacity, problem, candidate, targets)
+    design, rotation = branch(at_once, partial(scale, at_once=True), scale)
+    forwarded = problem.forward(design)
+    reception = receive(problem, forwarded.signal)
+    return Evaluated(
+        design, rotation, forwarded, reception, problem.objective(reception.rates_nats)
+    )
 
 
-def estimate(problem: Whitened, proposal: Proposal, at_once: Bool[Array, ""] | bool) -> Scored:
+def can_estimate(problem: Whitened) -> bool:
+    fronthaul = problem.fronthaul
+    in_turn = fronthaul.compression.passed_at_once is not None
+    return in_turn and len(problem.channel) >= _LEAST_LINKS and fronthaul.has_separate_limits
+
+
+def estimate(problem: Whitened, candidate: Design, at_once: Bool[Array, ""] | bool) -> Evaluated:
     """The objective that exact scaling would leave. Without `at_once` it is exact itself."""
-    scored = _score(problem, proposal, True, at_once)
-    links = surrogate.build_links(problem, scored.forwarded, scored.reception)
-    spare = jnp.where(at_once, problem.capacities_nats.links - links.loads_nats, 0)
+    found = evaluate(problem, candidate, True, at_once)
+    links = build_links(problem, found.forwarded, found.reception)
+    spare = jnp.where(at_once, problem.fronthaul.capacities.links - links.loads_nats, 0)
     # The Lagrangian alone would overrate the design, since prices fall as loads grow.
     rise = (links.prices * spare - jnp.abs(links.prices) * spare**2).sum()
-    return scored._replace(
-        objective=scored.objective + jnp.where(at_once, rise, 0),
+    return found._replace(
+        objective=found.objective + jnp.where(at_once, rise, 0),
         links=links,
         trusted=(jnp.abs(spare) <= _MOST_MISS_NATS).all(),
     )
 
 
-def _score(
-    problem: Whitened, proposal: Proposal, fill: bool, at_once: Bool[Array, ""] | bool
-) -> Scored:
-    candidate, stepped, warm_start = proposal
-    if stepped.quantizers is not None:
-        targets = fronthaul.feasible_loads(problem, candidate, fill)
-        scale = partial(fronthaul.scale_to_capacity, problem, candidate, targets)
-        candidate, change = branch(at_once, partial(scale, at_once=True), scale)
-        stepped = stepped._replace(quantizers=linalg.matmul(change, stepped.quantizers))
-    forwarded = forward(problem, candidate)
-    reception = receive(problem, forwarded.signal)
-    objective = problem.utility.equivalent_rate(problem.weights, reception.rates_nats)
-    return Scored(Proposal(candidate, stepped, warm_start), forwarded, reception, objective)
+def extrapolate(before: Design, stepped: Design, kept: Int[Array, ""]) -> Design:
+    """Nesterov's momentum: go on past a step, by more of it the more steps were `kept` in a row."""
+    streak = jnp.maximum(kept, 0).astype(stepped.beamformers.real.dtype)
+    momentum = streak / (streak + 1.5)
+    ahead = jax.tree.map(lambda new, old: new + momentum * (new - old), stepped, before)
+    ahead = select(streak > 0, ahead, stepped)
+    return ahead._replace(beamformers=within_power(ahead.beamformers))
+
+
+def step_in_gain(links: Links, change: Complex[Array, "L N N"]) -> Complex[Array, "L N N"]:
+    """The move of A that minimises the same Lagrangian: I + (I - Q) diag(1 / SQNR).
+
+    A step in Q alone moves a dimension in proportion to its SQNR, so a faint one can neither
+    fade, return nor turn. This one moves all alike.
+    """
+    eye = linalg.identity_like(change)
+    noise = linalg.gram(adjoint(linalg.invert_lower(adjoint(change))))
+    noise_share = linalg.diagonal(links.own_load)
+    inverse_sqnr = noise_share / (jnp.abs(1 - noise_share) + 1e3 * jnp.finfo(noise.dtype).eps)
+    move = (eye - noise) * inverse_sqnr[:, None, :]
+    if links.unsent is not None:
+        move = jnp.where(links.unsent[..., None], 0, move)
+    reach = jnp.abs(linalg.diagonal(move)).max(-1)[:, None, None]
+    return eye + move * (1 / jnp.maximum(reach, 1))

@@ -11,11 +11,9 @@ from jaxtyping import Complex, Float
 
 from jcran.compute import linalg
 from jcran.model import scoring
-from jcran.model.compressions.compression import Compression
-from jcran.model.receivers.receiver import Receiver
-from jcran.model.utilities.utility import Utility
+from jcran.model.compressions import Compression
 from jcran.model.whitened import Design
-from jcran.model.whitening import Orders
+from jcran.model.whitening import Model, Orders
 from jcran.problem import Problem
 from jcran.solution import Solution
 
@@ -24,23 +22,20 @@ _SPARE_BITS = 0.01  # a link with more than this unused is held back by the budg
 
 
 def slopes(
-    receiver: Receiver,
-    compression: Compression,
-    utility: Utility,
     problem: Problem,
+    model: Model,
     solution: Solution,
     names: Collection[str],
 ) -> dict[str, Array]:
     """The gradient of one drop's optimum in the problem's arrays of these names."""
+    compression, utility = model.compression, model.utility
     orders = Orders(jnp.asarray(solution.decoding_order), jnp.asarray(solution.decompression_order))
     worth: Any = solution.marginal_weights if utility.fair else problem.weights
     beamformers, quantizers = jnp.asarray(solution.beamformers), jnp.asarray(solution.quantizers)
 
     def lagrangian(arrays: dict[str, Array], beamformers: Array) -> Array:
         design = Design(beamformers, quantizers)
-        scored = scoring.evaluate(
-            problem.with_arrays(**arrays), design, orders, receiver, compression
-        )
+        scored = scoring.evaluate(problem.with_arrays(**arrays), model, design, orders)
         return worth @ scored.rates - solution.prices @ scored.fronthaul
 
     found = _capacity_prices(problem, solution, compression)
@@ -61,7 +56,7 @@ def slopes(
 def _capacity_prices(
     problem: Problem, solution: Solution, compression: Compression
 ) -> dict[str, Array]:
-    """A bit more of a limit goes to the link that gains most among those that may use it."""
+    """The slopes in the capacities: a further bit goes to the dearest link that may use it."""
     order = solution.decompression_order
     may_use = compression.limited_sums(jnp.eye(len(order), dtype=solution.prices.dtype))
     prices = (may_use * solution.prices[order][:, None]).max(0)[jnp.argsort(order)]
@@ -78,7 +73,7 @@ def _power_prices(
     slope: Complex[Array, "K M d"],
     slope_at: Callable[[Array], Array],
 ) -> Float[Array, " K"]:
-    """A beamformer grows with its limit. A user with no power at all takes its best direction."""
+    """The slopes in the powers: a beam grows with its limit, or from zero in its best direction."""
     powerless = problem.power == 0
 
     def of_first_power() -> Array:

@@ -14,14 +14,14 @@ from jax import Array, lax
 from jaxtyping import Bool, Complex, Float, Int
 
 from jcran.compute import linalg, roots
-from jcran.compute.linalg import matmul, squared
-from jcran.model.forwarding import output_powers
-from jcran.model.noise import in_white_noise, noise_under
-from jcran.model.quantization_errors import forward_with_errors
+from jcran.compute.linalg import matmul
+from jcran.compute.loops import select
+from jcran.model.fronthaul.errors import forward_with_errors
+from jcran.model.fronthaul.scalar import output_sqnrs
+from jcran.model.fronthaul.vector import filled
 from jcran.model.reception import decode
-from jcran.model.whitened import Design, Whitened, received
-from jcran.solvers.loop import select
-from jcran.solvers.stopping import Outcome, Stopping, recent_gain, record
+from jcran.model.whitened import Design, Whitened, transmit_power
+from jcran.optimisation.ascent import Outcome, Stopping, recent_gain, record
 
 _LEAST_MISMATCH = 0.01  # of the objective. An ascent would win back only a part of it.
 _LEAST_TOLERANCE = 1e-4  # The model of the errors is no more accurate.
@@ -47,21 +47,20 @@ class _State(NamedTuple):
 
 
 def refine(problem: Whitened, found: Outcome, stopping: Stopping) -> Outcome:
-    """From SCA's objective and its design as it is sent, to the true objective and a better one."""
+    """Improve SCA's design as it is sent, and give it its true objective."""
     beamformers, rows = found.design
-    assert rows is not None
-    sqnr = output_powers(rows, received(problem, beamformers), noise_under(problem, beamformers))
+    sqnr = output_sqnrs(problem, found.design)
     white = matmul(rows, _signal_root(problem, beamformers))
     white *= jnp.where(sqnr > 0, lax.rsqrt(sqnr), 0)[..., None]
-    power = squared(beamformers).sum((1, 2), keepdims=True)
+    power = transmit_power(beamformers)[:, None, None]
     free = beamformers / (1 + jnp.sqrt(jnp.maximum(1 - power, 0)))
     tolerance = jnp.maximum(stopping.tolerance, _LEAST_TOLERANCE)
 
     def value_at(point: Parameters) -> tuple[Float[Array, ""], tuple[Design, Float[Array, ""]]]:
         design = _design(problem, sqnr, *(lax.complex(*each) for each in point))
-        forwarded, coupling = forward_with_errors(problem, design, sqnr)
-        rates = decode(problem, forwarded.signal, coupling).rates_nats
-        objective = problem.utility.equivalent_rate(problem.weights, rates)
+        forwarded = forward_with_errors(problem, design, sqnr)
+        rates = decode(problem, forwarded.signal, forwarded.coupling).rates_nats
+        objective = problem.objective(rates)
         smooth = jnp.log(objective) if problem.utility.smooth else _log_minimum(problem, rates)
         return smooth, (design, objective)
 
@@ -108,7 +107,7 @@ def refine(problem: Whitened, found: Outcome, stopping: Stopping) -> Outcome:
 
 
 def _direction(gradient: Parameters, memory: Any, point: Parameters) -> tuple[Parameters, Any]:
-    """That of L-BFGS, or where the objective is not concave, the gradient with a fresh memory."""
+    """The L-BFGS direction, or where the objective is not concave, the gradient and no memory."""
     downhill = optax.tree.scale(-1, gradient)
     move, memory = _DIRECTIONS.update(downhill, memory, point)
     concave = optax.tree.vdot(move, downhill) > 0
@@ -126,11 +125,9 @@ def _design(
 
     The rows are those of `white`, made orthonormal and applied to the BS's whitened signal.
     """
-    beamformers = free * (2 / (1 + squared(free).sum((1, 2), keepdims=True)))
-    if (fixed := problem.fixed_bits) is not None and fixed.antennas is not None:
-        heard, noise = received(problem, beamformers), noise_under(problem, beamformers)
-        scale = jnp.sqrt(sqnr) * lax.rsqrt(output_powers(fixed.antennas, heard, noise))
-        return Design(beamformers, scale[..., None] * fixed.antennas)
+    beamformers = free * (2 / (1 + transmit_power(free)[:, None, None]))
+    if not problem.fronthaul.has_transform:
+        return filled(problem, Design(beamformers, white))
     sent = (sqnr > 0)[..., None]
     white = jnp.where(sent, white, 0)
     root = linalg.cholesky(linalg.gram(white) + jnp.where(sent, 0, linalg.identity_like(white)))
@@ -144,7 +141,7 @@ def _signal_root(
     problem: Whitened, beamformers: Complex[Array, "K M d"]
 ) -> Complex[Array, "L N N"]:
     """The Cholesky factor of the covariance of what each BS hears."""
-    signal, noise = in_white_noise(problem, beamformers)
+    signal, noise = problem.heard_in_white_noise(beamformers)
     root = roots.covariance_root(signal.reshape(*signal.shape[:2], -1), square_root=True)
     return root if noise.root is None else matmul(noise.root, root)
 

@@ -1,5 +1,10 @@
 """Minimisers of the convex step's Lagrangian for given link multipliers, and their curvature.
 
+With multipliers lambda_l on the loads and mu_k on the powers,
+
+    V_k = (F_k + sum_l lambda_l G_lk + mu_k I)^-1 B_k
+    Q_m = lambda_m (D_m + sum_l lambda_l S_lm)^-1
+
 Each `curvature` is that block's share of minus the dual function's Hessian in the multipliers.
 """
 
@@ -26,8 +31,8 @@ class Minimiser(NamedTuple):
 
     point: Array
     value: Float[Array, ""]
-    loads: Float[Array, " L"] | None
-    curvature: Float[Array, "L L"] | None
+    loads: Float[Array, " L"]
+    curvature: Float[Array, "L L"]
 
 
 def _power_multipliers(
@@ -87,7 +92,7 @@ def best_beamformers(
     beamformers = matmul(basis, rotated)
     value = (barrier * jnp.log(mu) - mu - (energy * inverse).sum(-1)).sum()
     if signal_load is None:
-        return Minimiser(beamformers, value, None, None)
+        return Minimiser(beamformers, value, jnp.zeros_like(value), jnp.zeros_like(value))
 
     stations, antennas, _, users = signal_load.shape
     covariance = linalg.pack(linalg.gram(beamformers)).transpose(1, 2, 0)
@@ -182,7 +187,7 @@ def best_quantizers(
 def _proximal_quantizers(
     cost: Complex[Array, "L N N"], multipliers: Float[Array, " L"], proximal: Proximal
 ) -> tuple[Array, Array, Array, Array, Array]:
-    """With rho > 0 each eigenvalue of the true Q solves a quadratic equation."""
+    """The best Q under a proximal term. Each eigenvalue of the true Q solves a quadratic."""
     rho, current = proximal
     undo = linalg.inverse(current)
     centre, scale = linalg.gram(undo), multipliers[:, None]

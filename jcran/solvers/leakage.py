@@ -9,11 +9,11 @@ from jaxtyping import Bool, Complex, Float
 from jcran.compute import linalg
 from jcran.compute.indexing import largest
 from jcran.compute.linalg import adjoint, inner_by_user, matmul, squared
+from jcran.compute.loops import branch
 from jcran.model.clusters import antenna_rows, in_cluster
 from jcran.model.receivers.receiver import Reception
 from jcran.model.reception import absent_users, cluster_view
-from jcran.model.whitened import Whitened, membership
-from jcran.solvers.loop import branch
+from jcran.model.whitened import Whitened
 
 # All users move at once, so the true curvature in one user's beam keeps a margin.
 _MARGIN, _MARGIN_WITH_CLUSTERS = 2.5, 5.0
@@ -69,7 +69,7 @@ def leakages(
     else:
         leaked = left = leakage(problem, filters)
     unclustered = jnp.minimum(_MARGIN * error, 1) * leaked
-    return leaked, jnp.where(membership(problem).all(), unclustered, left)
+    return leaked, jnp.where(problem.membership.all(), unclustered, left)
 
 
 def leakage_by_pairs(
@@ -85,7 +85,7 @@ def leakage_by_pairs(
     shares = jnp.broadcast_to(_MARGIN * mean_error(reception)[None], (users, users))
     if problem.members is not None:
         by_pairs = _MARGIN_WITH_CLUSTERS * _errors(problem, signal, reception)
-        shares = jnp.where(membership(problem).all(), shares, by_pairs)
+        shares = jnp.where(problem.membership.all(), shares, by_pairs)
     return linalg.contract("jdak,jdbk->jabk", filtered.conj(), filtered), jnp.clip(shares, 0, 1)
 
 
@@ -107,7 +107,7 @@ def _errors(
     _, antennas, users, streams = signal.shape
     rows = antenna_rows(problem.members, antennas)
     power = squared(signal).sum((1, 3)).astype(jnp.float32)
-    power = membership(problem).astype(power.dtype) @ power
+    power = problem.membership.astype(power.dtype) @ power
     _, strong = largest(power, min(rows.shape[1], users))
     by_user = linalg.materialize(signal.transpose(2, 0, 3, 1))
     heard = by_user.at[strong[:, :, None], problem.members[:, None]].get(mode="fill", fill_value=0)

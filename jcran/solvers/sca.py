@@ -1,285 +1,168 @@
-"""Successive convex approximation (SCA) of the weighted sum rate, plain and accelerated.
+"""The step of successive convex approximation (SCA) for a weighted sum rate.
 
-With U_k the MMSE filter and W_k = E_k^-1 the inverse error covariance at the current design,
-
-    R_k >= log det W_k + d - Tr(W_k E_k(U_k, V, Q))
-
-whose right side is concave in (V, Q). A tangent likewise bounds each link's load from above. Both
-bounds are tight at that design, so the optimum of this convex problem is feasible and no worse.
-
-Each pass scores one candidate by the exact rates, keeps it only if it is no worse, and proposes
-the next from it. After a refusal, a pass goes back to the best design. Without quantizers this is
-WMMSE alone.
+The plain step is the paper's: the optimum of the convex model around the current design. Without
+quantizers it is WMMSE. The accelerated step also fills every link, takes the links' prices for
+their multipliers, and while candidates are kept adds the true curvature, a step in A and momentum.
 """
 
+import dataclasses
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Bool, Float
 
+from jcran.base.schema import STATIC, pytree
 from jcran.compute import linalg
-from jcran.model import fronthaul
+from jcran.compute.linalg import matmul
+from jcran.compute.loops import branch
+from jcran.model.fronthaul.vector import limits
 from jcran.model.whitened import Design, Whitened
-from jcran.solvers import candidates, surrogate
-from jcran.solvers.candidates import Scored
-from jcran.solvers.loop import branch, iterate, select
-from jcran.solvers.proposal import Progress, Proposal, first_proposal, propose
-from jcran.solvers.stopping import SKIPPED, Outcome, Stopping, recent_gain, record
+from jcran.optimisation.ascent import FIRST_GAIN, Ascent, Step, Trial
+from jcran.optimisation.barrier import Accuracy, PathPoint
+from jcran.solvers import candidates, convex_step, surrogate
+from jcran.solvers.candidates import Evaluated, extrapolate, step_in_gain
+from jcran.solvers.convex_step import ConvexStep
+from jcran.solvers.lagrangian import Proximal, best_beamformers
+from jcran.solvers.surrogate import build_links
 
-FIRST_GAIN = 0.01
 _MOST_EXPECTED_ROUNDING, _MOST_SEEN_ROUNDING = 3e-3, 1e-4  # of the objective
-_TIE_IN_FLOAT32 = 1e-5  # of the objective
-_PATIENCE = 100.0  # iterations at the recent gain
-
-Certificate = Callable[[Whitened, Design], Float[Array, ""]]
-# Given a design and its rates, whether to stop there.
-Condition = Callable[[Whitened, Design, Float[Array, " K"]], Bool[Array, ""]]
 
 
-class Rules(NamedTuple):
-    """What is fixed when the loop is compiled."""
+class Proposal(NamedTuple):
+    """`candidate` is to be evaluated next. It lies beyond `stepped`, the convex step's answer."""
 
-    accelerated: bool = True
-    certificate: Certificate | None = None
-    until: Condition | None = None
+    candidate: Design
+    stepped: Design
+    warm_start: PathPoint
 
 
-class Data(NamedTuple):
+@pytree
+class SumRateStep(Step):
+    """`rho` weighs the paper's proximal term."""
+
     problem: Whitened
-    stopping: Stopping
-    rho: Float[Array, ""] | None
-
-
-class State(NamedTuple):
-    """With `refused`, the next pass goes back to `best`. It counts as no iteration.
-
-    `stalled` says that the refused candidate came from a plain step. With `exact_evaluation`,
-    a faster form has proved too rough: float32 then takes square roots, and links scale in turn.
-    """
-
-    best: Design
-    rates_nats: Float[Array, " K"]
-    progress: Progress
-    proposal: Proposal
-    gap: Float[Array, ""]
-    history: Float[Array, " T"] | None
-    refused: Bool[Array, ""]
-    stalled: Bool[Array, ""]
-    exact_evaluation: Bool[Array, ""]
-    converged: Bool[Array, ""]
-    done: Bool[Array, ""]
+    accelerated: bool = dataclasses.field(default=True, metadata=STATIC)
+    rho: Float[Array, ""] | None = None
 
     @property
-    def usual(self) -> Bool[Array, ""]:
-        return ~self.stalled & self.near_limits
+    def estimates(self) -> bool:
+        # In float32, the covariance of all BSs gives the loads only roughly, however it is scaled.
+        rough = self._tries_covariances and self.problem.fronthaul.compression.side_information
+        return rough or self._scales_at_once
 
     @property
-    def near_limits(self) -> Bool[Array, ""]:
-        """Whether all links can be scaled at once. A start's loads may be anything."""
-        return ~self.exact_evaluation & (self.progress.iteration >= 0)
+    def has_usual_form(self) -> bool:
+        """If links can pass capacity on, only the barrier solver can even out their prices."""
+        return self.accelerated and self.problem.fronthaul.has_separate_limits
+
+    @property
+    def _scales_at_once(self) -> bool:
+        return self.accelerated and candidates.can_estimate(self.problem)
+
+    @property
+    def _tries_covariances(self) -> bool:
+        """Whether float32 forms covariances, which is faster, until rounding shows."""
+        return self.accelerated and self.problem.square_root
+
+    def init(self, start: Design) -> Proposal:
+        bounds = limits(self.problem.fronthaul)[1]
+        cold = PathPoint(jnp.full_like(bounds, jnp.nan), jnp.array(jnp.inf, bounds.dtype))
+        return Proposal(start, start, cold)
+
+    def evaluate(self, state: Ascent, usual: bool) -> Trial:
+        def evaluated(problem: Whitened) -> Evaluated:
+            candidate, exact = state.memory.candidate, problem.square_root
+            if self._scales_at_once:  # A start's loads may be anything.
+                near_limits = usual or (~state.exact & (state.best.iterations >= 0))
+                found = candidates.estimate(problem, candidate, not exact and near_limits)
+            else:
+                found = candidates.evaluate(problem, candidate, self.accelerated)
+            if not self._tries_covariances:
+                return found
+            trusted = jnp.array(True) if exact else found.trusted & _is_accurate(state, found)
+            return found._replace(trusted=trusted)
+
+        return self._as_trial(self._in_precision(evaluated, state, usual))
+
+    def exactly(self, design: Design) -> Trial:
+        return self._as_trial(candidates.evaluate(self.problem, design, fill=True))
+
+    def back(self, state: Ascent, trial: Trial) -> Proposal:
+        return Proposal(state.best.design, state.best.design, state.memory.warm_start)
+
+    def propose(self, state: Ascent, trial: Trial, usual: bool) -> Proposal:
+        found: Evaluated = trial.details
+        stepped, warm_start = self._in_precision(
+            lambda problem: self._convex_step(problem, state, found, usual), state, usual
+        )
+        if not self.accelerated:
+            return Proposal(stepped, stepped, warm_start)
+        ahead = extrapolate(found.follow(state.memory.stepped), stepped, state.streak - 1)
+        return Proposal(ahead, stepped, warm_start)
+
+    def _as_trial(self, found: Evaluated) -> Trial:
+        rates, weights = found.reception.rates_nats, self.problem.weights
+        return Trial(found.design, found.objective, rates, weights, found, found.trusted)
+
+    def _in_precision(self, compute: Callable[[Whitened], Any], state: Ascent, usual: bool) -> Any:
+        if not self._tries_covariances:
+            return compute(self.problem)
+        faster = partial(compute, self.problem.replace(square_root=False))
+        return branch(not usual and state.exact, partial(compute, self.problem), faster)
+
+    def _convex_step(
+        self, problem: Whitened, state: Ascent, found: Evaluated, usual: bool
+    ) -> tuple[Design, PathPoint]:
+        (beamformers, quantizers), fronthaul = found.design, problem.fronthaul
+        on_streak, warm_start = self.accelerated and state.streak > 0, state.memory.warm_start
+        settled = self.accelerated and state.gain < FIRST_GAIN
+        model = surrogate.build(problem, found.forwarded, found.reception, settled)
+        curvature, target = surrogate.quadratic(model, problem.weights, beamformers, on_streak)
+        floor, first, wanted = self._accuracy(state)
+        if not fronthaul.quantizes:
+            beamformers = best_beamformers(curvature, target, 1e-5 * floor).point
+            return Design(beamformers, quantizers), warm_start
+
+        links = found.links or build_links(problem, found.forwarded, found.reception)
+        proximal = None if self.rho is None else Proximal(self.rho, quantizers)
+        convex = ConvexStep(curvature, target, links, *limits(fronthaul), proximal)
+        start = warm_start._replace(barrier=first)
+        newton = fronthaul.limits_loads and not usual and (not self.has_usual_form or state.stalled)
+        (beamformers, change), solved = branch(
+            newton,
+            lambda: convex_step.solve(convex, start, wanted),
+            lambda: (convex_step.at_prices(convex, wanted.barrier), start),
+        )
+        if self.accelerated:
+            change = jnp.where(on_streak, matmul(change, step_in_gain(links, change)), change)
+        turned = matmul(change, quantizers) if fronthaul.has_transform else quantizers
+        # After a rare solve, the prices are a better start than its multipliers.
+        return Design(beamformers, turned), solved if newton is True else warm_start
+
+    def _accuracy(self, state: Ascent) -> tuple[Float[Array, ""], Float[Array, ""], Accuracy]:
+        """The smallest useful barrier weight, the one to start from, and where to stop."""
+        size = jnp.abs(state.best.objective) + jnp.finfo(state.gain.dtype).eps
+        share = size / (len(self.problem.weights) + len(self.problem.channel))
+        floor = linalg.by_precision(size, 1e-10, 1e-6) * share
+        decrement = linalg.by_precision(size, 1e-15, 1e-8) * size
+        if not self.accelerated:
+            first = jnp.where(state.best.iterations == 0, 1e-3 * share, floor)
+            return floor, first, Accuracy(floor, decrement, 60)
+        # Scaling to capacity repairs first-order errors, so a step need only match recent progress.
+        rough = floor + 1e-3 * state.gain * share
+        return floor, rough, Accuracy(rough, decrement + 0.05 * state.gain * size, 12)
 
 
-def solve(
-    problem: Whitened,
-    start: Design,
-    stopping: Stopping,
-    accelerated: bool = True,
-    rho: Float[Array, ""] | None = None,
-    certificate: Certificate | None = None,
-    until: Condition | None = None,
-) -> Outcome:
-    """Ascend from a start. With a `certificate`, stop on its gap and not on the gain."""
-    data, rules = Data(problem, stopping, rho), Rules(accelerated, certificate, until)
-    usual_step = None
-    if start.quantizers is None or _prices_suffice(rules, problem):
-        usual_step = partial(step, rules, usual=True)
-    state = iterate(partial(step, rules), data, init(data, start), usual_step)
-    # In float32, the covariance of all BSs gives the loads only roughly, however it is scaled.
-    rough = problem.square_root and problem.compression.side_information
-    if _estimates(rules, problem, start) or (
-        accelerated and rough and start.quantizers is not None
-    ):
-        scored_any = state.progress.iteration >= 0
-        state = lax.cond(scored_any, partial(_made_exact, problem), lambda state: state, state)
-    return Outcome(
-        state.best,
-        state.progress.objective,
-        jnp.maximum(state.progress.iteration, 0),
-        state.converged,
-        state.history,
-        None if certificate is None else certificate(problem, state.best),
-        state.rates_nats,
-    )
-
-
-def _made_exact(problem: Whitened, state: State) -> State:
-    """Scale the best design exactly, and give it its true objective."""
-    scored = candidates.score(problem, first_proposal(problem, state.best), fill=True)
-    return _rescored(state, scored)._replace(
-        history=record(state.history, state.progress.iteration, scored.objective)
-    )
-
-
-def _rescored(state: State, scored: Scored) -> State:
-    return state._replace(
-        best=scored.proposal.candidate,
-        rates_nats=scored.reception.rates_nats,
-        progress=state.progress._replace(objective=scored.objective),
-    )
-
-
-def init(data: Data, start: Design) -> State:
-    problem = data.problem
-    infinite = jnp.array(jnp.inf, problem.weights.dtype)
-    return State(
-        best=start,
-        rates_nats=jnp.zeros_like(problem.weights),
-        progress=Progress(
-            -infinite, jnp.full_like(infinite, FIRST_GAIN), jnp.int32(0), jnp.int32(-1)
-        ),
-        proposal=first_proposal(problem, start),
-        gap=infinite,
-        history=record(data.stopping.history, jnp.int32(0), -infinite),
-        refused=jnp.array(False),
-        stalled=jnp.array(False),
-        exact_evaluation=jnp.array(False),
-        converged=jnp.array(False),
-        done=jnp.equal(data.stopping.max_iterations, SKIPPED),
-    )
-
-
-def step(rules: Rules, data: Data, state: State, usual: bool = False) -> State:
-    """One pass. With `usual`, which needs `state.usual`, the rare branches are not compiled."""
-    single = data.problem.square_root and rules.accelerated
-    if not (single or _estimates(rules, data.problem, state.best)):
-        return _pass(rules, data, state, usual)[0]
-
-    def by_covariances() -> State:
-        faster = data._replace(problem=data.problem.replace(square_root=False))
-        new, scored = _pass(rules, faster, state, usual)
-        trusted = scored.trusted & (not single or _is_accurate(new, scored))
-        return select(trusted, new, _restart_exactly(state))
-
-    return branch(
-        single and not usual and state.exact_evaluation,
-        lambda: _pass(rules, data, state, usual)[0],
-        by_covariances,
-    )
-
-
-def _restart_exactly(state: State) -> State:
-    """Start again from the best design, which may have been overrated."""
-    return state._replace(
-        progress=state.progress._replace(
-            objective=jnp.full_like(state.gap, -jnp.inf),
-            gain=jnp.maximum(state.progress.gain, _MOST_SEEN_ROUNDING),
-            streak=jnp.int32(0),
-        ),
-        proposal=state.proposal._replace(candidate=state.best, stepped=state.best),
-        refused=jnp.array(False),
-        stalled=jnp.array(False),
-        exact_evaluation=jnp.array(True),
-    )
-
-
-def _is_accurate(state: State, scored: Scored) -> Bool[Array, ""]:
-    """Rounding grows with the forwarded SNR. It also shows when a plain step seems to lose."""
-    best = state.progress.objective
-    snr = linalg.squared(scored.forwarded.signal).sum((2, 3)).max()
-    seen = jnp.where(state.stalled, best - scored.objective, 0)
+def _is_accurate(state: Ascent, found: Evaluated) -> Bool[Array, ""]:
+    """Whether rounding is small. It grows with the SNR, and shows as a cautious step that loses."""
+    best = jnp.maximum(state.best.objective, found.objective)
+    snr = linalg.squared(found.forwarded.signal).sum((2, 3)).max()
+    seen = jnp.where((state.streak == 0) & ~state.rejected, best - found.objective, 0)
     return (
-        jnp.isfinite(scored.objective)
+        jnp.isfinite(found.objective)
         & (jnp.finfo(best.dtype).eps * snr <= _MOST_EXPECTED_ROUNDING * best)
         & (seen <= _MOST_SEEN_ROUNDING * best)
-    )
-
-
-def _pass(rules: Rules, data: Data, state: State, usual: bool) -> tuple[State, Scored]:
-    problem = data.problem
-    estimated = _estimates(rules, problem, state.best) and not problem.square_root
-    if estimated:
-        scored = candidates.estimate(problem, state.proposal, usual or state.near_limits)
-    else:
-        scored = candidates.score(problem, state.proposal, rules.accelerated)
-    proposal, forwarded, reception, objective, links, _ = scored
-    judged = _judge(rules, data, state, proposal.candidate, objective, reception.rates_nats)
-    returned = state._replace(refused=jnp.array(False), stalled=jnp.array(False))
-    if estimated:
-        # Scaled once more, the best design has a truer estimate. A history holds no estimates.
-        returned = select(jnp.isfinite(objective), _rescored(returned, scored), returned)
-        if state.history is not None:
-            exact = _made_exact(problem, judged._replace(history=state.history))
-            judged = judged._replace(history=exact.history)
-    judged = select(state.refused, returned, judged)
-    # Fixed bits leave no load to hold within its limit, and so no multiplier to solve for.
-    limited = not usual and problem.fixed_bits is None
-    newton = limited and (not _prices_suffice(rules, problem) or state.stalled)
-
-    def go_on() -> Proposal:
-        progress = judged.progress
-        settled = rules.accelerated and progress.gain < FIRST_GAIN
-        model = surrogate.build(problem, forwarded, reception, settled, links)
-        return propose(problem, model, proposal, progress, rules.accelerated, newton, data.rho)
-
-    back = proposal._replace(candidate=judged.best, stepped=judged.best)
-    following = lax.cond(judged.done | judged.refused, lambda: back, go_on)
-    return judged._replace(proposal=following), scored
-
-
-def _prices_suffice(rules: Rules, problem: Whitened) -> bool:
-    """If links can pass capacity on, only the barrier solver can even out their prices."""
-    return rules.accelerated and fronthaul.has_separate_limits(problem)
-
-
-def _estimates(rules: Rules, problem: Whitened, design: Design) -> bool:
-    return rules.accelerated and candidates.can_estimate(problem, design)
-
-
-def _judge(
-    rules: Rules,
-    data: Data,
-    state: State,
-    candidate: Design,
-    objective: Float[Array, ""],
-    rates: Float[Array, " K"],
-) -> State:
-    """Keep or refuse the candidate, and decide whether to stop."""
-    (problem, stopping, _), before = data, state.progress
-    finite = jnp.isfinite(objective)
-    kept = finite & (objective >= before.objective)
-    # A loss within rounding is no reason to go back, which costs a pass.
-    tie = linalg.by_precision(objective, 0, _TIE_IN_FLOAT32 * rules.accelerated)
-    refused = ~(finite & (objective >= (1 - tie) * before.objective))
-    best, objective, rates = select(
-        kept, (candidate, objective, rates), (state.best, before.objective, state.rates_nats)
-    )
-    # Overshooting says nothing about how near the top is; a refused plain step does.
-    plain = finite & ((before.streak == 0) | (not rules.accelerated))
-    gain = recent_gain(before.gain, before.objective, objective)
-    gain = jnp.where(kept | plain, gain, before.gain)
-    converged, gap = (gain < stopping.tolerance) & (before.iteration >= 0), state.gap
-    if (certificate := rules.certificate) is not None:
-        gap = lax.cond(converged, lambda: certificate(problem, best), lambda: gap)
-        # The gap is of first order in the distance to the top, so it stalls near sqrt(rounding).
-        resolvable = linalg.by_precision(gap, 1e-7, 1e-3)
-        converged = gap <= jnp.maximum(stopping.tolerance, resolvable) * jnp.abs(objective)
-    iteration = before.iteration + 1
-    done = converged | (iteration >= stopping.max_iterations) | ~jnp.isfinite(objective)
-    if stopping.to_beat is not None:
-        done |= objective * (1 + _PATIENCE * gain) < stopping.to_beat
-    if rules.until is not None:
-        done |= rules.until(problem, best, rates)
-    return state._replace(
-        best=best,
-        rates_nats=rates,
-        progress=Progress(objective, gain, jnp.where(kept, before.streak + 1, 0), iteration),
-        gap=gap,
-        history=record(state.history, iteration, objective),
-        refused=refused,
-        stalled=refused & (before.streak == 0),
-        converged=converged,
-        done=done,
     )

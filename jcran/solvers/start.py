@@ -6,13 +6,11 @@ from jax import Array, lax
 from jaxtyping import Complex
 
 from jcran.compute import linalg
-from jcran.model import fronthaul
-from jcran.model.compressions.compression import least_load
-from jcran.model.forwarding import forward
-from jcran.model.noise import noise_under
+from jcran.compute.loops import select
+from jcran.model.compressions import least_load
+from jcran.model.fronthaul.vector import filled, of_full_rank
 from jcran.model.reception import receive
-from jcran.model.whitened import Design, Whitened, membership
-from jcran.solvers.loop import select
+from jcran.model.whitened import Design, Whitened, within_power
 
 _SILENT_SHARE = 1e-6  # of the rate that a user has at the usual start
 _SAME, _TURN = 1e-4, 0.1  # BSs that differ by more than the first part by themselves
@@ -21,8 +19,8 @@ _SAME, _TURN = 1e-4, 0.1  # BSs that differ by more than the first part by thems
 def useful_channel(problem: Whitened) -> Complex[Array, "LN M K"]:
     """The channel, made faint at dead links and outside each user's cluster."""
     useful = (
-        membership(problem).T
-        & (problem.capacities_nats.links > 2 * least_load(problem.channel))[:, None]
+        problem.membership.T
+        & (problem.fronthaul.capacities.links > 2 * least_load(problem.channel))[:, None]
     )
     channel = (
         problem.channel * jnp.where(useful, 1, 1e-3).astype(problem.channel.dtype)[:, None, None]
@@ -73,54 +71,43 @@ def break_symmetry(problem: Whitened, matrices: Complex[Array, "L N N"]) -> Comp
 
 def uniform_quantizers(problem: Whitened, beamformers: Complex[Array, "K M d"]) -> Design:
     """Q = beta * noise at every BS, with each link exactly full."""
-    return _filled(problem, _whitening(problem, beamformers))
-
-
-def _filled(problem: Whitened, design: Design) -> Design:
-    targets = jnp.minimum(problem.capacities_nats.links, problem.capacities_nats.ceiling)
-    return fronthaul.scale_to_capacity(problem, design, targets)[0]
+    return filled(problem, white_quantizers(problem, beamformers))
 
 
 def unscaled_design(problem: Whitened, beamformers: Complex[Array, "K M d"]) -> Design:
-    """What accelerated SCA, which fills the links itself, turns into `uniform_quantizers`."""
-    if fronthaul.has_separate_limits(problem):
-        return _whitening(problem, beamformers)
+    """A start that accelerated SCA, which fills the links itself, turns into uniform quantizers."""
+    if problem.fronthaul.has_separate_limits:
+        return white_quantizers(problem, beamformers)
     return uniform_quantizers(problem, beamformers)
 
 
-def _whitening(problem: Whitened, beamformers: Complex[Array, "K M d"]) -> Design:
-    stations, antennas = problem.channel.shape[:2]
-    eye = jnp.eye(antennas, dtype=beamformers.dtype)
-    white = jnp.broadcast_to(eye, (stations, antennas, antennas))
-    return Design(beamformers, noise_under(problem, beamformers).from_white(white))
+def white_quantizers(problem: Whitened, beamformers: Complex[Array, "K M d"]) -> Design:
+    """Q = noise at every BS, whatever load that gives."""
+    white = problem.noise_under(beamformers).from_white(problem.identity_quantizers)
+    return Design(beamformers, white)
 
 
 def initial_design(problem: Whitened) -> Design:
-    beamformers, quantizers = _whitening(problem, strongest_directions(problem))
-    assert quantizers is not None
-    return _filled(problem, Design(beamformers, break_symmetry(problem, quantizers)))
+    beamformers, quantizers = white_quantizers(problem, strongest_directions(problem))
+    return filled(problem, Design(beamformers, break_symmetry(problem, quantizers)))
 
 
 def repaired(problem: Whitened, design: Design) -> Design:
     """A given design, scaled down to its limits, with quantizers that the methods can move."""
-    assert design.quantizers is not None
-    power = linalg.squared(design.beamformers).sum((1, 2), keepdims=True)
-    design = Design(
-        design.beamformers * lax.rsqrt(jnp.maximum(power, 1)),
-        fronthaul.of_full_rank(design.quantizers),
+    design = Design(within_power(design.beamformers), of_full_rank(design.quantizers))
+    links = problem.fronthaul
+    loads = links.loads(problem, problem.forward(design, decorrelated=False))
+    targets = links.compression.fit_loads(
+        jnp.maximum(loads, least_load(loads)), links.capacities, False
     )
-    loads = fronthaul.loads(problem, forward(problem, design, decorrelated=False))
-    targets = problem.compression.fit_loads(
-        jnp.maximum(loads, least_load(loads)), problem.capacities_nats, False
-    )
-    design = fronthaul.scale_to_capacity(problem, design, targets)[0]
+    design = links.scale_to_capacity(problem, design, targets)[0]
     return _serving_all(problem, design) if problem.utility.fair else design
 
 
 def _serving_all(problem: Whitened, design: Design) -> Design:
-    """No ascent wakes a silent user, so a design with one gives way to the usual start."""
+    """The design, or the usual start if it leaves a user silent, whom no ascent would wake."""
     usual = initial_design(problem)
     given, least = (
-        receive(problem, forward(problem, each).signal).rates_nats for each in (design, usual)
+        receive(problem, problem.forward(each).signal).rates_nats for each in (design, usual)
     )
     return select(((given > _SILENT_SHARE * least) | (problem.weights == 0)).all(), design, usual)

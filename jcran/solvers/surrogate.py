@@ -1,7 +1,13 @@
-"""The convex model of the problem around a design.
+"""The convex model of the weighted sum rate and of the loads around a design.
 
-The receiver decides the objective and the compression decides the constraints. Quantization
-noise is measured after the current A, so the current Q is the identity, whatever its true scale.
+With U_k the MMSE filter and W_k = E_k^-1 the inverse error covariance at the current design,
+
+    R_k >= log det W_k + d - Tr(W_k E_k(U_k, V, Q))
+
+whose right side is concave in (V, Q). A tangent likewise bounds each link's load from above. Both
+bounds are tight at that design, so the optimum of the convex problem is feasible and no worse.
+
+Quantization noise is measured after the current A, so the current Q is I, whatever its true scale.
 """
 
 from typing import NamedTuple
@@ -12,10 +18,8 @@ from jaxtyping import Bool, Complex, Float
 
 from jcran.compute import linalg
 from jcran.compute.linalg import adjoint, contract, matmul
-from jcran.model import fronthaul, noise, scalar_loads
-from jcran.model.forwarding import Forwarded
 from jcran.model.receivers.receiver import Reception
-from jcran.model.whitened import Whitened
+from jcran.model.whitened import Forwarded, Whitened
 from jcran.solvers.leakage import leakages, own_gain
 
 
@@ -36,8 +40,8 @@ class Links(NamedTuple):
     offset: Float[Array, " L"]
     prices: Float[Array, " L"]
     loads_nats: Float[Array, " L"]
-    error_load: Float[Array, "L K"] | None = None
-    unsent: Bool[Array, "#L N"] | None = None
+    error_load: Float[Array, "L K"] | None
+    unsent: Bool[Array, "#L N"] | None
 
 
 class Surrogate(NamedTuple):
@@ -52,28 +56,24 @@ class Surrogate(NamedTuple):
     own: Complex[Array, "K M d"]
     root: Complex[Array, "K d d"]
     inverse_root: Complex[Array, "K d d"]
-    links: Links | None
+
+
+def at_antennas(forwarded: Forwarded, reception: Reception) -> Complex[Array, "L N K d"]:
+    """The filters Z_k, as they act on what the BSs hear."""
+    return contract("lpn,lpkd->lnkd", forwarded.gain.conj(), reception.filters)
 
 
 def build(
-    problem: Whitened,
-    forwarded: Forwarded,
-    reception: Reception,
-    settled: Bool[Array, ""] | bool,
-    links: Links | None = None,
+    problem: Whitened, forwarded: Forwarded, reception: Reception, settled: Bool[Array, ""] | bool
 ) -> Surrogate:
-    """`settled` says that the ascent has slowed down. See `leakages`. `links` may be at hand."""
-    filters = reception.filters
-    if forwarded.gain is not None:
-        filters = contract("lpn,lpkd->lnkd", forwarded.gain.conj(), filters)
-    if forwarded.whitener is not None:
-        links = links or build_links(problem, forwarded, reception)
+    """The model in the beamformers. `settled` says that the ascent has slowed: see `leakages`."""
+    filters = at_antennas(forwarded, reception)
+    leaked, true = (
+        problem.noise.plus_rate_cost(each, filters, problem.weights)
+        for each in leakages(problem, filters, forwarded.signal, reception, settled)
+    )
     own = own_gain(problem, filters)
-    leaked, true = leakages(problem, filters, forwarded.signal, reception, settled)
-    if problem.error is not None:
-        cost = noise.error_in_sum_rate(problem.error, filters, problem.weights)
-        leaked, true = (linalg.plus_identity(each, cost) for each in (leaked, true))
-    return Surrogate(leaked, true, own, reception.root, reception.inverse_root, links)
+    return Surrogate(leaked, true, own, reception.root, reception.inverse_root)
 
 
 def quadratic(
@@ -99,31 +99,20 @@ def quadratic(
 
 def build_links(problem: Whitened, forwarded: Forwarded, reception: Reception) -> Links:
     """Bound each load by the tangent of its (conditional) log-determinant."""
-    assert forwarded.whitener is not None and forwarded.gain is not None
-    stations, antennas = problem.channel.shape[:2]
-    filters = reception.filters
+    (stations, antennas), filters = problem.channel.shape[:2], reception.filters
     weighted = filters * problem.weights[None, None, :, None]
     cost = contract("lpkd,lqkd->lpq", weighted, filters.conj())
     cost = matmul(adjoint(forwarded.whitener), matmul(cost, forwarded.whitener))
-    if forwarded.outputs is None:
-        root = fronthaul.link_root(problem, forwarded.signal)
-        tangent = problem.compression.tangent(
-            linalg.invert_lower(root), forwarded.whitener, forwarded.gain, problem.channel, cost
-        )
-        loads = fronthaul.loads_from_root(forwarded, root)
-    else:
-        tangent, cost = scalar_loads.tangent(problem, forwarded.outputs, cost)
-        loads = fronthaul.loads(problem, forwarded)
+    loads, tangent, cost = problem.fronthaul.tangent(problem, forwarded, cost)
     thermal = linalg.squared(tangent.on_thermal).reshape(stations, -1).sum(-1)
-    offset = loads + thermal - antennas
     return Links(
-        cost,
-        tangent.on_signal,
-        tangent.own_load,
-        tangent.noise_load,
-        offset,
-        tangent.prices,
-        loads,
-        None if problem.error is None else noise.error_in_loads(problem.error, tangent.on_thermal),
-        fronthaul.unsent_outputs(problem),
+        noise_cost=cost,
+        signal_root=tangent.on_signal,
+        own_load=tangent.own_load,
+        noise_load=tangent.noise_load,
+        offset=loads + thermal - antennas,
+        prices=tangent.prices,
+        loads_nats=loads,
+        error_load=problem.noise.load_costs(tangent.on_thermal),
+        unsent=problem.fronthaul.unsent(antennas),
     )

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 import jcran
-from jcran.api import scheduling, solving
+from jcran.api import kernels
 
 
-@pytest.mark.parametrize(("function", "module"), [("solve", solving), ("schedule", scheduling)])
+@pytest.mark.parametrize("function", ["solve", "schedule"])
 @pytest.mark.parametrize(
     ("capacity", "total", "keys", "needs"),
     [
@@ -20,11 +20,11 @@ from jcran.api import scheduling, solving
         ([[1, 2], [0, 0]], None, {"quantizer": "uniform"}, None),
     ],
 )
-def test_the_need_is_named(monkeypatch, function, module, capacity, total, keys, needs):
+def test_the_need_is_named(monkeypatch, function, capacity, total, keys, needs):
     def unsolved(*arguments):
         raise InterruptedError
 
-    monkeypatch.setattr(module, "run", unsolved)
+    monkeypatch.setattr(kernels, function, unsolved)
     problem = jcran.Problem(np.ones((2, 2, 1, 4, 1)), 1, 1, capacity, total_capacity=total)
     with (
         warnings.catch_warnings(record=True, action="always") as given,

@@ -50,20 +50,20 @@ STUCK = {
     # Like XLA's compiler, this never returns to Python, and leaves the interpreter lock free.
     "in compiled code": """
         import hashlib
-        from jcran.compute import execution
+        from jcran.compute import compiler
         def stuck(*_):
             print("stuck", flush=True)
             hashlib.pbkdf2_hmac("sha512", b"", b"", 2**31 - 1)
-        execution._compile = stuck
+        compiler._compile = stuck
     """,
     "where exceptions are swallowed": """
         import time
-        from jcran.compute import execution
+        from jcran.compute import compiler
         class Stuck:
             def __del__(self):
                 print("stuck", flush=True)
                 time.sleep(600)
-        execution._compile = lambda *_: Stuck() and time.sleep(600)
+        compiler._compile = lambda *_: Stuck() and time.sleep(600)
     """,
 }
 

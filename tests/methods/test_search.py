@@ -12,7 +12,7 @@ from kernels import slow
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jcran
-from jcran.solvers.search import working_set
+from jcran.solvers import working_set
 
 ROUNDING = 1e-9  # between the kernel with the search and the one without
 TWO_CLUSTERS = np.array([[1, 1, 0], [0, 0, 1]], bool)[[0, 1, 0, 1]]

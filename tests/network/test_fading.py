@@ -126,8 +126,8 @@ def test_generation_and_estimation_lower_for_accelerators(platform):
     scenario = dataclasses.replace(GRID, placement="random", fading="correlated_rician")
 
     def estimated(sample):
-        drop = generate_drop(None, sample, (0, scenario, None))
-        return pilots.estimate_drop(2, (drop, sample), (0, 1.0))
+        drop = generate_drop(sample, (0, scenario, None))
+        return pilots.estimate_drop((drop, sample), pilots.Pilots(2, 0, 1.0))
 
     export = jax.export.export(jax.jit(jax.vmap(estimated)), platforms=[platform])
     assert "f64" not in export(Sample(*np.zeros((2, 3), np.int32))).mlir_module()

@@ -11,7 +11,7 @@ from kernels import slow
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate, optimize, stats
 
-from jcran.model import allocation
+from jcran.model.fronthaul import allocation
 from jcran.model.quantizers import (
     QUANTIZERS,
     block_floating_point,

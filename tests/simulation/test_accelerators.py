@@ -9,6 +9,7 @@ from unittest import mock
 import jax
 import numpy as np
 import pytest
+import toy_methods
 from helpers import NETWORK
 from kernels import slow
 from numpy.testing import assert_allclose
@@ -16,15 +17,15 @@ from numpy.testing import assert_allclose
 import jcran
 from benchmarks import gpu_compiler, operations
 from jcran import Scheme, Study
-from jcran.api import batch
-from jcran.compute import devices
-from jcran.compute.execution import map_drops
+from jcran.api import batch, kernels
+from jcran.compute import loops
+from jcran.compute.compiler import map_drops
 from jcran.compute.indexing import set_at
+from jcran.compute.loops import iterate
 from jcran.network.drop import Sample
 from jcran.network.sources.generated import generate_drop
 from jcran.simulation import footprint, memory, sizing
 from jcran.simulation.plan import make_plan
-from jcran.solvers.loop import iterate
 
 GB = 10**9
 
@@ -41,7 +42,7 @@ def test_one_compilation_serves_every_chunk_within_the_estimate(study, patch_tra
     """The drops outnumber the lanes, so they queue."""
     study = dataclasses.replace(study, fronthaul_mbps=[40, 120], drops=7, chunk_size=3)
     one_by_one = jcran.simulate(study)
-    patch_tracing(devices, "lanes_to_fill", lambda entries: 4)
+    patch_tracing(loops, "lanes_to_fill", lambda entries: 4)
     with operations.as_on_a_gpu() as compiled:
         together = jcran.simulate(study)
     assert len(compiled) == 2  # the generator's and the scheme's
@@ -50,6 +51,28 @@ def test_one_compilation_serves_every_chunk_within_the_estimate(study, patch_tra
     plan = make_plan(study)
     estimate, planned = 6 * footprint.task_bytes(plan), operations.planned_bytes(compiled[-1])
     assert 0.5 < estimate / planned < 2 and sizing.device_bytes(plan, 3) >= estimate
+
+
+def test_channels_stay_on_the_device_from_drawing_to_solving(monkeypatch):
+    network = dataclasses.replace(NETWORK, pilot_length=8)
+    scheme = Scheme(toy_methods.first_antenna_in_jax, receiver="mmse")
+    study = Study(
+        network,
+        scheme,
+        [40, 120],
+        scheduler=jcran.Scheduler("round_robin", users_per_slot=1),
+        drops=3,
+    )
+    on_the_host, solve, given = jcran.simulate(study), kernels.solve, []
+    monkeypatch.setattr(
+        kernels, "solve", lambda drops, *rest: given.append(drops) or solve(drops, *rest)
+    )
+    with operations.as_on_a_gpu():
+        assert_allclose(jcran.simulate(study).rate_mbps, on_the_host.rate_mbps, rtol=1e-9)
+    arrays = [
+        array for drops in given for array in (drops.problem.channel, drops.problem.channel_error)
+    ]
+    assert len(arrays) == 4 and all(isinstance(array, jax.Array) for array in arrays)
 
 
 def on_a_gpu(monkeypatch, device_gb, host_gb):
@@ -119,12 +142,12 @@ def test_float32_asks_for_no_factorisation_that_a_gpu_would_not_batch(receiver, 
 @pytest.mark.slow
 def test_no_complex128_is_scattered_which_a_gpu_would_do_row_by_row(clusters, patch_tracing):
     patch_tracing(jax, "default_backend", lambda: "gpu")
-    patch_tracing(devices, "lanes_to_fill", lambda entries: 2)
+    patch_tracing(loops, "lanes_to_fill", lambda entries: 2)
 
     def run(channel, indices):
         problem = jcran.Problem(channel, 1, 1, 8, clusters=clusters)
         drops = map_drops(
-            generate_drop, None, Sample(indices, 0 * indices), (0, NETWORK, None), vectorise=True
+            generate_drop, Sample(indices, 0 * indices), (0, NETWORK, None), vectorise=True
         )
         return jcran.solve(problem, receiver="mmse").rates, drops
 
@@ -153,7 +176,7 @@ def square(matrix):
 square.defjvps(lambda move, _, matrix: move @ matrix + matrix @ move)
 
 
-def square_of_channel(_, drop, shared):
+def square_of_channel(drop, shared):
     return square(drop.problem.channel[0, 0].real)
 
 
@@ -163,7 +186,7 @@ def test_no_product_of_a_kernel_falls_to_tf32(patch_tracing):
 
     def run(channel):
         drops = batch.Drops(jcran.Problem(channel, 1, 1, 8), {})
-        return batch.run(square_of_channel, None, drops, None).sum()
+        return batch.run(square_of_channel, drops, None).sum()
 
     with operations.as_on_a_gpu() as kernels:
         assert run(channel) == 2 * 8**3

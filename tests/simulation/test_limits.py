@@ -118,15 +118,15 @@ def test_the_shortest_chunk_still_has_work_for_every_thread(capacities, least, m
     assert pacer.size == least
 
 
-def halve(_, drop, shared):
+def halve(drop, shared):
     return drop / 2
 
 
 def test_each_compilation_and_each_drop_is_reported_as_it_happens():
     events = mock.MagicMock()
     for _ in range(2):
-        observer = execution.Observer(events.compiling, events.advance)
-        execution.run_batch(halve, None, np.ones(3), None, True, observer)
+        observer = execution.Calls(None, events.compiling, events.advance)
+        execution.run_batch(halve, np.ones(3), None, True, observer)
     assert events.compiling.call_count == 1
     assert events.advance.call_args_list == [mock.call(1)] * 6
 

@@ -12,12 +12,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jcran
 from benchmarks.common import MULTI_CLUSTER
 from jcran import Scheduler, Scheme, Solver, Study
-from jcran.compute.execution import cast, map_drops
+from jcran.compute import compiler
+from jcran.compute.compiler import map_drops
 from jcran.network.drop import Sample
 from jcran.network.sources.generated import generate_drop
-from jcran.simulation.chunk import ChunkSolver
-from jcran.simulation.plan import make_plan
-from jcran.simulation.slots import Task, simulate_drop
 
 CROWDED = dataclasses.replace(NETWORK, users_per_cell=6)
 
@@ -170,27 +168,22 @@ def test_float32_matches_float64_on_the_papers_networks(network, scheme):
     ],
     ids=lambda scheme: scheme.name,
 )
-def test_float32_kernels_lower_for_gpu_and_tpu_without_64_bits(scheme):
+def test_float32_kernels_lower_for_gpu_and_tpu_without_64_bits(scheme, patch_tracing):
     network = dataclasses.replace(NETWORK, bs_antennas=4)
-    plan = make_plan(
-        Study(network, [scheme], scheduler=Scheduler("proportional_fair"), precision="float32")
-    )
-    shared = jax.tree.map(
-        lambda x: cast(np.asarray(x), False) if np.isscalar(x) else x,
-        ChunkSolver(plan).shared(scheme),
-    )
+    keys = {key: getattr(scheme, key) for key in ("method", "compression", "receiver")}
 
-    def chunk(indices, shared):
-        drops = map_drops(
-            generate_drop, None, Sample(indices, 0 * indices), (0, network, None), vectorise=True
-        )
-        tasks = Task(drops, jax.numpy.full((16, 3), 12.0), jax.numpy.ones((16, 6)))
-        return map_drops(simulate_drop, scheme, tasks, shared, vectorise=True)
+    def chunk(indices):
+        samples = Sample(indices, 0 * indices)
+        drops = map_drops(generate_drop, samples, (0, network, None), vectorise=True)
+        clusters = scheme.clusters(drops, np.arange(3))
+        problem = jcran.Problem(drops.channel, 1, 1, 12, None, 1, clusters, cluster_size=2)
+        return jcran.solve(problem, **keys)
 
+    patch_tracing(jax, "default_backend", lambda: "gpu")
     jitted = jax.jit(chunk)
     for platform in ("tpu", "cuda"):
         export = jax.export.export(jitted, platforms=[platform])
-        text = export(np.arange(16, dtype=np.int32), shared).mlir_module()
+        text = export(np.arange(16, dtype=np.int32)).mlir_module()
         text = re.sub(r"dense<.*?> : tensor<\S*xi64>", "", text)
         if platform == "cuda":  # JAX 0.12 counts the steps of its own `cumsum` in a 64-bit scalar
             text = text.replace("tensor<i64>", "")
@@ -198,3 +191,21 @@ def test_float32_kernels_lower_for_gpu_and_tpu_without_64_bits(scheme):
         assert {"f32", "complex<f32>"} <= values
         assert [kind for kind in values if "64" in kind] == []
         assert "lapack" not in text
+
+
+@pytest.mark.parametrize("scheduler", [Scheduler(), Scheduler("proportional_fair", slots=3)])
+def test_a_study_and_solve_share_their_kernel(scheduler, monkeypatch):
+    study = Study(NETWORK, drops=3, scheduler=scheduler)
+    jcran.solve(jcran.draw_problem(NETWORK, 120, 1), greedy_start=scheduler.kind == "all")
+    monkeypatch.setattr(compiler, "_compile", None)
+    assert (jcran.simulate(study).status == jcran.Status.CONVERGED).all()
+
+
+def test_slots_give_the_same_rates_on_any_number_of_threads(monkeypatch):
+    scheduler = Scheduler("proportional_fair", slots=3)
+    study = Study(NETWORK, fronthaul_mbps=[40, 80, 120], drops=7, scheduler=scheduler)
+    rates = []
+    for threads in ("1", "3"):
+        monkeypatch.setenv("JCRAN_THREADS", threads)
+        rates.append(jcran.simulate(study).rate_mbps)
+    assert_array_equal(*rates)

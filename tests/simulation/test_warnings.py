@@ -15,7 +15,7 @@ import jcran
 from jcran import FileScenario, InputWarning, Scheduler, Scheme, Solver, Study
 from jcran.base import schema
 from jcran.network.sites import Columns
-from jcran.simulation import diagnosis, unused
+from jcran.simulation import unused
 from jcran.simulation.chunk import ChunkSolver
 from jcran.simulation.plan import make_plan
 from jcran.simulation.results import stored_warnings
@@ -211,7 +211,7 @@ def test_a_value_in_another_unit_is_named(key, value):
 )
 def test_fronthaul_in_another_unit(mbps, mhz, named):
     plan = make_plan(Study(jcran.Network(bandwidth_mhz=mhz), fronthaul_mbps=mbps))
-    assert [text.split()[0] for text in diagnosis.unit_warnings(plan)] == ["fronthaul_mbps"] * named
+    assert [text.split()[0] for text in unused.unit_warnings(plan)] == ["fronthaul_mbps"] * named
 
 
 def test_a_refusal_gives_the_unit_too():

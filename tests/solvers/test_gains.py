@@ -14,9 +14,9 @@ from numpy.testing import assert_allclose
 import jcran
 from jcran.model.whitened import Design
 from jcran.model.whitening import Orders, whiten
+from jcran.optimisation.ascent import Outcome
 from jcran.solvers.search import exchanges, gains
 from jcran.solvers.search.incumbent import best_sinr, incumbent
-from jcran.solvers.stopping import Outcome
 
 WORKING_SET, SILENT_IN_SET = np.array([0, 1, 3, 4, 6]), 3
 DISJOINT = np.array([[1, 1, 0], [0, 0, 1]], bool)[[0, 1, 0, 0, 1, 1, 0]]
@@ -25,7 +25,7 @@ OVERLAPPING = ~np.eye(3, dtype=bool)[np.arange(7) % 3]
 
 def whitened(problem, compression, receiver):
     scheme = jcran.Scheme(compression=compression, receiver=receiver)
-    return whiten(problem, Orders(), scheme.receiver_row, scheme.compression_row)
+    return whiten(problem, scheme.model, Orders())
 
 
 def predicted_and_direct(problem, compression, receiver, design, places, entering, beams, double):
@@ -130,7 +130,8 @@ def test_a_newcomer_is_held_back_by_its_own_error(clusters):
     @jax.jit
     def predict(problem, beamformers):
         white, users = whitened(problem, "single_user", "mmse")[0], jax.numpy.arange(2)
-        now = incumbent(white, Design(beamformers, None), users)
+        design = Design(beamformers, white.identity_quantizers)
+        now = incumbent(white := white.unquantized(), design, users)
         swaps = gains.swap_gains(white, now, np.array([0, 0]), np.array([1, 2]))
         return best_sinr(now), gains.gains(swaps, gains.strengths(swaps, np.ones((1, 2))))
 
@@ -152,7 +153,7 @@ def test_no_array_of_the_exchanges_grows_with_the_square_of_the_users(
     def propose(problem):
         white = whitened(problem, compression, receiver)[0]
         ones = jax.numpy.ones((len(white.weights), 2, 2), white.channel.dtype)
-        current = Outcome(Design(ones, ones[:3]), 1.0, 0, True, None, rates_nats=white.weights)
+        current = Outcome(Design(ones, ones[:3]), 1.0, 0, True, None, white.weights, white.weights)
         return exchanges.propose(white, current, np.full((2, 2), exchanges.NO_USER))
 
     def largest(users):

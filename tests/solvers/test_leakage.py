@@ -7,7 +7,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jcran
-from jcran.model.whitened import membership
 from jcran.model.whitening import Orders, whiten
 from jcran.solvers.leakage import leakage
 
@@ -28,8 +27,8 @@ def test_leakage_is_the_sum_over_disturbed_users(receiver, stations, users, clus
 
     @jax.jit
     def run(problem, filters):
-        white, _ = whiten(problem, Orders(), scheme.receiver_row, scheme.compression_row)
-        filters *= membership(white).T[:, None, :, None]
+        white, _ = whiten(problem, scheme.model, Orders())
+        filters *= white.membership.T[:, None, :, None]
         return white, filters, leakage(white.replace(square_root=square_root), filters)
 
     with jax.enable_x64():

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from jcran.solvers import loop
+from jcran.compute import loops
 
 
 class Counter(NamedTuple):
@@ -39,7 +39,7 @@ def pooled(limits, lanes, usual_step=None):
 
     steps = counted("general", count_up), counted("usual", usual_step)
     start = Counter(jax.numpy.zeros(len(limits), int), jax.numpy.zeros(len(limits), bool))
-    state = loop.run_pool(*steps, jax.numpy.array(limits), start, lanes)
+    state = loops.run_pool(*steps, jax.numpy.array(limits), start, lanes)
     assert_array_equal(state.count, limits)
     jax.effects_barrier()
     return passes

@@ -6,8 +6,8 @@ import numpy as np
 import oracle
 import pytest
 
-from jcran.model.utilities import UTILITIES
-from jcran.solvers.shares import best_shares
+from jcran.optimisation.shares import best_shares
+from jcran.optimisation.utilities import UTILITIES
 
 
 @pytest.mark.parametrize("utility", ["log", "min"])

@@ -34,7 +34,7 @@ _USUAL_MAGNITUDE_BITS = np.arange(12, 15)  # of a block's largest sample, but fo
 
 
 def bits_at(width: int) -> float:
-    """For each real sample, with its share of the exponent."""
+    """The bits for each real sample, with its share of the exponent."""
     return width + _EXPONENT_BITS / _BLOCK_SAMPLES
 
 
@@ -58,7 +58,7 @@ def _input() -> tuple[Int[np.ndarray, " I"], gaussian.Cells]:
 
 
 def _exponents(width: int) -> Iterator[tuple[int, Float[np.ndarray, " I"]]]:
-    """Each, with its chance given one sample: all of the block fit it, but not the one below."""
+    """Each exponent, with its chance given one sample: the block fits it, but none below."""
     integers, cells = _input()
     fitted: np.ndarray | float = 0.0
     for exponent in range(WHOLE_BITS[-1] - width + 1):
@@ -85,7 +85,7 @@ def _point(width: int) -> tuple[float, Staircase]:
 
 
 def _products() -> Float[np.ndarray, "P P"]:
-    """A block's exponent at the narrowest mantissa fixes those at all others."""
+    """E[q q'] for each two widths. A block's exponent at the narrowest fixes all others."""
     integers, cells = _input()
     total = np.zeros((len(WHOLE_BITS),) * 2)
     for largest, chance in _exponents(WHOLE_BITS[0]):
@@ -122,7 +122,7 @@ def _points() -> OperatingPoints:
 
 @cache
 def _step_correlations() -> Float[np.ndarray, " R"]:
-    """Of two blocks' steps, at each of `few_bits.RHOS`. A step doubles with each magnitude bit."""
+    """The correlation of two blocks' steps, at each of `few_bits.RHOS`."""
     reach = 2**_USUAL_MAGNITUDE_BITS
     edges = np.arange(-reach[-1], reach[-1] + 1, reach[0] // 8)
     fits = np.maximum(edges[:-1], ~edges[:-1]) < reach[:, None]
@@ -140,7 +140,7 @@ def _bias_correlation(rho: Float[Array, "*pairs"]) -> Float[Array, "*pairs"]:
 
 
 def _narrow_products(rho: float) -> Float[np.ndarray, "W W"]:
-    """Summed over the sizes of the two blocks' largest samples, which fix their exponents."""
+    """E[q q'] for the narrow widths, summed over the sizes of both blocks' largest samples."""
     widths, reach = np.array(WHOLE_BITS[:_NARROW_WIDTHS]), 2**_USUAL_MAGNITUDE_BITS
     edges = np.arange(-reach[-1], reach[-1] + 1, reach[0] >> (_NARROW_WIDTHS - 1))
     cells, exponents = edges[:-1], (_USUAL_MAGNITUDE_BITS + 1 - widths[:, None])[..., None]

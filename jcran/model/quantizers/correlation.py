@@ -85,7 +85,7 @@ def _of_biased(
     first_sqnr: Float[Array, "*#pairs"],
     second_sqnr: Float[Array, "*#pairs"],
 ) -> Complex[Array, "*pairs"]:
-    """The bias is even in the input and the rest of the error odd, so the two are uncorrelated."""
+    """The errors' correlation with a bias, which is uncorrelated with the odd rest."""
     assert quantizer.bias is not None
     unbiased, _, bias_correlation = quantizer.bias
     first, first_mean, first_spread = _bias(quantizer, first_sqnr)
@@ -114,7 +114,7 @@ def _series(
     first_sqnr: Float[Array, "*#pairs"],
     second_sqnr: Float[Array, "*#pairs"],
 ) -> Float[Array, "2 *pairs"]:
-    """For an odd function of the input. `parts` are the real and the imaginary part of rho."""
+    """Mehler's series for an odd quantizer. `parts` are the real and imaginary part of rho."""
     first, second = _errors(quantizer, first_sqnr), _errors(quantizer, second_sqnr)
     square = parts * parts
     power, total = square, jnp.zeros_like(parts)
@@ -138,7 +138,7 @@ _of_odd = jax.custom_jvp(_series, nondiff_argnums=(0, 1))
 def _of_odd_jvp(
     quantizer: Quantizer, equal_bits: bool, primals: tuple, tangents: tuple
 ) -> tuple[Array, Array]:
-    """Each pair has a slope of its own. Reverse mode through all terms would be far slower."""
+    """The derivative, pair by pair. Reverse mode through all terms would be far slower."""
     primals, rise = lax.optimization_barrier(primals), jnp.zeros_like(primals[0])
     for index, tangent in enumerate(tangents):
         if not isinstance(tangent, SymbolicZero):
@@ -206,7 +206,7 @@ def _likeness_of_points(quantizer: Quantizer) -> Float[np.ndarray, "P P"]:
 
 @cache
 def _amplitudes(quantizer: Quantizer) -> Float[np.ndarray, "P O"]:
-    """For each of the quantizer's points. Their squares are the shares of its error's power."""
+    """The error's amplitude at each order and point. Their squares are shares of its power."""
     assert quantizer.points is not None
     _, sqnr, staircases = quantizer.points()
     return np.array(list(map(_amplitudes_of, staircases, sqnr)))
@@ -235,7 +235,7 @@ def _nearness(orders: Float[np.ndarray, " n"]) -> Float[np.ndarray, "O n"]:
 def _expanded(
     staircase: Staircase, orders: np.ndarray
 ) -> tuple[Float[np.ndarray, " n"], float, float]:
-    """At unit gain: its c_n, its error's power, and the limit of n^0.5 sum_{m > n} c_m^2."""
+    """The c_n at unit gain, the error's power, and the limit of n^0.5 sum_{m > n} c_m^2."""
     thresholds, levels = staircase
     cells, density = gaussian.cells_from(thresholds), gaussian.density(thresholds)
     levels = levels / (2 * cells.moment @ levels)

@@ -25,7 +25,7 @@ def place_of(rho: Float[Array, "*pairs"]) -> Float[Array, "*pairs"]:
 def tabulated(
     points: Callable[[], OperatingPoints], products: Callable[[float], Float[np.ndarray, "W W"]]
 ) -> PairCorrelator:
-    """`products` gives E[q q'] for each two of the first points, given the inputs' correlation."""
+    """Tabulate the errors' correlation, given E[q q'] as a function of the inputs' correlation."""
 
     @cache
     def table() -> Float[np.ndarray, "W W R"]:

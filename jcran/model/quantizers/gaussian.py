@@ -34,14 +34,14 @@ def density(x: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
 
 
 def cells_from(thresholds: Float[np.ndarray, " n"]) -> Cells:
-    """Each cell starts at a threshold, and the last has no end."""
+    """The cells that start at these thresholds. The last has no end."""
     from scipy.special import ndtr
 
     return Cells(*(-np.diff(tail, append=0) for tail in (ndtr(-thresholds), density(thresholds))))
 
 
 def joint_probability(edges: Float[np.ndarray, " n"], rho: float) -> Float[np.ndarray, "n-1 n-1"]:
-    """Of each two cells, for two inputs of correlation rho. One is integrated by quadrature."""
+    """The chance of each two cells, for two inputs of correlation rho, by quadrature."""
     from scipy.special import ndtr
 
     nodes, weights = np.polynomial.legendre.leggauss(12)
@@ -52,7 +52,7 @@ def joint_probability(edges: Float[np.ndarray, " n"], rho: float) -> Float[np.nd
 
 
 def sqnr_of(correlation: float, output_power: float) -> float:
-    """From E[x q] and E[q^2]: the power of q's part along x, over that of the rest."""
+    """The SQNR from E[x q] and E[q^2]: the power of q's part along x, over that of the rest."""
     return correlation**2 / (output_power - correlation**2)
 
 
@@ -88,7 +88,7 @@ def products_of(levels_for: Levels) -> Float[np.ndarray, "P P"]:
 
 
 def narrow_products_of(levels_for: Levels, rho: float) -> Float[np.ndarray, "W W"]:
-    """For the fewest bits, and inputs of correlation rho."""
+    """E[q q'] for each two of the fewest bits, and inputs of correlation rho."""
     positive = np.concatenate([_TAIL_EDGES, *(thresholds_of(levels_for(b)) for b in _FEW_BITS)])
     edges = np.union1d(-positive, positive)
     middles = (edges[1:] + edges[:-1]) / 2

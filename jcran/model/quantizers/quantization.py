@@ -5,6 +5,7 @@ has an SQNR of (1 - D) / D.
 """
 
 import math
+from dataclasses import dataclass
 from functools import cache
 from typing import NamedTuple
 
@@ -13,13 +14,32 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Complex, Float, Int
 
+from jcran.base.choices import Choice, Table
 from jcran.compute import linalg
 from jcran.compute.indexing import interpolated
 from jcran.model.quantizers.quantizer import IDEAL, Quantizer
-from jcran.model.quantizers.transforms import DESIGNED, Transform
 
 NATS_PER_REAL_BIT = 2 * math.log(2)  # of a complex sample, for one bit on each of its parts
 _LEAST_LOG_SQNR, _GRID_STEP, _GRID_POINTS = -30.0, 1 / 128, 64 * 128
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Transform(Choice):
+    """What a real quantizer acts on."""
+
+    per_antenna: bool = False
+
+
+DESIGNED = Transform(
+    name="designed",
+    summary="A real quantizer acts on the outputs of a transform, each with bits of its own.",
+)
+PER_ANTENNA = Transform(
+    name="per_antenna",
+    summary="A real quantizer acts on each antenna, all with the same bits.",
+    per_antenna=True,
+)
+TRANSFORMS = Table("transform", DESIGNED, PER_ANTENNA)
 
 
 class Quantization(NamedTuple):
@@ -41,7 +61,7 @@ class Quantization(NamedTuple):
         return min(antennas, self.max_dimensions or antennas)
 
     def usable_part(self, quantizers: Complex[Array, "L N N"]) -> Complex[Array, "L N N"]:
-        """All of A, or without a transform its diagonal."""
+        """The part of A that can be built: all of it, or without a transform its diagonal."""
         return quantizers * linalg.identity_like(quantizers) if self.per_antenna else quantizers
 
     def link_loads_bits(self, antennas: int) -> Float[np.ndarray, " steps"]:
@@ -65,7 +85,7 @@ class Quantization(NamedTuple):
         return jnp.log1p(sqnr) + interpolated(table, place / _GRID_STEP) * sqnr / (1 + sqnr)
 
     def bits(self, sqnr: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-        """The fewest for each real sample that reach the SQNR, or inf if none do."""
+        """The fewest bits for each real sample that reach the SQNR, or inf if none do."""
         if not self.quantizer.integer_bits:
             return self.relaxed_load_nats(sqnr) / NATS_PER_REAL_BIT
         bits = jnp.append(self.table(sqnr.dtype)[0], jnp.inf)

@@ -24,7 +24,7 @@ class Staircase(NamedTuple):
 
 
 class OperatingPoints(NamedTuple):
-    """In ascending order, for a real Gaussian input. The relative distortion D is 1 / (1 + sqnr).
+    """A quantizer's points for a Gaussian input, rising. The distortion D is 1 / (1 + sqnr).
 
     `bits` is what is sent for each real sample.
     """
@@ -42,7 +42,7 @@ class Quantized(NamedTuple):
 
 
 class PairCorrelation(NamedTuple):
-    """Of two quantizers' errors. `trust` is 1 where `value` holds, and falls to 0 where not."""
+    """The correlation of two quantizers' errors. `trust` falls from 1 to 0 where it fails."""
 
     value: Float[Array, "*pairs"]
     trust: Float[Array, "*#pairs"]
@@ -98,7 +98,7 @@ class Quantizer(Choice):
 
 
 def entropy_bits(symbols: Int[np.ndarray, "*shape"]) -> float:
-    """Of their histogram."""
+    """The entropy of the symbols' histogram."""
     shares = np.unique(symbols, return_counts=True)[1] / symbols.size
     return float(shares @ np.log2(1 / shares))
 

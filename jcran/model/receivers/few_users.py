@@ -17,7 +17,7 @@ def applies(columns: int, antennas: int) -> bool:
 
 
 def from_all_stations(signal: Complex[Array, "L N K d"], square_root: bool) -> Reception:
-    """Every other user is noise."""
+    """The MMSE receiver from all BSs, to which every other user is noise."""
     users, streams = signal.shape[2:]
     columns = signal.reshape(-1, users * streams)
     if square_root:
@@ -36,7 +36,7 @@ def in_clusters(
     absent: Bool[Array, "K K"],
     square_root: bool,
 ) -> Reception:
-    """Each cluster's X^H X is a sum over its BSs. `absent` is as in `ClusterView`."""
+    """The receiver in each user's cluster, whose X^H X is a sum over its BSs."""
     stations, antennas, users, streams = signal.shape
     index, columns = jnp.arange(users), signal.reshape(-1, users * streams)
     heard = (~absent | (index[:, None] == index[None])).repeat(streams, 1)

@@ -16,7 +16,7 @@ from jcran.model.receivers.user_sums import leakage_to_all, leakage_to_earlier_u
 
 
 def _receive(signal: Complex[Array, "L N K d"], square_root: bool, refined: bool) -> Reception:
-    """One factorisation of the total covariance gives every filter U_k and its error W_k^-1."""
+    """Every filter U_k and its error W_k^-1, from one factorisation of the total covariance."""
     stations, antennas, users, streams = signal.shape
     if few_users.applies(users * streams, stations * antennas):
         return few_users.from_all_stations(signal, square_root)

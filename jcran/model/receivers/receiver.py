@@ -17,7 +17,7 @@ from jcran.model.clusters import ClusterView
 
 
 class Reception(NamedTuple):
-    """`root` is a C_k with C_k C_k^H = W_k, and `filters` holds Z_k = U_k C_k.
+    """The rates and filters. `root` is a C_k with C_k C_k^H = W_k, and Z_k = U_k C_k.
 
     With clusters, `noise_root` is the Cholesky factor of J_k on user k's own. Or else entry
     (j, k) of `errors` is the MSE with which user j's receiver could estimate user k.
@@ -70,7 +70,7 @@ def from_root(filters: Complex[Array, "L N K d"], root: Complex[Array, "K d d"])
 
 
 def from_errors(filters: Complex[Array, "L N K d"], error: Complex[Array, "K d d"]) -> Reception:
-    """From the MMSE filters U_k and their errors W_k^-1."""
+    """The reception, from the MMSE filters U_k and their errors W_k^-1."""
     error_root = linalg.cholesky(error)
     root = linalg.adjoint(linalg.invert_lower(error_root))
     scaled = linalg.contract("lnka,kab->lnkb", filters, root)

@@ -34,7 +34,7 @@ def scan_blocks(step: Callable, carry: Any, size: int, *arrays: Complex[Array, "
 
 
 def as_columns(block: Complex[Array, "n d size"]) -> Complex[Array, "n size*d"]:
-    """With each user's streams side by side."""
+    """The block as a matrix, with each user's streams side by side."""
     return block.swapaxes(1, 2).reshape(len(block), -1)
 
 
@@ -50,7 +50,7 @@ def leakage_to_all(
 def leakage_to_earlier_users(
     channel: Complex[Array, "n M K"], filters: Complex[Array, "n K d"], square_root: bool
 ) -> Complex[Array, "K M M"]:
-    """A running sum covers the earlier blocks of users, and a mask the earlier users of a block.
+    """`leakage_to_all`, but over the users decoded earlier: a running sum over blocks of them.
 
     With `square_root` that sum of Z_j Z_j^H is held as its root.
     """

@@ -87,7 +87,7 @@ class Layout:
 
 
 def find_preset(layout: str | Sequence[str] | None) -> Preset:
-    """A list of names is a preset of one form."""
+    """The preset of this name, or one made from a list of axis names."""
     if layout is None or (isinstance(layout, str) and layout in PRESETS):
         return PRESETS[layout or "native"]
     valid = ", ".join(_NAMES)

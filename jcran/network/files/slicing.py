@@ -52,7 +52,7 @@ def take_from_stream(
 
 
 def _as_key(indices: Sequence[int]) -> slice | list[int]:
-    """A slice if the indices are consecutive, else a list in the rising order HDF5 demands."""
+    """An index for HDF5: a slice if the indices are consecutive, or else a sorted list."""
     run = range(indices[0], indices[0] + len(indices))
     if indices == run or list(indices) == list(run):
         return slice(run.start, run.stop)

@@ -40,7 +40,8 @@ class Columns:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Kind:
-    """
+    """A quantity that a column can hold.
+
     Attributes:
         titles: Patterns of the titles that plainly mean it, the most preferred first.
         hints: A pattern of the words in a title that may mean it.
@@ -105,7 +106,7 @@ KINDS = {
 
 
 class Column(NamedTuple):
-    """`unit` is the one that its title states, if any."""
+    """A column that was matched to a key. `unit` is the one that its title states, if any."""
 
     place: int
     title: str
@@ -125,7 +126,7 @@ class Column(NamedTuple):
         return digits, sign * self.kind.units.get(unit or self.unit or "", 1)
 
     def number(self, cell: str, mark: str | None) -> float:
-        """In the kind's first unit, or NaN for a blank. `mark` is the file's decimal mark."""
+        """A cell's value in the kind's first unit, or NaN if blank. `mark` is the decimal mark."""
         if cells.is_blank(cell) or (self.kind is KINDS["azimuth"] and cell.casefold() == "omni"):
             return math.nan
         (digits, factor), (least, most) = self.split(cell), self.kind.limits
@@ -150,7 +151,7 @@ class Column(NamedTuple):
 
 
 def words(title: str) -> list[str]:
-    """In lower case, without accents and brackets. `TxHeight(m)` has three."""
+    """A title's words, in lower case and without accents. `TxHeight(m)` has three."""
     plain = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", title))
     return re.findall(r"(?:[^\W_]|/)+|°", re.sub("(?<=[a-z])(?=[A-Z])", " ", plain).casefold())
 
@@ -185,7 +186,7 @@ def matches(key: str, header: list[str], named: Columns) -> list[Column]:
 def choose(
     keys: list[str], header: list[str], named: Columns, numeric: list[str]
 ) -> dict[str, Column]:
-    """One column for each key that has one. Stops at a title in `numeric` that may be one's too."""
+    """Match columns to keys. Stop at a title in `numeric` that could also be a key's."""
     found = {key: matches(key, header, named) for key in keys}
     used, doubts = {key: each[0] for key, each in found.items() if each}, []
     unread = [title for title in numeric if title not in [each.title for each in used.values()]]

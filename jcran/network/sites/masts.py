@@ -28,7 +28,7 @@ def lists_sectors(masts: np.ndarray, azimuths: np.ndarray) -> bool:
 def first_rows(
     table: Table, masts: Int[np.ndarray, " n"], values: dict[str, Float[np.ndarray, " n"]]
 ) -> Int[np.ndarray, " n"]:
-    """For each row, the first of its sector. A sector has a row for each band or cell id."""
+    """The first row of each row's sector. A sector has a row for each band or cell id."""
     seen: dict[tuple, int] = {}
     sectors = zip(masts, map(repr, values["azimuth"].round(6) % 360), strict=True)
     first = np.array([seen.setdefault(sector, row) for row, sector in enumerate(sectors)])

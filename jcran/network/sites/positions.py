@@ -74,7 +74,7 @@ def coordinates(table: Table, crs: str | int | None) -> tuple[Frame, Points]:
 
 
 def _require_ground_metres(table: Table, points: Points) -> None:
-    """A local plane and UTM are true to scale. Web Mercator is half too long in Europe."""
+    """Refuse a projection that is not true to scale, as Web Mercator is not."""
     x, y = points.real, points.imag
     is_utm = (_UTM_EASTINGS_M[0] <= x) & (x <= _UTM_EASTINGS_M[1]) & (y >= 0)
     other = (np.maximum(abs(x), abs(y)) > _MOST_LOCAL_M) & ~(is_utm & (y <= _MOST_UTM_NORTHING_M))

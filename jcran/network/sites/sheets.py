@@ -20,7 +20,7 @@ class Row(NamedTuple):
 
 
 class Sheet(NamedTuple):
-    """`form` says how it was read. Only GeoJSON has a `crs` of its own."""
+    """The cells of one table. `form` says how it was read, and only GeoJSON has a `crs`."""
 
     rows: list[Row]
     form: str
@@ -29,7 +29,7 @@ class Sheet(NamedTuple):
 
 
 def read_sheets(path: Path, may_be_header: Callable[[str], bool]) -> dict[str, Sheet]:
-    """By name, for a workbook. Any other file has one sheet, with an empty name."""
+    """A workbook's sheets by name. Any other file has one sheet, with an empty name."""
     if path.stat().st_size > _MOST_BYTES:
         raise ValueError(f"it is over {_MOST_BYTES // 2**20} MB. Save the part that you need")
     if path.suffix.lower() in (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"):
@@ -74,7 +74,7 @@ def _workbook(path: Path) -> dict[str, Sheet]:
 
 
 def _worksheet(sheet: Any) -> Sheet:
-    """A cell that is merged over several rows holds for each of them."""
+    """Read a worksheet. A cell that is merged over several rows holds for each of them."""
     values = sheet.to_python(skip_empty_area=False)
     for (top, left), (bottom, _) in sheet.merged_cell_ranges or ():
         for row in values[top + 1 : bottom + 1]:
@@ -84,7 +84,7 @@ def _worksheet(sheet: Any) -> Sheet:
 
 
 def _geojson(raw: bytes) -> Sheet:
-    """Each point is a row, with its properties as further columns."""
+    """Read GeoJSON, with each point as a row and its properties as further columns."""
     place = "its top level"
     try:
         content = json.loads(raw)

@@ -43,7 +43,7 @@ class Sites:
         return float(max(np.ptp(self.positions_m.real), np.ptp(self.positions_m.imag)))
 
     def by_sector(self, sectors: int) -> "Sites":
-        """A row for each BS. A site's sectors go clockwise, and share its fronthaul equally."""
+        """Give each BS a row. A site's sectors go clockwise, and share its fronthaul equally."""
         if self.listed_by_sector or sectors == 1:
             return self
         first = np.nan_to_num(self.boresight_rad, nan=FIRST_SECTOR_RAD)
@@ -60,7 +60,7 @@ class Sites:
         )
 
     def fingerprint(self) -> str:
-        """Of the numbers alone, so that a file may be saved again in another form."""
+        """A checksum of the numbers alone, so that a file may be saved again in another form."""
         arrays = (
             self.positions_m,
             self.masts_m,

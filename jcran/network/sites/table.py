@@ -139,7 +139,7 @@ def _table(sheet: Sheet, index: int, keys: list[str], named: Columns) -> Table:
 
 
 def _is_data(row: list[str]) -> bool:
-    """A comment starts with #. A name may too, but then has numbers beside it."""
+    """Whether a row is no comment. A name may start with # too, but has numbers beside it."""
     if all(map(cells.is_blank, row)):
         return False
     return not row[0].startswith("#") or any(map(cells.readings, row[1:]))

@@ -22,9 +22,7 @@ _GENERATORS: dict[type, Callable[..., Drop]] = {
 }
 
 
-def generate_drop(
-    _: None, sample: Sample, shared: tuple[Array, Network | CellFree, Layout | None]
-) -> Drop:
+def generate_drop(sample: Sample, shared: tuple[Array, Network | CellFree, Layout | None]) -> Drop:
     seed, scenario, placed = shared
     drop = _GENERATORS[type(scenario)](drop_key(seed, sample.drop), scenario, placed, sample.draw)
     return drop._replace(prior=None) if scenario.pilot_length is None else drop
@@ -42,7 +40,7 @@ class _GeneratedSource(Source):
     def _channels(self, samples: Sample) -> Drop:
         unread = {key: getattr(Network, key) for key in SITES_KEYS}
         shared = self.seed, dataclasses.replace(self.scenario, **unread), self._traced_layout
-        return self._run(generate_drop, None, samples, shared, self.double)
+        return self._run(generate_drop, samples, shared, self.double)
 
     @property
     def _traced_layout(self) -> Layout | None:

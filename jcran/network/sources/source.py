@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jcran.compute.execution import has_float64, run_batch
+from jcran.compute.execution import Calls, has_float64, run_batch
 from jcran.network import link_budget, pilots
 from jcran.network.drop import Drop, Sample
 from jcran.network.layout import Layout
@@ -25,7 +25,8 @@ class Inspection(NamedTuple):
 
 
 class Source:
-    """
+    """Where the drops of a scenario come from.
+
     Attributes:
         shape: L, K, N and M.
         cells: The number of equal groups that the users are listed in.
@@ -48,7 +49,7 @@ class Source:
         self.scenario, self.seed, self.double = scenario, seed, double
 
     def _channels(self, samples: Sample) -> Drop:
-        """For consecutive drops, each as often. With pilots, they have their prior."""
+        """Draw consecutive drops, each as often. With pilots, they have their prior."""
         raise NotImplementedError
 
     def _inspect_channels(self, drops: int) -> Inspection:
@@ -80,25 +81,20 @@ class Source:
         return max(self.generating_bytes, estimating * bool(self.pilot_count))
 
     def draw(self, start: int, stop: int, draws: range = range(1)) -> Drop:
-        """Those fading draws of each drop, drop by drop along one axis."""
+        """Draw those fading draws of each drop, along one axis. They stay on an accelerator."""
         samples = Sample(np.arange(start, stop).repeat(len(draws)), np.tile(draws, stop - start))
         drops = self._channels(samples)
-        if (length := self.scenario.pilot_length) is None:
+        if (length := self.scenario.pilot_length) is None or self.pilot_count is None:
             return drops
         energy_mw = link_budget.pilot_power_mw(self.scenario) * length / self.shape[3]
+        sent = pilots.Pilots(self.pilot_count, self.seed, energy_mw)
         # Strong contamination would hide the noise in float32.
-        estimate, dcc = self._run(
-            pilots.estimate_drop,
-            self.pilot_count,
-            (drops, samples),
-            (self.seed, energy_mw),
-            has_float64(),
-        )
+        estimate, dcc = self._run(pilots.estimate_drop, (drops, samples), sent, has_float64())
         return drops._replace(prior=None, estimate=estimate, dcc=dcc)
 
-    def _run(self, kernel: Callable, static: Any, drops: Any, shared: Any, double: bool) -> Any:
+    def _run(self, kernel: Callable, drops: Any, shared: Any, double: bool) -> Any:
         at_once = min(max(_BYTES_A_CALL // self.working_bytes, 1), _MOST_DROPS_A_CALL)
-        return run_batch(kernel, static, drops, shared, double, call_size=at_once, built_in=True)
+        return run_batch(kernel, drops, shared, double, Calls(at_once, stay_on_device=True))
 
     def check(self) -> None:
         length, block = self.scenario.pilot_length, self.scenario.coherence_length

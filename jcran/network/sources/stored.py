@@ -50,7 +50,7 @@ class FileSource(Source):
 
     @functools.cached_property
     def _prior(self) -> PriorOfDrops:
-        """From the whole file, so that no drop depends on how many a study takes."""
+        """The prior from the whole file, so that no drop depends on how many a study takes."""
         name = self.scenario.prior or "drop_gain"  # if it is not set, no result depends on it
         return PRIORS[name].fit(self.file.chunks(self.file.shape[0]))
 
@@ -110,7 +110,7 @@ class FileSource(Source):
 
 
 def _with_config_keys(message: str) -> str:
-    """A file's messages name the arguments of `load_channels`, which here are a scenario's keys."""
+    """Reword a message about the arguments of `load_channels` for a scenario's keys."""
     return re.sub(
         r"`(\w+)`",
         lambda name: f"scenario.{name[1]}" if hasattr(FileScenario, name[1]) else name[0],

@@ -1,1 +1,1 @@
-"""The search for a better local optimum: which users to serve."""
+"""The search for a better local optimum: which users to serve, and in which order."""

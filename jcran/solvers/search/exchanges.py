@@ -10,10 +10,11 @@ from jcran.compute import linalg
 from jcran.compute.indexing import largest, set_at
 from jcran.model.receivers import few_users
 from jcran.model.whitened import Design, Whitened
-from jcran.solvers.search import gains, working_set
+from jcran.optimisation.ascent import Outcome
+from jcran.solvers import working_set
+from jcran.solvers.search import gains
 from jcran.solvers.search.gains import SwapGains
 from jcran.solvers.search.incumbent import Incumbent, best_sinr, incumbent
-from jcran.solvers.stopping import Outcome
 
 NO_USER = -1
 LEAST_GAIN = 1e-4  # of the objective
@@ -36,7 +37,7 @@ def most_at_once(problem: Whitened) -> int:
 
 
 def _shortlist_size(room: int, users: int) -> int:
-    """Each listed pair has a term for every user of the working set, so a large set lists fewer."""
+    """The pairs to score exactly. Each has a term for every user, so a large set lists fewer."""
     return min(_SHORTLIST, _SHORTLIST_A_USER * users, max(_MOST_TERMS // room, room))
 
 
@@ -56,7 +57,6 @@ def propose(
     problem: Whitened, current: Outcome, refused: Int[Array, "R 2"]
 ) -> tuple[Design, Int[Array, "n 2"]]:
     """The design after the best exchanges, and their pairs (out, in), padded with `NO_USER`."""
-    assert current.rates_nats is not None
     design = current.design
     activity = working_set.activity(problem, design.beamformers, current.rates_nats)
     now = incumbent(problem, design, working_set.most_active(problem, activity))
@@ -101,13 +101,13 @@ def shortlist(
 
 
 def _beams(swaps: SwapGains) -> Complex[Array, "n M M"]:
-    """Best first: by the gain's gradient in v v^H, at the beam that is best for the newcomer."""
+    """Each newcomer's beams, best first: the eigenvectors of the gradient at its max-SINR beam."""
     max_sinr_beam = linalg.eigh(swaps.terms[0].metrics[:, :, 0].transpose(2, 0, 1))[1]
     return linalg.eigh(gains.gradient(swaps, max_sinr_beam[..., 0].T).transpose(2, 0, 1))[1]
 
 
 def _best_apart(candidates: Exchanges, count: int) -> Exchanges:
-    """The best that have no user in common."""
+    """The best exchanges that have no user in common."""
 
     def take(left: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
         best = jnp.argmax(left)

@@ -7,7 +7,7 @@ forwarded. Taking a stream x out of S, or putting one in, is a rank-one update:
     log |S -+ x x^H| = log |S| + log(1 -+ x^H S^-1 x)
 
 So an exchange needs only inner products under each S^-1, and no factorisation of its own.
-Estimation error is of full rank, so its terms are approximate: see `error_costs`.
+Estimation error is of full rank, so its terms are approximate: see `ErrorCosts`.
 Exchanges lie along the last axis of every array here.
 """
 
@@ -74,7 +74,7 @@ def strengths(swaps: SwapGains, beams: Complex[Array, "M n"]) -> list[Float[Arra
 def gains(
     swaps: SwapGains, strengths: list[Float[Array, "T n"]], power: Float[Array, ""] | float = 1.0
 ) -> Float[Array, " n"]:
-    """Of each whole exchange, in nats."""
+    """The gain of each whole exchange, in nats."""
     return swaps.gain + sum(
         linalg.sum_rows(weights, jnp.log1p(power * strength))
         for (weights, _), strength in zip(swaps.terms, strengths, strict=True)
@@ -82,7 +82,7 @@ def gains(
 
 
 def gradient(swaps: SwapGains, beams: Complex[Array, "M n"]) -> Complex[Array, "M M n"]:
-    """Of the gain, in v v^H."""
+    """The gradient of the gain in v v^H."""
     first, *others = (
         contract("abtn,tn->abn", metrics, weights / (1 + strength))
         for (weights, metrics), strength in zip(swaps.terms, strengths(swaps, beams), strict=True)
@@ -108,7 +108,7 @@ def _rate_terms(
     entering: Int[Array, " n"],
     vectors: Complex[Array, "LN p n"],
 ) -> list[Terms]:
-    """What disturbs the newcomer; then what each user's receiver gets, with and without it.
+    """The terms of the newcomer's rate, and of each other user's covariance with and without it.
 
     Taking user j out of S adds Z_j Z_j^H to S^-1, where Z_j is its filter.
     """
@@ -184,7 +184,7 @@ def _heard_in_clusters(
     rows: Int[Array, "W cN"],
     vectors: Complex[Array, "LN p n"],
 ) -> Complex[Array, "p p W n"]:
-    """A few clusters at a time: all at once would be the largest array of the whole solver."""
+    """The inner products under each cluster's S^-1, a few clusters at a time to save memory."""
     flat = vectors.reshape(len(vectors), -1)
 
     def of_one(cluster: tuple[Array, Array]) -> Array:
@@ -198,7 +198,7 @@ def _heard_in_clusters(
 def _load_terms(
     problem: Whitened, now: Incumbent, vectors: Complex[Array, "LN p n"]
 ) -> list[Terms]:
-    """What each link forwards together with its side information; then that information alone."""
+    """The terms of each link's load: with its side information, and of that information alone."""
     if now.link_whitener is None or now.prices is None:
         return []
     stations = len(now.prices)
@@ -206,7 +206,7 @@ def _load_terms(
     own = _inner_products(white.reshape(stations, -1, *vectors.shape[1:]))
     prices = jnp.broadcast_to(now.prices[:, None], own.shape[2:])
     members = None if problem.members is None else problem.members[now.users]
-    known = problem.compression.known_links(stations, members)
+    known = problem.fronthaul.compression.known_links(stations, members)
     if known is None:
         return [Terms(-prices, own)]
     earlier = _masked_sums(known, own)

@@ -14,7 +14,7 @@ from jcran.compute import linalg
 from jcran.compute.indexing import largest, set_at
 from jcran.compute.linalg import contract, matmul, squared
 from jcran.model.whitened import Whitened
-from jcran.solvers.search import working_set
+from jcran.solvers import working_set
 from jcran.solvers.start import strongest_directions, useful_channel
 
 _SHORTLIST = 12
@@ -40,7 +40,7 @@ class _State(NamedTuple):
 def first_beamformers(
     problem: Whitened, greedy: Bool[Array, ""] | bool | None
 ) -> Complex[Array, "K M d"]:
-    """Every user starts if the greedy choice is off, does not apply, or overflows a working set."""
+    """The greedy choice, or all users if that is off, does not apply or overflows a working set."""
     if greedy is None or problem.members is not None or not working_set.is_used(problem):
         return strongest_directions(problem)
     chosen = _choose(problem, greedy)
@@ -56,11 +56,11 @@ def first_beamformers(
 
 
 def _judged_channel(problem: Whitened) -> Complex[Array, "LN M K"]:
-    """A user is judged at a power at which its estimation error stays below the thermal noise."""
+    """The channel at powers at which each user's estimation error stays below the thermal noise."""
     channel = useful_channel(problem)
-    if problem.error is None:
+    if (error := problem.noise.error_powers()) is None:
         return channel
-    return channel * lax.rsqrt(1 + jnp.einsum("lnnk->k", problem.error))[None, None]
+    return channel * lax.rsqrt(1 + error.sum(0))[None, None]
 
 
 def _choose(problem: Whitened, wanted: Bool[Array, ""] | bool) -> _State:

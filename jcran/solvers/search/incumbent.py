@@ -9,15 +9,31 @@ from jaxtyping import Complex, Float, Int
 from jcran.compute import linalg, roots
 from jcran.compute.indexing import set_at
 from jcran.compute.linalg import adjoint, contract, matmul, squared
-from jcran.model import fronthaul
 from jcran.model.clusters import antenna_rows, in_cluster
-from jcran.model.forwarding import forward
+from jcran.model.noise import EstimationError, filter_gains
 from jcran.model.receivers import few_users
 from jcran.model.reception import receive
-from jcran.model.whitened import Design, Whitened
+from jcran.model.whitened import Design, Whitened, transmit_power
 from jcran.solvers import surrogate
-from jcran.solvers.search.error_costs import ErrorCosts, error_costs
-from jcran.solvers.search.working_set import restricted
+
+
+class ErrorCosts(NamedTuple):
+    """What a user's estimation error costs at a design, for each unit of its power.
+
+    The filters are held, so these are exact at the margin. An exchange takes each inside a
+    logarithm, as it would be for an error that the filter cannot avoid.
+
+    Attributes:
+        power: Each user's now.
+        rates: In the rate of each user of the working set.
+        loads: In each link's load.
+        own: Over the rest of its noise, if the user took each place in the working set.
+    """
+
+    power: Float[Array, " K"]
+    rates: Float[Array, "W K"]
+    loads: Float[Array, "L K"] | None
+    own: Float[Array, "W K"]
 
 
 class Incumbent(NamedTuple):
@@ -43,14 +59,13 @@ class Incumbent(NamedTuple):
 
 
 def incumbent(problem: Whitened, design: Design, users: Int[Array, " W"]) -> Incumbent:
-    active = restricted(problem, users)
-    forwarded = forward(active, design._replace(beamformers=design.beamformers[users]))
+    active = problem.of_users(users)
+    forwarded = active.forward(design._replace(beamformers=design.beamformers[users]))
     reception = receive(active, forwarded.signal)
-    channel, link_whitener, prices = problem.channel, None, None
-    if forwarded.gain is not None:
-        channel = contract("lpn,lnmk->lpmk", forwarded.gain, channel)
-    if forwarded.whitener is not None:
-        link_whitener = linalg.invert_lower(fronthaul.link_root(active, forwarded.signal))
+    channel = contract("lpn,lnmk->lpmk", forwarded.gain, problem.channel)
+    link_whitener, prices = None, None
+    if problem.fronthaul.quantizes:
+        link_whitener = linalg.invert_lower(active.link_root(forwarded.signal))
         prices = surrogate.build_links(active, forwarded, reception).prices
     channel, signal, filters = (
         array.reshape(-1, *array.shape[2:])
@@ -71,27 +86,31 @@ def incumbent(problem: Whitened, design: Design, users: Int[Array, " W"]) -> Inc
         link_whitener,
         prices,
     )
-    if problem.error is None:
+    if not isinstance(problem.noise, EstimationError):
         return now
-    white, freed = _resolved(now)
-    return now._replace(
-        error=error_costs(
-            problem.error,
-            design.beamformers,
-            forwarded,
-            reception,
-            link_whitener,
-            _filters_of_newcomers(now, white),
-            squared(white).sum((0, 1)),
-            freed,
-        )
+    error = problem.noise.after(forwarded.gain)
+    return now._replace(error=_error_costs(now, error, transmit_power(design.beamformers)))
+
+
+def _error_costs(now: Incumbent, error: EstimationError, power: Float[Array, " K"]) -> ErrorCosts:
+    """The costs of an error that has passed the quantizers."""
+    (white, freed), antennas = _resolved(now), error.covariances.shape[:2]
+    own, newcomers = (
+        each.reshape(*antennas, *each.shape[1:])
+        for each in (now.filters, _filters_of_newcomers(now, white))
     )
+    rates = error.costs(filter_gains(own))
+    gains = linalg.pack(contract("lpmk,lqmk->lpqk", newcomers, newcomers.conj()))
+    passed = jnp.maximum((gains * error.covariances).sum((0, 1, 2)), 0)[None] + rates * freed
+    sinr = squared(white).sum((0, 1))[None] + freed
+    loads = None if now.link_whitener is None else error.load_costs(now.link_whitener)
+    return ErrorCosts(power, rates, loads, passed / (sinr + jnp.finfo(sinr.dtype).tiny))
 
 
 def _whiteners(
     rows: Int[Array, "K cN"] | None, signal: Complex[Array, "LN q"], channel: Complex[Array, "LN p"]
 ) -> Complex[Array, "#K r cN"]:
-    """Only the span of the channels is ever whitened. With few users, that takes fewer rows."""
+    """Each cluster's whitener. With few users it covers only the span of the channels."""
     signal = in_clusters(rows, signal)
     if not few_users.applies(channel.shape[1], signal.shape[1]):
         return linalg.invert_lower(roots.covariance_root(signal))

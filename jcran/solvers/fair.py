@@ -1,0 +1,129 @@
+"""The step of SCA for a fair utility U.
+
+Each convex step maximises U(r), subject to r_k <= the concave bound on R_k and to the bounds on the
+loads. A step beyond its answer would upset the balance between the users, which the minimum rate
+feels at once. So the problem is modelled at a point ahead, and the answer itself is the candidate.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Bool, Float
+
+from jcran.base.schema import STATIC, pytree
+from jcran.compute import linalg
+from jcran.compute.linalg import matmul
+from jcran.compute.loops import select
+from jcran.model.fronthaul.vector import limits
+from jcran.model.whitened import Design, Whitened
+from jcran.optimisation.ascent import Ascent, Step, Trial
+from jcran.optimisation.barrier import Accuracy, PathPoint
+from jcran.solvers import candidates, fair_convex_step
+from jcran.solvers.candidates import Evaluated, extrapolate, step_in_gain
+from jcran.solvers.convex_step import quantizers_at_prices
+from jcran.solvers.surrogate import build_links
+
+_MOST_NEWTON_STEPS = 60
+_MORE_DAMPING, _LESS_DAMPING = 4.0, 1.2
+_ERROR_SHARE = 0.1  # of the recent gain: how far a convex step may be from its optimum
+
+
+class _Memory(NamedTuple):
+    """`stepped` is the candidate with a step in A, and `before` is the same of the last one."""
+
+    candidate: Design
+    stepped: Design
+    before: Design
+    warm_start: PathPoint
+    damping: Float[Array, ""]
+
+
+@pytree
+class FairStep(Step):
+    """Every user with a weight must have a rate at the start."""
+
+    problem: Whitened
+    accelerated: bool = dataclasses.field(default=True, metadata=STATIC)
+    rho: Float[Array, ""] | None = None
+
+    def init(self, start: Design) -> _Memory:
+        weights, fronthaul = self.problem.weights, self.problem.fronthaul
+        start = start._replace(beamformers=start.beamformers * (weights > 0)[:, None, None])
+        rows = len(weights) + (len(limits(fronthaul)[1]) if fronthaul.limits_loads else 0)
+        one = jnp.ones((), weights.dtype)
+        cold = PathPoint(jnp.full(rows, jnp.nan, one.dtype), one)
+        return _Memory(start, start, start, cold, one * (1 if self.accelerated else jnp.inf))
+
+    def evaluate(self, state: Ascent, usual: bool) -> Trial:
+        found = candidates.evaluate(self.problem, state.memory.candidate, self.accelerated)
+        path, rates = state.memory.warm_start, found.reception.rates_nats
+        known = jnp.isfinite(path.multipliers[-len(rates) :]).all()
+        path = select(known, path, _cold_start(self.problem, found, len(path.multipliers)))
+        multipliers = path.multipliers[-len(rates) :]
+        return Trial(found.design, found.objective, rates, multipliers, (found, path))
+
+    def back(self, state: Ascent, trial: Trial) -> _Memory:
+        best = state.best.design
+        return _Memory(best, best, best, state.memory.warm_start, state.memory.damping)
+
+    def propose(self, state: Ascent, trial: Trial, usual: bool) -> _Memory:
+        (found, path), memory = trial.details, state.memory
+        stepped, eased = (
+            found.follow(memory.stepped),
+            jnp.maximum(memory.damping / _LESS_DAMPING, 1),
+        )
+        damping = jnp.where(state.stalled, _MORE_DAMPING * memory.damping, memory.damping)
+        damping = jnp.where(state.streak > 0, eased, damping)
+        if self.accelerated:
+            ahead = extrapolate(found.follow(memory.before), stepped, state.streak)
+            found = candidates.evaluate(self.problem, ahead, fill=True)
+        answer, further, path = self._convex_step(found, path, state.gain, damping)
+        return _Memory(answer, further, found.follow(stepped), path, damping)
+
+    def has_converged(self, state: Ascent, tolerance: Float[Array, ""] | float) -> Bool[Array, ""]:
+        return super().has_converged(state, tolerance) | ~self.problem.weights.any()
+
+    def must_stop(self, state: Ascent) -> Bool[Array, ""]:
+        return ~(state.best.objective > 0)
+
+    def _convex_step(
+        self, at: Evaluated, path: PathPoint, gain: Float[Array, ""], damping: Float[Array, ""]
+    ) -> tuple[Design, Design, PathPoint]:
+        """Its answer, the same with a step in A for the step in Q, and the next warm start."""
+        problem, quantizers, size, links = self.problem, at.design.quantizers, at.objective, None
+        if problem.fronthaul.quantizes:
+            priced = problem.replace(weights=path.multipliers[-len(problem.weights) :])
+            links = build_links(priced, at.forwarded, at.reception)
+        error = _ERROR_SHARE * gain * self.accelerated
+        final = (linalg.by_precision(size, 1e-10, 1e-6) + error / 10) * size / len(path.multipliers)
+        # The minimum rate loses the root of the decrement.
+        decrement = linalg.by_precision(size, 1e-15, 1e-8) + error ** (2 - problem.utility.smooth)
+        (beamformers, change), path, _ = fair_convex_step.solve(
+            problem,
+            at,
+            links if problem.fronthaul.limits_loads else None,
+            fair_convex_step.rate_bounds(problem, at, damping),
+            path,
+            Accuracy(final, decrement * size, _MOST_NEWTON_STEPS),
+            self.rho,
+        )
+        answer = Design(beamformers, quantizers)
+        if links is None or not problem.fronthaul.has_transform:
+            return answer, answer, path
+        if change is None:  # Only the point ahead turns the outputs, since that upsets the balance.
+            change = quantizers_at_prices(links)
+        else:
+            answer = Design(beamformers, matmul(change, quantizers))
+        further = matmul(matmul(change, step_in_gain(links, change)), quantizers)
+        return answer, answer._replace(quantizers=further), path
+
+
+def _cold_start(problem: Whitened, found: Evaluated, rows: int) -> PathPoint:
+    """A point far up the central path, with the multipliers that the geometric mean would give."""
+    weights = problem.weights
+    worth, idle = found.objective * weights / weights.sum(), jnp.finfo(weights.dtype).eps ** 2
+    of_users = jnp.where(weights > 0, worth / found.reception.rates_nats, idle)
+    multipliers = jnp.pad(of_users, (rows - len(weights), 0), constant_values=jnp.nan)
+    return PathPoint(multipliers, 0.1 * found.objective / rows)
