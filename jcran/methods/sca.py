@@ -6,7 +6,7 @@ from jcran.methods.method import SEARCH_KEYS, Options
 from jcran.methods.stages import BuiltIn
 from jcran.model.whitened import Design, Whitened
 from jcran.optimisation.ascent import Outcome, ascend, not_started
-from jcran.solvers.fair import FairStep
+from jcran.solvers.fair import BarrierStep
 from jcran.solvers.sca import SumRateStep
 from jcran.solvers.search.greedy import first_beamformers
 from jcran.solvers.start import break_symmetry, initial_design, unscaled_design
@@ -32,7 +32,7 @@ class _Plain(BuiltIn):
         return given or initial_design(problem)
 
     def ascend(self, problem: Whitened, start: Design, options: Options) -> Outcome:
-        kind = FairStep if problem.utility.fair else SumRateStep
+        kind = BarrierStep if problem.utility.fair else SumRateStep
         rho = None if options.rho is None else jnp.asarray(options.rho)
         first = not_started(start, problem.weights, options.stopping)
         return ascend(kind(problem, accelerated=False, rho=rho), first, options.stopping)

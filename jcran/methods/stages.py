@@ -18,11 +18,11 @@ from jcran.model import decoding_order, scoring
 from jcran.model.fronthaul.vector import equal_split, of_full_rank
 from jcran.model.whitened import Design, Whitened
 from jcran.model.whitening import NATS_PER_BIT, Model, Orders, Scaling, whiten
-from jcran.optimisation.ascent import Outcome, Stopping, ascend, not_started
+from jcran.optimisation.ascent import Outcome, Stopping
 from jcran.problem import Problem
 from jcran.solution import Solution
 from jcran.solvers import exact_ascent, working_set
-from jcran.solvers.fair import FairStep
+from jcran.solvers.fair import ascend_fairly
 from jcran.solvers.search.attempts import Search, Searched
 from jcran.solvers.search.greedy import first_beamformers
 from jcran.solvers.search.moves import order_matters
@@ -43,10 +43,8 @@ class BuiltIn(Method):
 
     def ascend(self, problem: Whitened, start: Any, options: Options) -> Outcome:
         """One local ascent, by accelerated SCA."""
-        if not problem.utility.fair:
-            return working_set.ascend_sum_rate(problem, start, options.stopping)
-        first = not_started(start, problem.weights, options.stopping)
-        return ascend(FairStep(problem), first, options.stopping)
+        run = ascend_fairly if problem.utility.fair else working_set.ascend_sum_rate
+        return run(problem, start, options.stopping)
 
     def searches(self, problem: Whitened, options: Options) -> bool:
         return options.effort is not None

@@ -6,6 +6,7 @@ inverse. Both come from one pass of the receiver: off the diagonal, they are Z^H
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -14,12 +15,14 @@ from jaxtyping import Bool, Complex, Float, Int
 
 from jcran.compute import linalg
 from jcran.compute.linalg import adjoint, contract, matmul
+from jcran.model.receivers.receiver import Reception
 from jcran.model.reception import decode
-from jcran.model.whitened import Design, Whitened
+from jcran.model.whitened import Design, Forwarded, Whitened
 
 Order = Int[Array, " K"]
 
 _MOVES_A_USER = 4  # A search needs about one. The limit is for rounding that would keep it going.
+_MOST_USERS_AT_ONCE, _WINDOW, _MOST_SWEEPS = 64, 32, 128
 
 
 class _Factors(NamedTuple):
@@ -35,30 +38,81 @@ class _Factors(NamedTuple):
 def best(problem: Whitened, design: Design) -> Order:
     """The problem's users in the best order for its utility, first decoded first.
 
-    For the minimum rate it is the best of all orders. For a smooth utility it starts from that
-    one, and ends where no user would gain it anything by moving to another place.
+    For the minimum rate it is the best of all orders. For a smooth utility it starts from that one,
+    and ends where no user would gain anything by moving to another place.
+
+    Many users are searched in overlapping windows, from the problem's own order. That keeps the
+    memory linear in K, and leaves only the gains of moves that are longer than half a window.
     """
-    forwarded, weights = problem.fronthaul.forward_exactly(problem, design), problem.weights
-    signal, coupling = forwarded.signal, forwarded.coupling
+    forwarded, users = problem.fronthaul.forward_exactly(problem, design), len(problem.weights)
+    search = partial(_in_windows, problem, forwarded)
+    order = jnp.arange(users, dtype=jnp.int32)
+    if users <= _MOST_USERS_AT_ONCE:
+        order = search(_for_minimum_rate, users, order, 1)
+        return (
+            search(_with_best_move, users, order, _MOVES_A_USER * users)
+            if problem.utility.smooth
+            else order
+        )
+    rule = _with_best_move if problem.utility.smooth else _for_minimum_rate
+    return search(rule, _WINDOW, order, _MOST_SWEEPS)
 
-    def factors(order: Order) -> _Factors:
-        members = None if problem.members is None else problem.members[order]
-        return _factors(problem.replace(members=members), signal[:, :, order], coupling)
 
-    order = _for_minimum_rate(factors(jnp.arange(len(weights))), weights)
-    return _after_moves(factors, weights, order) if problem.utility.smooth else order
+def _in_windows(
+    problem: Whitened,
+    forwarded: Forwarded,
+    rule: Callable[[_Factors, Float[Array, " W"]], Order],
+    width: int,
+    order: Order,
+    most_sweeps: int,
+) -> Order:
+    """Reorder each window of places by a rule, until nothing changes. No other user's rate moves.
+
+    Every other sweep shifts the windows by half of their width.
+    """
+    users, shift = len(order), width // 2 * (width < len(order))
+    windows = jnp.arange(-(-(users + shift) // width) * width, dtype=jnp.int32).reshape(-1, width)
+
+    def sweep(state: tuple[Order, Array, Array]) -> tuple[Order, Array, Array]:
+        order, sweeps, unchanged = state
+        ordered, signal = problem.of_users(order), forwarded.signal[:, :, order]
+        reception = decode(ordered, signal, forwarded.coupling)
+
+        def reordered(places: Int[Array, " W"]) -> Int[Array, " W"]:
+            weights = ordered.weights.at[places].get(mode="fill", fill_value=0)
+            return places[rule(_factors(ordered, signal, reception, places), weights)]
+
+        places = windows - shift * (sweeps % 2)
+        places = lax.map(reordered, jnp.where(places < 0, users, places)).ravel()
+        new = order[places[jnp.argsort(places >= users, stable=True)[:users]]]
+        return new, sweeps + 1, jnp.where((new == order).all(), unchanged + 1, 0)
+
+    def goes_on(state: tuple[Order, Array, Array]) -> Bool[Array, ""]:
+        return (state[1] < most_sweeps) & (state[2] < 1 + bool(shift))
+
+    return lax.while_loop(goes_on, sweep, (order, jnp.int32(0), jnp.int32(0)))[0]
 
 
 def _factors(
-    problem: Whitened, signal: Complex[Array, "L N K d"], coupling: Complex[Array, "LN LN"] | None
+    problem: Whitened,
+    signal: Complex[Array, "L N K d"],
+    reception: Reception,
+    places: Int[Array, " W"],
 ) -> _Factors:
-    reception, (users, streams) = decode(problem, signal, coupling), signal.shape[2:]
-    filters, columns = (each.reshape(-1, users * streams) for each in (reception.filters, signal))
-    gains = matmul(adjoint(filters), columns).reshape(users, streams, users, streams).swapaxes(1, 2)
+    """The factors of consecutive places. One beyond the last holds a silent user."""
+    width, (users, streams) = len(places), signal.shape[2:]
+    filters, columns = (
+        each.at[:, :, places].get(mode="fill", fill_value=0).reshape(-1, width * streams)
+        for each in (reception.filters, signal)
+    )
+    gains = matmul(adjoint(filters), columns).reshape(width, streams, width, streams).swapaxes(1, 2)
     if problem.members is not None:
-        together = problem.members[:, :1] == problem.members[None, :, 0]
-        gains = jnp.where(together[..., None, None], gains, 0)
-    return _Factors(reception.root, gains)
+        first = problem.members[:, 0].at[places].get(mode="clip")
+        gains = jnp.where((first[:, None] == first[None])[..., None, None], gains, 0)
+    own = reception.root.at[places].get(mode="clip")
+    return _Factors(
+        jnp.where((places < users)[:, None, None], own, linalg.identity_like(own)), gains
+    )
 
 
 def _mse_roots(factors: _Factors) -> Complex[Array, "K K d d"]:
@@ -118,22 +172,10 @@ def _gains_of_moves(factors: _Factors, weights: Float[Array, " K"]) -> Float[Arr
     return gain(weights[None], now[None], rates) + of_later + of_earlier
 
 
-def _after_moves(
-    factors: Callable[[Order], _Factors], weights: Float[Array, " K"], order: Order
-) -> Order:
-    """Make the move that gains most, until none gains more than rounding."""
-    users, index = len(order), jnp.arange(len(order))
-    least_gain = linalg.by_precision(weights, 1e-7, 1e-5) * weights.sum()
-
-    def move(state: tuple[Order, Array, Bool[Array, ""]]) -> tuple[Order, Array, Bool[Array, ""]]:
-        order, moves, _ = state
-        gains = _gains_of_moves(factors(order), weights[order])
-        place, user = jnp.divmod(gains.argmax(), users)
-        rank = jnp.where(index == user, 2 * place + jnp.sign(place - user), 2 * index)
-        gained = gains.max() > least_gain
-        return jnp.where(gained, order[jnp.argsort(rank)], order), moves + 1, gained
-
-    def goes_on(state: tuple[Order, Array, Bool[Array, ""]]) -> Bool[Array, ""]:
-        return state[2] & (state[1] < _MOVES_A_USER * users)
-
-    return lax.while_loop(goes_on, move, (order, jnp.int32(0), jnp.array(True)))[0]
+def _with_best_move(factors: _Factors, weights: Float[Array, " K"]) -> Order:
+    """The order after the one move that gains most, if it gains more than rounding."""
+    gains, index = _gains_of_moves(factors, weights), jnp.arange(len(weights), dtype=jnp.int32)
+    place, user = jnp.divmod(gains.argmax(), len(weights))
+    rank = jnp.where(index == user, 2 * place + jnp.sign(place - user), 2 * index)
+    gained = gains.max() > linalg.by_precision(weights, 1e-7, 1e-5) * weights.sum()
+    return jnp.where(gained, jnp.argsort(rank).astype(jnp.int32), index)

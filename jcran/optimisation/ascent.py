@@ -61,7 +61,8 @@ class Outcome(NamedTuple):
 class Trial(NamedTuple):
     """A candidate, made feasible and evaluated. `details` are for the step that goes on from it.
 
-    An objective that is only estimated may turn out not to be `trusted`.
+    An objective that is only estimated may turn out not to be `trusted`. A step whose objective
+    does not always rise gives a `gain` of its own, and none of its finite candidates is rejected.
     """
 
     design: Any
@@ -70,6 +71,7 @@ class Trial(NamedTuple):
     multipliers: Float[Array, " K"]
     details: Any
     trusted: Bool[Array, ""] | bool = True
+    gain: Float[Array, ""] | None = None
 
 
 class Ascent(NamedTuple):
@@ -147,13 +149,18 @@ class Step:
         return ~jnp.isfinite(state.best.objective)
 
 
-def ascend(step: Step, start: Outcome, stopping: Stopping) -> Outcome:
+def ascend(
+    step: Step,
+    start: Outcome,
+    stopping: Stopping,
+    first_gain: Float[Array, ""] | float = FIRST_GAIN,
+) -> Outcome:
     """Iterate from a design that is `not_started`, until the step converges or must stop."""
     no = jnp.array(False)
     state = Ascent(
         best=start._replace(iterations=jnp.int32(-1)),
         memory=step.init(start.design),
-        gain=jnp.full_like(start.objective, FIRST_GAIN),
+        gain=jnp.full_like(start.objective, first_gain),
         streak=jnp.int32(0),
         rejected=no,
         stalled=no,
@@ -201,9 +208,12 @@ def _judged(step: Step, stopping: Stopping, state: Ascent, trial: Trial) -> Asce
     # Overshooting says nothing about how near the optimum is. A rejected cautious step does.
     cautious = finite & ((state.streak == 0) | (not step.accelerated))
     gain = recent_gain(state.gain, before.objective, best.objective)
+    gain = jnp.where(kept | cautious, gain, state.gain)
+    if trial.gain is not None:
+        gain, rejected = _averaged(state.gain, trial.gain), ~finite
     state = state._replace(
         best=best,
-        gain=jnp.where(kept | cautious, gain, state.gain),
+        gain=gain,
         streak=jnp.where(kept, state.streak + 1, 0),
         rejected=rejected,
         stalled=rejected & (state.streak == 0),
@@ -278,7 +288,10 @@ def recent_gain(
     before: Float[Array, ""], old: Float[Array, ""], new: Float[Array, ""]
 ) -> Float[Array, ""]:
     """A moving average of the relative gain of an iteration, so that one short step is no stop."""
-    gain = jnp.where(new > old, (new - old) / jnp.abs(new), 0)
+    return _averaged(before, jnp.where(new > old, (new - old) / jnp.abs(new), 0))
+
+
+def _averaged(before: Float[Array, ""], gain: Float[Array, ""]) -> Float[Array, ""]:
     return jnp.where(jnp.isfinite(gain), _MEMORY * before + (1 - _MEMORY) * gain, before)
 
 

@@ -53,17 +53,22 @@ def signal_loads(links: Links) -> Float[Array, "L M M K"]:
     return loads if links.error_load is None else linalg.plus_power(loads, links.error_load)
 
 
+def priced_load(links: Links) -> Complex[Array, "K M M"]:
+    """sum_l price_l G_lk: what user k's beam costs on the links."""
+    prices, root = _positive_prices(links), links.signal_root
+    priced = root * prices[:, None, None, None]
+    load = linalg.inner_by_user(*(each.reshape(-1, *root.shape[2:]) for each in (priced, root)))
+    return (
+        load if links.error_load is None else linalg.plus_identity(load, prices @ links.error_load)
+    )
+
+
 def at_prices(step: ConvexStep, barrier: Float[Array, ""]) -> Answer:
     """The answer with the links' prices for multipliers, if each link has a limit of its own.
 
     The prices are the exact multipliers at a stationary design, and near them elsewhere.
     """
-    prices, root = _positive_prices(step.links), step.links.signal_root
-    priced = root * prices[:, None, None, None]
-    load = linalg.inner_by_user(*(each.reshape(-1, *root.shape[2:]) for each in (priced, root)))
-    if step.links.error_load is not None:
-        load = linalg.plus_identity(load, prices @ step.links.error_load)
-    users = best_beamformers(step.curvature + load, step.target, barrier)
+    users = best_beamformers(step.curvature + priced_load(step.links), step.target, barrier)
     return users.point, quantizers_at_prices(step.links, step.proximal)
 
 

@@ -1,4 +1,4 @@
-"""The step of SCA for a fair utility U.
+"""The paper's step for a fair utility U, whose Newton steps have the size L + K.
 
 Each convex step maximises U(r), subject to r_k <= the concave bound on R_k and to the bounds on the
 loads. A step beyond its answer would upset the balance between the users, which the minimum rate
@@ -20,9 +20,10 @@ from jcran.model.fronthaul.vector import limits
 from jcran.model.whitened import Design, Whitened
 from jcran.optimisation.ascent import Ascent, Step, Trial
 from jcran.optimisation.barrier import Accuracy, PathPoint
-from jcran.solvers import candidates, fair_convex_step
+from jcran.solvers import candidates
 from jcran.solvers.candidates import Evaluated, extrapolate, step_in_gain
 from jcran.solvers.convex_step import quantizers_at_prices
+from jcran.solvers.fair import convex_step
 from jcran.solvers.surrogate import build_links
 
 _MOST_NEWTON_STEPS = 60
@@ -41,12 +42,13 @@ class _Memory(NamedTuple):
 
 
 @pytree
-class FairStep(Step):
-    """Every user with a weight must have a rate at the start."""
+class BarrierStep(Step):
+    """Every user with a weight must have a rate at the start. `known` multipliers warm-start it."""
 
     problem: Whitened
     accelerated: bool = dataclasses.field(default=True, metadata=STATIC)
     rho: Float[Array, ""] | None = None
+    known: Float[Array, " K"] | None = None
 
     def init(self, start: Design) -> _Memory:
         weights, fronthaul = self.problem.weights, self.problem.fronthaul
@@ -60,7 +62,7 @@ class FairStep(Step):
         found = candidates.evaluate(self.problem, state.memory.candidate, self.accelerated)
         path, rates = state.memory.warm_start, found.reception.rates_nats
         known = jnp.isfinite(path.multipliers[-len(rates) :]).all()
-        path = select(known, path, _cold_start(self.problem, found, len(path.multipliers)))
+        path = select(known, path, self._first_point(found, len(path.multipliers)))
         multipliers = path.multipliers[-len(rates) :]
         return Trial(found.design, found.objective, rates, multipliers, (found, path))
 
@@ -100,11 +102,11 @@ class FairStep(Step):
         final = (linalg.by_precision(size, 1e-10, 1e-6) + error / 10) * size / len(path.multipliers)
         # The minimum rate loses the root of the decrement.
         decrement = linalg.by_precision(size, 1e-15, 1e-8) + error ** (2 - problem.utility.smooth)
-        (beamformers, change), path, _ = fair_convex_step.solve(
+        (beamformers, change), path, _ = convex_step.solve(
             problem,
             at,
             links if problem.fronthaul.limits_loads else None,
-            fair_convex_step.rate_bounds(problem, at, damping),
+            convex_step.rate_bounds(problem, at, damping),
             path,
             Accuracy(final, decrement * size, _MOST_NEWTON_STEPS),
             self.rho,
@@ -119,11 +121,13 @@ class FairStep(Step):
         further = matmul(matmul(change, step_in_gain(links, change)), quantizers)
         return answer, answer._replace(quantizers=further), path
 
-
-def _cold_start(problem: Whitened, found: Evaluated, rows: int) -> PathPoint:
-    """A point far up the central path, with the multipliers that the geometric mean would give."""
-    weights = problem.weights
-    worth, idle = found.objective * weights / weights.sum(), jnp.finfo(weights.dtype).eps ** 2
-    of_users = jnp.where(weights > 0, worth / found.reception.rates_nats, idle)
-    multipliers = jnp.pad(of_users, (rows - len(weights), 0), constant_values=jnp.nan)
-    return PathPoint(multipliers, 0.1 * found.objective / rows)
+    def _first_point(self, found: Evaluated, rows: int) -> PathPoint:
+        """Where to enter the central path: far up at the geometric mean's multipliers, or known."""
+        weights, idle = self.problem.weights, jnp.finfo(found.objective.dtype).eps ** 2
+        of_users = found.objective * weights / weights.sum() / found.reception.rates_nats
+        height = 0.1
+        if self.known is not None:
+            of_users, height = self.known + 1e-3 * of_users, 1e-3
+        of_users = jnp.where(weights > 0, of_users, idle)
+        multipliers = jnp.pad(of_users, (rows - len(weights), 0), constant_values=jnp.nan)
+        return PathPoint(multipliers, height * found.objective / rows)
