@@ -2,6 +2,8 @@
 
 import contextlib
 import functools
+import gc
+import os
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
@@ -24,6 +26,8 @@ _OPTIONS = {
     # XLA's newer emitters take twice as long to compile these kernels, and run them more slowly.
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_prefer_vector_width": 512,
+    # The highest level compiles a fifth longer, for no more speed.
+    "xla_backend_optimization_level": 2,
     # Every core has a drop of its own, and each call pays for the pages that it touches.
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     # This library's sums, and the rewriter's below, store all of their terms first.
@@ -137,7 +141,7 @@ def _compile(signature: Signature) -> Program:
         leaves = jax.tree.leaves((drops, shared, jax.ShapeDtypeStruct((), np.int32)))
         return jax.jit(lambda *flat: run(*structure.unflatten(flat[:-1]), flat[-1])), leaves
 
-    with precision(double):
+    with precision(double), _without_collecting():
         if size is None:
             description = repr((kernel.__name__, structure, shapes, double))
             function, arguments = exports.stored_or_traced(description, trace)
@@ -146,6 +150,18 @@ def _compile(signature: Signature) -> Program:
         lowered = _named(function, kernel.__name__).lower(*arguments)
         run = _compile_for_cpu(lowered) if on_cpu() else lowered.compile()
     return Program(run, len(arguments[0]))
+
+
+@contextlib.contextmanager
+def _without_collecting() -> Iterator[None]:
+    """Pause the garbage collector. Tracing makes many objects that live on, and little garbage."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 def _named(function: Callable, name: str) -> Any:
@@ -192,8 +208,10 @@ def _over_devices(kernel: Kernel, devices: tuple) -> Any:
 
 
 def cpu_options() -> dict[str, Any]:
-    """The settings that this version of XLA knows."""
-    return {name: value for name, value in _OPTIONS.items() if _is_known(name, value)}
+    """The settings that this version of XLA knows, and that XLA_FLAGS does not make itself."""
+    flags = os.environ.get("XLA_FLAGS", "")
+    own = {name: value for name, value in _OPTIONS.items() if f"--{name}=" not in flags}
+    return {name: value for name, value in own.items() if _is_known(name, value)}
 
 
 @functools.cache

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
-from jcran.compute.loops import branch
+from jcran.compute.loops import select
 from jcran.methods.method import Options
 from jcran.model import scoring
 from jcran.model.whitened import Design, Whitened
@@ -51,15 +51,23 @@ def scored(problem: Whitened, design: Design) -> Scored:
 
 
 def _of_all_users(problem: Whitened, design: Design) -> Scored:
-    """Read the prices while dead links still carry their trace of signal, and the rates without."""
-    live, dead = scoring.score(problem, design), problem.fronthaul.capacities.dead
-    design = design._replace(quantizers=jnp.where(dead[:, None, None], 0, design.quantizers))
-    rates, loads, bits = branch(
-        live.bits is not None or dead.any(),
-        lambda: scoring.score(problem, design)[:3],
-        lambda: live[:3],
-    )
-    return Scored(design, rates, loads, _prices(problem, live), None, bits)
+    """Read the prices while dead links still carry their trace of signal, and the rates without.
+
+    Both are passes of one loop, so that the scoring is compiled once.
+    """
+    dead, bits = problem.fronthaul.capacities.dead, None
+    sent = design._replace(quantizers=jnp.where(dead[:, None, None], 0, design.quantizers))
+
+    def one_pass(index: Int[Array, ""], before: Scored) -> Scored:
+        score = scoring.score(problem, select(index == 0, design, sent))
+        prices = jnp.where(index == 0, _prices(problem, score), before.prices)
+        return Scored(sent, score.rates, score.loads, prices, None, score.bits)
+
+    by_link = jnp.zeros_like(problem.fronthaul.capacities.links)
+    if problem.fronthaul.is_scalar:
+        bits = jnp.zeros(design.quantizers.shape[:2], by_link.dtype)
+    blank = Scored(sent, problem.weights, by_link, by_link, None, bits)
+    return lax.fori_loop(jnp.int32(0), 1 + dead.any().astype(jnp.int32), one_pass, blank)
 
 
 def _prices(problem: Whitened, score: scoring.Score) -> Float[Array, " L"]:

@@ -41,6 +41,8 @@ _ROUNDS_A_GAP = 8
 # While the gap is wide, neither a design nor its weights need be exact.
 _TOLERANCE_A_GAP, _ROUGHEST_TOLERANCE = 0.02, 1e-3
 _ERROR_A_GAP, _LARGEST_ERROR = 0.3, 0.1
+# While quick designs gain this much, more of them do more than a longer search for each.
+_AMPLE_GAIN, _QUICK_ITERATIONS = 0.01, 24
 
 _jit = partial(jax.jit, inline=True)
 
@@ -64,7 +66,7 @@ class Limits:
 
 def default_rounds(users: int) -> int:
     """The most rounds: fewer among many users, where they cost more and late ones gain less."""
-    return min(max(25_000 // users, 64), 200)
+    return min(max(66_000 // users, 64), 200)
 
 
 class _State(NamedTuple):
@@ -75,6 +77,7 @@ class _State(NamedTuple):
         worth: Minimum of marginal . R over the rates R whose equivalent rate is 1.
         value: The equivalent rate.
         parent_round: When each design last served as a start, or else was made.
+        quick: Mask of the designs that were cut short on purpose.
         gains: By what share each of the last designs beat the schedule, at its marginal weights.
         stalls: The rounds since one raised the utility.
     """
@@ -86,6 +89,7 @@ class _State(NamedTuple):
     worth: Float[Array, ""]
     value: Float[Array, ""]
     parent_round: Int[Array, " T"]
+    quick: Bool[Array, " T"]
     gains: Float[Array, " n"]
     stalls: Int[Array, ""]
     rounds: Int[Array, ""]
@@ -126,11 +130,18 @@ def schedule(problem: Problem, given: Given, options: Options, limits: Limits) -
     def run_round(state: _State) -> _State:
         parent, weights, suggestion, tolerance = _request(state, stopping.tolerance)
         is_known, new = state.rounds < known, select(state.rounds == 0, first, one)
+        # The last rounds give the gap that is reported, so none of them is quick.
+        quick = (state.gains[0] > _AMPLE_GAIN) & (state.rounds + _ROUNDS_A_GAP < limits.rounds)
+        quick &= (
+            ~is_known & (stopping.max_iterations > _QUICK_ITERATIONS) & (options.effort is not None)
+        )
         if not (method.on_host and is_known):
-            limit = jnp.where(is_known, 0, stopping.max_iterations)
+            limit = jnp.where(
+                is_known, 0, jnp.where(quick, _QUICK_ITERATIONS, stopping.max_iterations)
+            )
             made = design(weights, Given(given.orders, suggestion=suggestion), tolerance, limit)
             new = select(is_known, new, made)
-        return _with_design(model, problem.weights, state, parent, new, is_known, limits)
+        return _with_design(model, problem.weights, state, parent, new, is_known, quick, limits)
 
     loop: Callable = _while_on_host if method.on_host else lax.while_loop
     state = loop(lambda state: ~state.done, run_round, _empty(model, problem, one, limits))
@@ -180,6 +191,7 @@ def _empty(model: Model, problem: Problem, design: Solution, limits: Limits) -> 
         worth=jnp.zeros((), real),
         value=jnp.zeros((), real),
         parent_round=jnp.zeros(size, jnp.int32),
+        quick=jnp.zeros(size, bool),
         gains=jnp.full(_ROUNDS_A_GAP, jnp.inf, real),
         stalls=zero,
         rounds=zero,
@@ -228,6 +240,7 @@ def _with_design(
     parent: Int[Array, ""],
     design: Solution,
     is_known: Bool[Array, ""],
+    quick: Bool[Array, ""],
     limits: Limits,
 ) -> _State:
     """Add a design and share the time anew, unless the utility would fall. A failed one stays.
@@ -273,6 +286,7 @@ def _with_design(
     return select(kept, new, state)._replace(
         pool=jax.tree.map(lambda leaves, leaf: set_at(leaves, place, leaf), state.pool, design),
         parent_round=state.parent_round.at[jnp.stack([parent, place])].set(rounds, mode="drop"),
+        quick=state.quick.at[place].set(quick, mode="drop"),
         gains=gains,
         stalls=jnp.where(rose, 0, state.stalls + 1),
         rounds=rounds,
@@ -298,7 +312,11 @@ def _finished(
     pool = jax.tree.map(lambda leaves, leaf: set_at(leaves, place, leaf), pool, one)
     state = state._replace(shares=jnp.where(below, places == place, state.shares))
     rates, gap = state.shares @ pool.rates, state.gains.max()
-    cut_short = _in_use(state) & (pool.status != Status.CONVERGED.value)
+    cut_short = (
+        _in_use(state)
+        & ~state.quick.at[place].set(False, mode="drop")
+        & (pool.status != Status.CONVERGED.value)
+    )
     status = jnp.where(
         (gap <= limits.gap) & ~cut_short.any(),
         Status.CONVERGED.value,

@@ -3,10 +3,12 @@
 import math
 
 from jcran.compute import eigen
+from jcran.methods import sca
 from jcran.model.receivers import few_users
 from jcran.optimisation.ascent import blank_history
 from jcran.schemes.scheme import Scheme
 from jcran.simulation.plan import Plan
+from jcran.solvers.fair import MANY_USERS
 from jcran.solvers.search import exchanges
 
 
@@ -97,7 +99,8 @@ def _solver_numbers(plan: Plan, scheme: Scheme) -> float:
         # Each user's receiver has a term for every other user: in float32, on each antenna.
         ascent += users**2 * (0.5 if plan.double else 2 + 4 * cluster_antennas)
 
-    if scheme.utility_row.fair:  # Each user's rate is a row, with terms for every user and BS.
+    # In the barrier solver each user's rate is a row, with terms for every user and BS.
+    if scheme.utility_row.fair and (users <= MANY_USERS or method is sca.PLAIN):
         of_users = users * user_antennas * (3 * user_antennas + 4 * study.streams)
         ascent += (users + stations) * (of_users + 4 * stations * antennas**2)
         if scheme.quantization.quantizer.scalar:  # the pairs of outputs in `cost_of_beams`

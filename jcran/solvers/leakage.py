@@ -99,7 +99,7 @@ def _errors(
 ) -> Float[Array, "K K"]:
     """Entry (j, k) is the MSE with which user j's receiver could estimate user k.
 
-    It can resolve no more users than it has antennas, so all but the strongest are taken as 1.
+    It can resolve few users well, about half as many as it has antennas. The rest are taken as 1.
     """
     if reception.errors is not None:
         return reception.errors
@@ -108,7 +108,7 @@ def _errors(
     rows = antenna_rows(problem.members, antennas)
     power = squared(signal).sum((1, 3)).astype(jnp.float32)
     power = problem.membership.astype(power.dtype) @ power
-    _, strong = largest(power, min(rows.shape[1], users))
+    _, strong = largest(power, min(max(rows.shape[1] // 2, 8), rows.shape[1], users))
     by_user = linalg.materialize(signal.transpose(2, 0, 3, 1))
     heard = by_user.at[strong[:, :, None], problem.members[:, None]].get(mode="fill", fill_value=0)
     heard = linalg.materialize(heard.transpose(0, 2, 4, 1, 3).reshape(*rows.shape, -1))
