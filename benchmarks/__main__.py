@@ -1,59 +1,66 @@
-"""Run the benchmark on this machine's default JAX device, with nothing else running."""
+"""Run the benchmark, with nothing else running. Each part gives one or two tables."""
 
 import argparse
+import re
+import shutil
+import time
 from pathlib import Path
 
-from benchmarks import (
-    accelerators,
-    dimensions,
-    effort,
-    fairness,
-    quality,
-    quantizers,
-    scaling,
-    speed,
-    sweeps,
-)
-from benchmarks.common import SIZES
-from benchmarks.machine import describe_machine, fresh_process
+import pandas as pd
+
+from benchmarks import defaults, devices, dimensions, effort, peers, quality, quantizers, sweeps
+from benchmarks.machine import describe_machine, first_core, fresh_process
 
 PARTS = {
-    "speed": speed.run,
-    "scaling": scaling.run,
-    "accelerators": accelerators.run,
-    "sweeps": sweeps.run,
-    "quality": quality.run,
-    "effort": effort.run,
-    "fairness": fairness.run,
-    "quantizers": quantizers.run,
-    "dimensions": dimensions.run,
+    part.__name__.removeprefix("benchmarks."): part.run
+    for part in (peers, defaults, devices, sweeps, effort, quality, quantizers, dimensions)
 }
+_ON_ONE_CORE = ("peers",)
+_ROOT = Path(__file__).parents[1]
+
+
+def as_markdown(table: pd.DataFrame) -> str:
+    rows = [list(table.columns), ["---"] * table.shape[1], *table.astype(str).to_numpy().tolist()]
+    return "\n".join(f"| {' | '.join(row)} |" for row in rows)
+
+
+def with_measured(page: str, name: str, text: str) -> str:
+    """The page with this text between the comments `measured: name` and `end`, if it has them."""
+    marked = rf"(<!-- measured: {name} -->\n).*?(<!-- end -->)"
+    return re.sub(marked, lambda found: f"{found[1]}\n{text}\n\n{found[2]}", page, flags=re.DOTALL)
+
+
+def _update_manual(texts: dict[str, str], figures: list[Path]) -> None:
+    for path in (_ROOT / "README.md", *(_ROOT / "docs").glob("*.md")):
+        page = path.read_text(encoding="utf-8")
+        for name, text in texts.items():
+            page = with_measured(page, name, text)
+        path.write_text(page, encoding="utf-8")
+    for figure in figures:
+        shutil.copy(figure, _ROOT / "docs")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
-    parser.add_argument(
-        "--sizes",
-        nargs="+",
-        choices=SIZES,
-        default=list(SIZES),
-        help="for the speed and core counts",
-    )
     parser.add_argument("--out", type=Path, default=Path("outputs/benchmark"))
+    parser.add_argument("--manual", action="store_true", help="also write into the manual's pages")
     arguments = parser.parse_args()
     arguments.out.mkdir(parents=True, exist_ok=True)
     with fresh_process() as process:
         print(machine := process.submit(describe_machine).result(), flush=True)
     for part in arguments.parts:
-        with fresh_process() as process:
-            tables = process.submit(PARTS[part], arguments.out, arguments.sizes).result()
-        report = [machine]
+        began = time.time()
+        with fresh_process(first_core() if part in _ON_ONE_CORE else None) as process:
+            tables = process.submit(PARTS[part], arguments.out).result()
+        texts = {name: as_markdown(table) for name, table in tables.items()} | {"machine": machine}
         for name, table in tables.items():
             table.to_csv(arguments.out / f"{name}.csv", index=False)
-            report.append(f"{name}\n{table.to_string(index=False, float_format='{:.4g}'.format)}")
-        (arguments.out / f"{part}.txt").write_text("\n\n".join(report) + "\n", encoding="utf-8")
-        print(*report[1:], sep="\n\n", flush=True)
+            print(f"\n{name}\n{texts[name]}")
+        print(f"\n{part} took {time.time() - began:.0f} s", flush=True)
+        if arguments.manual:
+            figures = arguments.out.glob("*.png")
+            _update_manual(texts, [path for path in figures if path.stat().st_mtime > began])
     print(f"Written to {arguments.out}")
 
 

@@ -9,8 +9,6 @@ import numpy as np
 
 import jcran
 
-ROUGH_ASCENT: dict[str, Any] = {"tolerance": 6e-4, "effort": 0}
-EQUAL_QUALITY_SHARE = 0.998
 PLAIN_ITERATIONS = 100
 
 MULTI_CLUSTER = jcran.Network(
@@ -31,10 +29,11 @@ class Size(NamedTuple):
 
 
 SIZES = {
-    "3x6": Size(jcran.Network(cooperating_sites=1, users_per_cell=2), 256),
-    "21x42": Size(jcran.Network(users_per_cell=2), 32),
-    "21x420": Size(jcran.Network(), 8),
-    "65x130": Size(MULTI_CLUSTER, 4, cluster_size=6),
+    "3 x 6": Size(jcran.Network(cooperating_sites=1, users_per_cell=2), 256),
+    "21 x 42": Size(jcran.Network(users_per_cell=2), 32),
+    "21 x 420": Size(jcran.Network(), 8),
+    "21 x 4,200": Size(jcran.Network(users_per_cell=200), 2),
+    "65 x 130": Size(MULTI_CLUSTER, 4, cluster_size=6),
 }
 
 
@@ -59,6 +58,11 @@ def wide_link(snr_db: float, drops: int) -> jcran.Problem:
 def weighted_sum_rate(problem: jcran.Problem, solution: jcran.Solution) -> float:
     """The mean over drops. It is NaN if any drop failed."""
     return float((problem.weights * solution.rates).sum(-1).mean())
+
+
+def rounded(value: float, digits: int = 2) -> str:
+    """A figure for a table, with as many significant digits as a timing deserves."""
+    return f"{float(f'{value:.{digits}g}'):,.10g}" if np.isfinite(value) else "not reached"
 
 
 def timed(function: Callable[[], Any], repeats: int = 3) -> tuple[float, Any]:

@@ -16,10 +16,12 @@ DROPS, ANTENNAS, DIMENSIONS, CLUSTER_SIZE = 32, 32, 2, 17
 _SPACING_M, _MAST_M, _GAP_DB = 150.0, 30.0, 6.0
 _SNR_AT_1M_DB = 23 - 32.5 - 20 * np.log10(2.9) + 169 - 10 * np.log10(20e6)
 _BITS = (6, 8, 10, 20)  # for each dimension; the last stands for no quantization
+# The mean rate of their eigenvectors, and their best gain over it, from their code for Fig. 9.
+_PUBLISHED = {6: ("6.20", "1.59"), 8: ("6.93", "3.22"), 10: ("7.05", "3.94"), 20: ("7.07", "4.12")}
 _SIXTH_TURNS = np.exp(1j * np.pi / 3 * np.arange(6))
 
 
-def run(directory: Path, sizes: list[str]) -> dict[str, pd.DataFrame]:
+def run(directory: Path) -> dict[str, pd.DataFrame]:
     problem, rows = _draw(np.random.default_rng(0)), []
     full_power = np.ones((problem.channel.shape[2], 1, 1))
     eigenvectors = np.linalg.eigh(_covariances(problem, full_power))[1][..., ::-1]
@@ -34,10 +36,19 @@ def run(directory: Path, sizes: list[str]) -> dict[str, pd.DataFrame]:
         }
         rates = {name: _mean_rates(problem, sqnr, *design) for name, design in designs.items()}
         gain = mean_interval(rates["ours"] - rates["eigenvectors"], np.arange(DROPS))
-        row = {"bits": bits} | {name: each.mean() for name, each in rates.items()}
-        row |= {"gain": gain.value, "gain_half_width": gain.high - gain.value}
-        row["silent_users"] = (found.rates < 0.01).sum(1).mean()
-        rows.append(row | {"unconverged": int((found.status != jcran.Status.CONVERGED).sum())})
+        at_full_power = (rates["ours_at_full_power"] - rates["eigenvectors"]).mean()
+        rows.append(
+            {
+                "Bits a dimension": "Unlimited" if bits == _BITS[-1] else str(bits),
+                "Their eigenvectors": _PUBLISHED[bits][0],
+                "Their gain": _PUBLISHED[bits][1],
+                "Our eigenvectors": f"{rates['eigenvectors'].mean():.2f}",
+                "Our gain": f"{gain.value:.2f} ± {gain.high - gain.value:.2f}",
+                "At full power": f"{at_full_power:.2f}",
+                "Silent users": f"{(found.rates < 0.01).sum(1).mean():.1f}",
+                "Unconverged": str((found.status != jcran.Status.CONVERGED).sum()),
+            }
+        )
     return {"dimensions": pd.DataFrame(rows)}
 
 

@@ -1,7 +1,5 @@
 """What `effort` buys: quality against time, and the proportional-fair scheduler's own measure."""
 
-import dataclasses
-import itertools
 from functools import partial
 from pathlib import Path
 
@@ -10,41 +8,49 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 import jcran
-from benchmarks.common import PLAIN_ITERATIONS, SIZES, draw, timed, wide_link
-from benchmarks.plots import against_time, looks_by
+from benchmarks.common import PLAIN_ITERATIONS, SIZES, draw, rounded, timed, wide_link
 from jcran.report import layout
+from jcran.report.looks import Look, looks_of
 
-EFFORTS = (0, 1, 2, 4, 16, 64)
+EFFORTS = (0, 1, 4, 16)
 
 
-def run(directory: Path, sizes: list[str]) -> dict[str, pd.DataFrame]:
+def run(directory: Path) -> dict[str, pd.DataFrame]:
     problems = {
         "3 x 4, one wide link": wide_link(60, 128),
-        "21 x 42": draw(SIZES["21x42"]),
-        "21 x 420": draw(SIZES["21x420"]._replace(drops=12)),
+        "21 x 42": draw(SIZES["21 x 42"]),
+        "21 x 420": draw(SIZES["21 x 420"]),
     }
-    tables = []
-    for name, problem in problems.items():
-        spread = np.random.default_rng(0).standard_normal(problem.weights.shape)
-        for weights, deviation in (("equal", 0), ("unequal", 0.5)):
-            weighted = dataclasses.replace(problem, weights=np.exp(deviation * spread))
-            tables.append(_by_effort(weighted).assign(problem=name, weights=weights))
-    efforts = pd.concat(tables, ignore_index=True)
+    efforts = {name: _by_effort(problem) for name, problem in problems.items()}
     plot(efforts, directory / "quality_by_effort")
-    return {"quality_by_effort": efforts, "fairness_by_effort": _fairness()}
+    table = pd.DataFrame(
+        {"Cells x users": name}
+        | {
+            row.effort: f"{100 * row.mean_share:.1f} ({100 * row.worst_share:.0f}), "
+            f"{rounded(row.ms)} ms"
+            for row in rows.itertuples()
+        }
+        | {"Unconverged": str(rows.unconverged[1:].max())}
+        for name, rows in efforts.items()
+    )
+    return {"effort": table, "slots": _proportional_fairness()}
 
 
 def _by_effort(problem: jcran.Problem) -> pd.DataFrame:
     """With the linear receiver. Each drop's share is of its own objective at the highest effort."""
     solve = partial(jcran.solve, problem, receiver="mmse")
-    calls = {"plain": partial(solve, "sca_plain", max_iterations=PLAIN_ITERATIONS, tolerance=0)}
-    calls["0, from all users"] = partial(solve, effort=0, greedy_start=False)
-    calls |= {str(effort): partial(solve, effort=effort) for effort in EFFORTS}
+    calls = {
+        "`sca_plain`, 100 iterations": partial(
+            solve, "sca_plain", max_iterations=PLAIN_ITERATIONS, tolerance=0
+        )
+    }
+    calls["Effort 0, no greedy start"] = partial(solve, effort=0, greedy_start=False)
+    calls |= {f"Effort {effort}": partial(solve, effort=effort) for effort in EFFORTS}
     # The median leaves out a call that compiles.
     runs = {
-        name: timed(call, 3 if rank < 5 else 1) for rank, (name, call) in enumerate(calls.items())
+        name: timed(call, 3 if rank < 4 else 1) for rank, (name, call) in enumerate(calls.items())
     }
-    best = runs[str(EFFORTS[-1])][1].objective
+    best = runs[f"Effort {EFFORTS[-1]}"][1].objective
     return pd.DataFrame(
         {
             "effort": name,
@@ -58,39 +64,30 @@ def _by_effort(problem: jcran.Problem) -> pd.DataFrame:
     )
 
 
-def _fairness(drops: int = 6) -> pd.DataFrame:
-    """21 x 420 with the linear receiver, over 40 slots. Ratios are to effort 0, drop by drop."""
-    solvers = [jcran.Solver(effort=0), jcran.Solver(), jcran.Solver(greedy_start=True)]
+def _proportional_fairness(drops: int = 4) -> pd.DataFrame:
+    """21 x 420 with the linear receiver, at 120 Mbps and over 40 slots."""
+    solvers = {
+        "Effort 0": jcran.Solver(effort=0),
+        "Effort 1 (default)": jcran.Solver(),
+        "Effort 1, greedy start": jcran.Solver(greedy_start=True),
+    }
     rows = []
-    for method, mbps in itertools.product(("sca", "separate", "baseline"), (120, 320)):
-        study = jcran.Study(
-            schemes=(jcran.Scheme(method, receiver="mmse"),),
-            fronthaul_mbps=(mbps,),
-            scheduler=jcran.Scheduler("proportional_fair"),
-            drops=drops,
+    for method in ("sca", "separate"):
+        scheme, scheduler = (
+            jcran.Scheme(method, receiver="mmse"),
+            jcran.Scheduler("proportional_fair"),
         )
-        geometric_means = []
-        for solver in solvers[: None if method == "sca" else 2]:
-            results = jcran.simulate(dataclasses.replace(study, solver=solver))
-            rates = results.rate_mbps.values.reshape(drops, -1)
-            geometric_means.append((rates ** (1 / rates.shape[1])).prod(1))
-            rows.append(
-                {
-                    "method": method,
-                    "fronthaul_mbps": mbps,
-                    "effort": solver.effort,
-                    "greedy_start": bool(solver.greedy_start),
-                    "geometric_mean_mbps": geometric_means[-1].mean(),
-                    "least_ratio": (geometric_means[-1] / geometric_means[0]).min(),
-                    "percentile_5_mbps": np.percentile(rates, 5),
-                    "never_served": int((rates == 0).sum()),
-                    "unconverged": int((results.status != jcran.Status.CONVERGED).sum()),
-                }
-            )
+        row = {"Method": f"`{method}`"}
+        for name, solver in solvers.items():
+            study = jcran.Study(schemes=(scheme,), scheduler=scheduler, solver=solver, drops=drops)
+            rates = jcran.simulate(study).rate_mbps.values.reshape(drops, -1)
+            mean = (rates ** (1 / rates.shape[1])).prod(1).mean()
+            row[name] = f"{mean:.2f} ({np.percentile(rates, 5):.2f})"
+        rows.append(row)
     return pd.DataFrame(rows)
 
 
-def plot(efforts: pd.DataFrame, stem: Path) -> None:
+def plot(efforts: dict[str, pd.DataFrame], stem: Path) -> None:
     methods = pd.DataFrame({"method": ["sca_plain", "sca"], "receiver": "mmse"})
     of_plain, of_search = looks_by(methods).values()
     of_plain["linestyle"] = "none"
@@ -101,14 +98,28 @@ def plot(efforts: pd.DataFrame, stem: Path) -> None:
         axes.plot(plain.ms, 100 * plain.mean_share, **of_plain)
         for point in search.itertuples():
             place = point.ms, 100 * point.mean_share
-            axes.annotate(point.effort, place, xytext=(1, -12), textcoords="offset points")
+            axes.annotate(
+                point.effort.split()[1], place, xytext=(1, -12), textcoords="offset points"
+            )
         axes.margins(0.14)
         against_time(axes, f"Share of effort {EFFORTS[-1]} (%)")
 
     panels = [
-        layout.Panel(partial(draw_efforts, rows=rows), f"{name}, {weights} weights")
-        for weights, table in efforts.groupby("weights")
-        for name, rows in table.groupby("problem", sort=False)
+        layout.Panel(partial(draw_efforts, rows=rows), name) for name, rows in efforts.items()
     ]
     with jcran.figure_style():
         layout.write(panels, stem)
+
+
+def looks_by(choices: pd.DataFrame) -> dict[tuple[str, ...], Look]:
+    """For each distinct row. The columns are keys of a scheme."""
+    rows = choices.drop_duplicates().to_dict("records")
+    fields = pd.DataFrame([jcran.Scheme(**row).as_stored() for row in rows])
+    looks = looks_of(fields.rename(index=str)).values()
+    return {tuple(row.values()): look for row, look in zip(rows, looks, strict=True)}
+
+
+def against_time(axes: Axes, y_label: str) -> None:
+    axes.set(xscale="log", xlabel="Time a drop (ms)", ylabel=y_label)
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.xaxis.set_minor_formatter("")

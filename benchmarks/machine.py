@@ -1,6 +1,5 @@
 """What the benchmark runs on, and a clean process for each measurement."""
 
-import functools
 import importlib.metadata
 import multiprocessing
 import os
@@ -11,8 +10,7 @@ from pathlib import Path
 
 import jax
 
-from benchmarks.common import timed
-from jcran.compute.execution import available_cores
+from jcran.compute.execution import available_cores, describe_devices
 
 
 def describe_machine() -> str:
@@ -22,26 +20,24 @@ def describe_machine() -> str:
     versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in packages)
     return (
         f"{model[1] if model else platform.machine()}, {available_cores()} cores; "
-        f"{jax.local_device_count()} x {jax.local_devices()[0].device_kind}; "
-        f"Python {platform.python_version()}, {versions}"
+        f"computing on {describe_devices()}; "
+        f"Python {platform.python_version()}, {versions}."
     )
 
 
-@functools.cache
-def peak_flops() -> float:
-    """That of a large real product in float64, on all cores."""
-    with jax.enable_x64():
-        matrix = jax.numpy.ones((3000, 3000))
-        seconds = min(timed(lambda: (matrix @ matrix).block_until_ready(), 1)[0] for _ in range(6))
-    return 2 * 3000**3 / seconds
+def first_core() -> set[int] | None:
+    """One core to keep a process to, where the system can do that."""
+    return {min(os.sched_getaffinity(0))} if hasattr(os, "sched_setaffinity") else None
 
 
-def fresh_process(cores: set[int] | None = None) -> ProcessPoolExecutor:
-    """It has no compiled kernels, and no peak memory for the commands that it starts to inherit."""
-    return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _prepare, (cores,))
+def fresh_process(cores: set[int] | None = None, on_cpu: bool = False) -> ProcessPoolExecutor:
+    """A process with no compiled kernels. One that is kept to some `cores` uses no accelerator."""
+    return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _prepare, (cores, on_cpu))
 
 
-def _prepare(cores: set[int] | None) -> None:
+def _prepare(cores: set[int] | None, on_cpu: bool) -> None:
+    if on_cpu or cores is not None:
+        jax.config.update("jax_platforms", "cpu")
     if cores is not None:
         os.sched_setaffinity(0, cores)
     jax.config.update("jax_enable_compilation_cache", False)

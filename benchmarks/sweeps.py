@@ -1,5 +1,6 @@
 """Wall time and peak memory of the whole command, as the number of drops grows."""
 
+import math
 import os
 import subprocess
 import sys
@@ -9,19 +10,20 @@ from pathlib import Path
 
 import pandas as pd
 
+from benchmarks.common import rounded
+
 _ONE_CASE = ["receiver=sic", "fronthaul_mbps=120"]
 _TINY = [*_ONE_CASE, "scenario.sites=7", "scenario.cooperating_sites=1"]
 RUNS = {
-    "quick, cold cache": [],
-    "quick, warm cache": [],
-    "21x42, 1,000 drops": [*_ONE_CASE, "drops=1000"],
-    "21x42, 10,000 drops": [*_ONE_CASE, "drops=10000"],
-    "3x6, 100,000 drops": [*_TINY, "drops=100000"],
+    "The default run, cold cache": [],
+    "The default run, warm cache": [],
+    "21 x 42, 10,000 drops": [*_ONE_CASE, "drops=10000"],
+    "3 x 6, 100,000 drops": [*_TINY, "drops=100000"],
 }
 
 
-def run(directory: Path, sizes: list[str]) -> dict[str, pd.DataFrame]:
-    """`first_result_s` runs until the progress bar first moves, so it includes some solving."""
+def run(directory: Path) -> dict[str, pd.DataFrame]:
+    """Time each run. The first result is when the progress bar first moves."""
     rows = []
     with tempfile.TemporaryDirectory() as scratch:
         environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": f"{scratch}/cache"}
@@ -47,10 +49,10 @@ def run(directory: Path, sizes: list[str]) -> dict[str, pd.DataFrame]:
             peak_gb = usage.ru_maxrss / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
             rows.append(
                 {
-                    "run": name,
-                    "wall_s": time.perf_counter() - start,
-                    "first_result_s": first_s,
-                    "peak_gb": peak_gb,
+                    "Run": name,
+                    "Whole run (s)": rounded(time.perf_counter() - start),
+                    "First result (s)": rounded(first_s or math.inf),
+                    "Peak memory (GB)": rounded(peak_gb),
                 }
             )
     return {"sweeps": pd.DataFrame(rows)}

@@ -4,12 +4,17 @@ from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
+import jax
 import numpy as np
+import pandas as pd
 import pytest
+from kernels import LINEAR
 from literal import Case, exact_loads, filter_and_weight, limits, surrogate
 from oracle import gaussian
 from scipy.optimize import brentq
 
+from benchmarks import adam
+from benchmarks.__main__ import as_markdown, with_measured
 from benchmarks.peer import Instance, convex_step, mac_capacity, weighted_sum_rate
 
 CLUSTERS = np.array([[1, 1, 0], [0, 1, 0], [0, 1, 1], [1, 0, 1]], bool)
@@ -118,3 +123,27 @@ def test_mac_capacity_decodes_the_heaviest_user_last() -> None:
     channel = np.array([2.0, 3.0], complex).reshape(1, 2, 1, 1)
     expected = np.log(14 / 10) + 2 * np.log(10)
     assert mac_capacity(channel, np.array([1.0, 2.0])) == pytest.approx(expected, rel=1e-7)
+
+
+def test_adam_gives_feasible_designs_that_near_jcrans():
+    problem = LINEAR.drops(4)
+    with jax.enable_x64():
+        drops = adam.whitened(problem)
+        early, late = (
+            adam.score(problem, adam.solve(drops, adam.Tuning(n, 0.1, 0.6))) for n in (0, 60)
+        )
+    assert early.feasible.all() and late.feasible.all()
+    shares = [
+        (problem.weights * each.rates).sum() / LINEAR.solve(problem).objective.sum()
+        for each in (early, late)
+    ]
+    assert shares[0] < 0.9 and 0.95 < shares[1] < 1.001
+
+
+def test_the_benchmark_fills_only_its_own_part_of_a_page():
+    page = (
+        "a\n<!-- measured: x -->\nold\n<!-- end -->\nb\n<!-- measured: y -->\nkept\n<!-- end -->\n"
+    )
+    table = as_markdown(pd.DataFrame({"Size": ["3 x 6"], "ms": [r"\1"]}))
+    expected = page.replace("old", "\n| Size | ms |\n| --- | --- |\n| 3 x 6 | \\1 |\n")
+    assert with_measured(page, "x", table) == expected

@@ -1,5 +1,6 @@
 """Runs that search for a target, on single links whose rate has a closed form."""
 
+import fake_gpu
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,7 +10,6 @@ from numpy.testing import assert_allclose
 from scipy.optimize import brentq
 
 import jcran
-from benchmarks import operations
 from jcran.simulation.chunk import ChunkSolver
 
 SNR = 10 ** np.random.default_rng(0).normal(2, 0.2, (12, 2))  # of two links that do not interfere
@@ -102,7 +102,7 @@ def test_a_sweep_over_the_target_merges(planned, tmp_path):
 
 def test_the_search_compiles_nothing_on_an_accelerator(planned, tmp_path):
     listed = "fronthaul_mbps=[10,20,30]"
-    with operations.as_on_a_gpu() as kernels:
+    with fake_gpu.as_on_a_gpu() as kernels:
         run(tmp_path, *FILE[:5], "receiver=sic", listed, "hydra.run.dir=unsearched")
         kernels.clear()
         row, _ = planned("run", listed)

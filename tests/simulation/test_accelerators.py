@@ -6,6 +6,7 @@ import re
 from typing import NamedTuple
 from unittest import mock
 
+import fake_gpu
 import jax
 import numpy as np
 import pytest
@@ -15,7 +16,6 @@ from kernels import slow
 from numpy.testing import assert_allclose
 
 import jcran
-from benchmarks import gpu_compiler, operations
 from jcran import Scheme, Study
 from jcran.api import batch, kernels
 from jcran.compute import loops
@@ -43,13 +43,13 @@ def test_one_compilation_serves_every_chunk_within_the_estimate(study, patch_tra
     study = dataclasses.replace(study, fronthaul_mbps=[40, 120], drops=7, chunk_size=3)
     one_by_one = jcran.simulate(study)
     patch_tracing(loops, "lanes_to_fill", lambda entries: 4)
-    with operations.as_on_a_gpu() as compiled:
+    with fake_gpu.as_on_a_gpu() as compiled:
         together = jcran.simulate(study)
     assert len(compiled) == 2  # the generator's and the scheme's
     assert_allclose(together.rate_mbps, one_by_one.rate_mbps, atol=1e-4)
     assert_allclose(together.iterations, one_by_one.iterations, atol=1)
     plan = make_plan(study)
-    estimate, planned = 6 * footprint.task_bytes(plan), operations.planned_bytes(compiled[-1])
+    estimate, planned = 6 * footprint.task_bytes(plan), fake_gpu.planned_bytes(compiled[-1])
     assert 0.5 < estimate / planned < 2 and sizing.device_bytes(plan, 3) >= estimate
 
 
@@ -67,7 +67,7 @@ def test_channels_stay_on_the_device_from_drawing_to_solving(monkeypatch):
     monkeypatch.setattr(
         kernels, "solve", lambda drops, *rest: given.append(drops) or solve(drops, *rest)
     )
-    with operations.as_on_a_gpu():
+    with fake_gpu.as_on_a_gpu():
         assert_allclose(jcran.simulate(study).rate_mbps, on_the_host.rate_mbps, rtol=1e-9)
     arrays = [
         array for drops in given for array in (drops.problem.channel, drops.problem.channel_error)
@@ -188,7 +188,7 @@ def test_no_product_of_a_kernel_falls_to_tf32(patch_tracing):
         drops = batch.Drops(jcran.Problem(channel, 1, 1, 8), {})
         return batch.run(square_of_channel, drops, None).sum()
 
-    with operations.as_on_a_gpu() as kernels:
+    with fake_gpu.as_on_a_gpu() as kernels:
         assert run(channel) == 2 * 8**3
     texts = [kernel.as_text() for kernel in kernels]
     for function in (run, jax.vmap(run), jax.vmap(jax.grad(run)), jax.jacfwd(run)):
@@ -228,34 +228,3 @@ def test_a_scatter_in_parts_gives_the_same_entries(patch_tracing):
     with jax.enable_x64():
         index, values = np.array([2, 9]), jax.numpy.array([3 + 4j, 5j])
         assert set_at(jax.numpy.full(3, 1j), index, values).tolist() == [1j, 1j, 3 + 4j]
-
-
-@pytest.mark.slow
-def test_launches_and_host_waits_are_counted():
-    def program(x):
-        x = jax.lax.fori_loop(0, 5, lambda _, x: jax.numpy.sin(x), x)
-        return jax.lax.while_loop(lambda x: x[0] < 100, lambda x: x + 10, x)
-
-    with operations.as_on_a_gpu():
-        compiled = jax.jit(program).lower(np.ones(3, "f4")).compile()
-    short, long = (
-        operations.count(lambda x=x: compiled(x).block_until_ready(), compiled.as_text())
-        for x in (np.full(3, np.nan, "f4"), np.ones(3, "f4"))
-    )
-    assert (short.host_waits, long.host_waits) == (1, 11)
-    assert long.launches - short.launches == 20  # an addition and a comparison each time
-    # A program that is fused alike has as many, when only the runs of its loops are known.
-    times_run = operations.profile(lambda: compiled(np.ones(3, "f4")).block_until_ready())
-    text = compiled.as_text()
-    assert gpu_compiler.launches(text, text, times_run) == long.launches
-
-
-@pytest.mark.slow
-def test_arithmetic_is_counted():
-    def program(x):
-        return jax.numpy.linalg.cholesky(x @ x, symmetrize_input=False) * x
-
-    matrix = np.eye(30, dtype="c8")
-    compiled = jax.jit(program).lower(matrix).compile()
-    counts = operations.count(lambda: compiled(matrix).block_until_ready(), compiled.as_text())
-    assert counts.flops == 8 * 30**3 + 8 * 30**3 / 6 + 6 * 30**2

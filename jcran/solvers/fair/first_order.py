@@ -1,6 +1,6 @@
 """A step for a fair utility with the arithmetic of one for the sum rate, linear in K.
 
-It takes the model of the weighted sum rate at the users' marginal weights mu. With F_k the curvature
+It models the weighted sum rate at the users' marginal weights mu. With F_k the curvature
 of all that user k's beam costs the others and the links, and B_k = mu_k H_k^H U_k,
 
     benefit_k = Re Tr(B_k^H V_k)        cost_k = Tr(V_k^H F_k V_k)
@@ -204,7 +204,7 @@ class FirstOrderStep(Step):
 def _even_prices(
     priced: Whitened, found: Evaluated, model: Surrogate, links: Links
 ) -> Float[Array, " L"]:
-    """The links' multipliers where they can pass capacity on, by the barrier solver in L unknowns."""
+    """The links' multipliers where they can pass capacity on, by the barrier solver."""
     rows, bounds = limits(priced.fronthaul)
     quadratic = surrogate.quadratic(model, priced.weights, found.design.beamformers)
     weight = 1e-6 * found.objective / (len(bounds) + len(priced.weights))
