@@ -20,8 +20,8 @@ _ROOT = Path(__file__).parents[1]
 
 
 def as_markdown(table: pd.DataFrame) -> str:
-    rows = [list(table.columns), ["---"] * table.shape[1], *table.astype(str).to_numpy().tolist()]
-    return "\n".join(f"| {' | '.join(row)} |" for row in rows)
+    title, *rows = (f"| {' | '.join(row)} |" for row in [table.columns, *table.astype(str).values])
+    return "\n".join([title, "|" + "---|" * table.shape[1], *rows])
 
 
 def with_measured(page: str, name: str, text: str) -> str:

@@ -145,5 +145,5 @@ def test_the_benchmark_fills_only_its_own_part_of_a_page():
         "a\n<!-- measured: x -->\nold\n<!-- end -->\nb\n<!-- measured: y -->\nkept\n<!-- end -->\n"
     )
     table = as_markdown(pd.DataFrame({"Size": ["3 x 6"], "ms": [r"\1"]}))
-    expected = page.replace("old", "\n| Size | ms |\n| --- | --- |\n| 3 x 6 | \\1 |\n")
+    expected = page.replace("old", "\n| Size | ms |\n|---|---|\n| 3 x 6 | \\1 |\n")
     assert with_measured(page, "x", table) == expected
