@@ -8,14 +8,34 @@ from pathlib import Path
 
 import pandas as pd
 
-from benchmarks import defaults, devices, dimensions, effort, peers, quality, quantizers, sweeps
+from benchmarks import (
+    defaults,
+    devices,
+    dimensions,
+    effort,
+    peers,
+    quality,
+    quantizers,
+    sweeps,
+    wideband,
+)
 from benchmarks.machine import describe_machine, first_core, fresh_process
 
 PARTS = {
     part.__name__.removeprefix("benchmarks."): part.run
-    for part in (peers, defaults, devices, sweeps, effort, quality, quantizers, dimensions)
+    for part in (
+        peers,
+        defaults,
+        devices,
+        sweeps,
+        effort,
+        quality,
+        quantizers,
+        dimensions,
+        wideband,
+    )
 }
-_ON_ONE_CORE = ("peers",)
+_ON_ONE_CORE = ("peers", "wideband")
 _ROOT = Path(__file__).parents[1]
 
 

@@ -24,6 +24,7 @@ csi: estimated # with pilots; or ignore_error, or perfect
 quantizer: ideal # or entropy_coded, lloyd_max, uniform, bfp
 transform: designed # or per_antenna, for a real quantizer
 max_dimensions: null # or the most that a BS forwards
+limits: band # with subbands; or per_subband, or long_term for the fading draws too
 schemes: null # or a list of mappings, each overriding some of the keys above
 
 fronthaul_mbps: 120 # the mean capacity of a link: a number or a list; null is a sites file's

@@ -15,6 +15,7 @@ from jcran.base.checks import Tensor
 # Each array field, with the number of its axes that follow the batch.
 RANKS = dict(channel=4, power=1, noise=3, capacity=1, weights=1, clusters=2, total_capacity=0)
 RANKS |= dict(channel_error=4)
+BY_SUBBAND = ("channel", "noise", "channel_error", "beamformers", "quantizers", "bits")
 _OPTIONAL = ("clusters", "total_capacity", "channel_error")
 
 
@@ -44,6 +45,9 @@ class Problem(Batch):
         channel_error: C, as a variance or covariances [..., L, K, N, N], in the unit of H squared.
             `channel` is then an estimate, and each column of its error has the covariance C. That
             counts as noise, times the power that the user sends, in the rates and the loads.
+        wideband: `channel` is [..., F, L, K, N, M], for F subbands, and V and A have that axis too.
+            Powers, loads and rates are means over the subbands. `noise` and `channel_error` hold
+            for every subband, unless they have all of the channel's leading axes, F included.
     """
 
     channel: Complex[Tensor, "*batch L K N M"]
@@ -56,6 +60,7 @@ class Problem(Batch):
     total_capacity: Float[Tensor, "*batch"] | None
     cluster_size: int | None
     channel_error: Complex[Tensor, "*batch L K N N"] | None
+    wideband: bool
 
     def __init__(
         self,
@@ -69,11 +74,14 @@ class Problem(Batch):
         total_capacity: Any = None,
         cluster_size: int | None = None,
         channel_error: Any = None,
+        wideband: bool = False,
     ) -> None:
         channel = checks.numeric("channel", channel, "iufc")
-        if channel.ndim < 4 or channel.size == 0:
+        if not isinstance(wideband, bool | np.bool_):
+            raise ValueError(f"wideband must be true or false, not {wideband!r}")
+        if channel.ndim < 4 + wideband or channel.size == 0:
             raise ValueError(
-                "channel must have shape [..., L, K, N, M] and not be empty, "
+                f"channel must have shape [..., {'F, ' * wideband}L, K, N, M] and not be empty, "
                 f"not {list(channel.shape)}"
             )
         stations, users, antennas, user_antennas = channel.shape[-4:]
@@ -97,25 +105,52 @@ class Problem(Batch):
             arrays["channel_error"] = _covariances(
                 "channel_error", channel_error, shape, "L, K, N, N", singular=True
             )
-        self.__dict__.update(dict.fromkeys(RANKS) | broadcast(arrays, RANKS))
+        if wideband:
+            for name in arrays.keys() & {"noise", "channel_error"}:
+                arrays[name] = _on_subbands(name, arrays[name], channel.shape[:-4])
         self.__dict__.update(
-            streams=streams, cluster_size=None if clusters is None else cluster_size
+            dict.fromkeys(RANKS) | broadcast(arrays, with_subbands(RANKS, wideband)),
+            streams=streams,
+            cluster_size=None if clusters is None else cluster_size,
+            wideband=bool(wideband),
         )
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
-        return self.channel.shape[:-4]
+        return self.channel.shape[: -4 - self.wideband]
 
     @property
-    def design_shapes(self) -> tuple[tuple[int, int, int], tuple[int, int, int]]:
-        """The shapes of one drop's beamformers, [K, M, d], and quantizers, [L, N, N]."""
+    def subbands(self) -> int:
+        """F, which is 1 for a flat problem."""
+        return self.channel.shape[-5] if self.wideband else 1
+
+    @property
+    def design_shapes(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        """The shapes of one drop's V, [K, M, d], and A, [L, N, N], after any axis F."""
         stations, users, antennas, user_antennas = self.channel.shape[-4:]
-        return (users, user_antennas, self.streams), (stations, antennas, antennas)
+        band = (self.subbands,) * self.wideband
+        return (*band, users, user_antennas, self.streams), (*band, stations, antennas, antennas)
+
+    @property
+    def design_axes(self) -> tuple[str, str]:
+        return "F, " * self.wideband + "K, M, d", "F, " * self.wideband + "L, N, N"
+
+    def by_subband(self) -> "Problem":
+        """The subbands as a last batch axis of flat problems, with even shares of the limits."""
+        if not self.wideband:
+            raise ValueError("by_subband needs a problem with wideband=True")
+        place = (slice(None),) * len(self.batch_shape) + (None,)
+        arrays = {
+            name: array if name in BY_SUBBAND else array[place]
+            for name, array in self.arrays().items()
+        }
+        return Problem.unchecked(self.streams, self.cluster_size, False, **broadcast(arrays, RANKS))
 
     def _details(self) -> list[str]:
         sizes = zip("LKNMd", (*self.channel.shape[-4:], self.streams), strict=True)
         optional = [name for name in _OPTIONAL if name in self.arrays()]
-        return [*(f"{axis}={size}" for axis, size in sizes), str(self.channel.dtype), *optional]
+        axes = [f"F={self.subbands}"] * self.wideband + [f"{axis}={size}" for axis, size in sizes]
+        return [*axes, str(self.channel.dtype), *optional]
 
     def arrays(self) -> dict[str, Tensor]:
         """The array attributes that are present, by name."""
@@ -137,20 +172,28 @@ class Problem(Batch):
         return self.with_arrays(**{name: arrays[name].take(users, axes[name]) for name in names})
 
     @classmethod
-    def unchecked(cls, streams: int, cluster_size: int | None, **arrays: Any) -> "Problem":
+    def unchecked(
+        cls, streams: int, cluster_size: int | None, wideband: bool = False, **arrays: Any
+    ) -> "Problem":
         """From arrays of full shape, which are neither checked nor taken off their device."""
-        return cls.tree_unflatten((streams, cluster_size), [arrays.get(name) for name in RANKS])
+        static = streams, cluster_size, wideband
+        return cls.tree_unflatten(static, [arrays.get(name) for name in RANKS])
 
     def tree_flatten(self) -> tuple[list, tuple]:
-        return [getattr(self, name) for name in RANKS], (self.streams, self.cluster_size)
+        static = self.streams, self.cluster_size, self.wideband
+        return [getattr(self, name) for name in RANKS], static
 
     @classmethod
     def tree_unflatten(cls, static: tuple, arrays: list) -> "Problem":
         problem = object.__new__(cls)
-        problem.__dict__.update(
-            zip(RANKS, arrays, strict=True), streams=static[0], cluster_size=static[1]
-        )
+        names = *RANKS, "streams", "cluster_size", "wideband"
+        problem.__dict__.update(zip(names, (*arrays, *static), strict=True))
         return problem
+
+
+def with_subbands(ranks: dict[str, int], wideband: bool) -> dict[str, int]:
+    """Each array's axes after the batch, with any subband axis counted."""
+    return {name: rank + (wideband and name in BY_SUBBAND) for name, rank in ranks.items()}
 
 
 def overlap(clusters: Bool[Tensor, "*batch K L"]) -> Bool[Tensor, "*batch"]:
@@ -193,6 +236,19 @@ def _covariances(
     else:
         checks.everywhere(name, array, checks.positive_definite, "Hermitian and positive definite")
     return array
+
+
+def _on_subbands(name: str, array: Tensor, leading: tuple[int, ...]) -> Tensor:
+    """Give covariances the subband axis. `leading` is the channel's batch axes, and then F."""
+    own, last = array.shape[: -RANKS[name]], array.shape[-RANKS[name] :]
+    if len(own) < len(leading):
+        own = (*own, 1)
+    if own[-1] not in (1, leading[-1]):
+        raise ValueError(
+            f"{name} has all of the channel's leading axes, so the last of them must be the "
+            f"{leading[-1]} subbands, not {own[-1]}. For a batch, add an axis of size 1 after it"
+        )
+    return expand(array.reshape(own + last), (*own[:-1], leading[-1], *last))
 
 
 def _clusters(value: Any, size: int | None, users: int, stations: int) -> tuple[Tensor, int]:

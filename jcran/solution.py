@@ -68,6 +68,9 @@ class Solution(Batch):
         bits: With a real quantizer, the bits for each real sample of each row of A, [..., L, N].
         serving: For `baseline`, the BS at which each user is decoded, or -1 if its cluster is
             empty, [..., K].
+        subband_rates: For a wideband problem, [..., F, K]. Their mean is `rates`. V, A and `bits`
+            then have the axis F too.
+        subband_fronthaul: For a wideband problem, [..., F, L]. Their mean is `fronthaul`.
     """
 
     beamformers: Complex[Tensor, "*batch K M d"]
@@ -85,6 +88,8 @@ class Solution(Batch):
     marginal_weights: Float[Tensor, "*batch K"] | None = None
     bits: Float[Tensor, "*batch L N"] | None = None
     serving: Int[Tensor, "*batch K"] | None = None
+    subband_rates: Float[Tensor, "*batch F K"] | None = None
+    subband_fronthaul: Float[Tensor, "*batch F L"] | None = None
 
     if not TYPE_CHECKING:
 

@@ -22,7 +22,7 @@ def first_antenna_in_jax(problem, compression, share=1.0):
 def every_antenna(problem):
     """Full power, spread over the antennas. On links that do not interfere, it is optimal."""
     shape = problem.design_shapes[0]
-    beamformers = jnp.ones(shape) * jnp.sqrt(problem.power / shape[1])[:, None, None]
+    beamformers = jnp.broadcast_to(jnp.sqrt(problem.power / shape[-2])[:, None, None], shape)
     return beamformers, jcran.fill_links(problem, beamformers)
 
 

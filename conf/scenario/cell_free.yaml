@@ -30,6 +30,8 @@ shadowing_db: 4.0
 shadowing_decorrelation_m: 9.0
 fading: local_scattering
 fading_draws: 1 # for each drop; more give ergodic rates
+subbands: 1 # more make the channel wideband. See docs/wideband.md
+delay_spread_ns: 300.0
 antenna_spacing_wavelengths: 0.5
 azimuth_spread_deg: 15.0
 elevation_spread_deg: 15.0

@@ -7,6 +7,7 @@ bs_antennas: null
 user_antennas: null
 symbols: null
 subcarriers: null
+subbands: null # how many subcarriers make one wideband drop; null makes each a drop
 total_subcarriers: null # layout deepmimo needs it: its channels are divided by the root of this
 gain_db: 0.0
 noise_normalised: false # true: power and noise are both 1

@@ -46,6 +46,8 @@ pico_height_m: null # null is bs_height_m
 user_height_m: 0.0
 fading: rayleigh
 fading_draws: 1 # for each drop; more give ergodic rates
+subbands: 1 # more make the channel wideband. See docs/wideband.md
+delay_spread_ns: 300.0
 antenna_spacing_wavelengths: 0.5
 azimuth_spread_deg: 15.0
 elevation_spread_deg: 15.0

@@ -34,7 +34,10 @@ def scheme_and_problem(problem: Problem, **choices: Any) -> tuple[Scheme, Proble
     overlapping = (
         visible and scheme.needs_disjoint_clusters and bool(overlap(np.asarray(clusters)).any())
     )
-    scheme.check(clusters is not None, overlapping, problem.total_capacity is not None)
+    shared_budget = problem.total_capacity is not None
+    if problem.wideband:
+        scheme.check_wideband(shared_budget, "solve problem.by_subband()")
+    scheme.check(clusters is not None, overlapping, shared_budget)
     return scheme, problem
 
 
@@ -77,8 +80,8 @@ def orders(problem: Problem, decoding: Any, decompression: Any) -> dict[str, Ten
 
 def design(problem: Problem, prefix: str = "", **parts: Any) -> dict[str, Tensor]:
     """The `beamformers` and `quantizers` among `parts`. `prefix` names them in a message."""
-    of_beamformers, of_quantizers = problem.design_shapes
-    shapes = {"beamformers": (of_beamformers, "K, M, d"), "quantizers": (of_quantizers, "L, N, N")}
+    shapes_and_axes = zip(problem.design_shapes, problem.design_axes, strict=True)
+    shapes = dict(zip(("beamformers", "quantizers"), shapes_and_axes, strict=True))
     arrays = {}
     for name, value in parts.items():
         arrays[name] = checks.numeric(prefix + name, value, "iufc")
@@ -125,6 +128,10 @@ def options_and_drops(
         transform=transform,
         max_dimensions=max_dimensions,
     )
+    if time_shared and problem.wideband:
+        raise ValueError(
+            "schedule does not take a wideband problem. solve shares the band among the users"
+        )
     options = dataclasses.replace(scheme, utility=wanted.name).options(
         stopping(max_iterations, tolerance, history),
         count("effort", effort, 0),
@@ -146,7 +153,7 @@ def _narrow_link_warnings(scheme: Scheme, problem: Problem) -> list[str]:
         return []
     widest = np.max(limits[0], -1)
     widest = widest if limits[1] is None else np.minimum(widest, limits[1])
-    least = quantization.link_loads_bits(problem.channel.shape[-2])[0]
+    least = quantization.link_loads_bits(problem.channel.shape[-2])[0] / problem.subbands
     text = (
         f"quantizer {scheme.quantizer} needs {least:.4g} bits a sample on a link, and in any "
         "total_capacity, for its fewest bits. Where no link has them, every rate is 0"

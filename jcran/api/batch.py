@@ -12,7 +12,7 @@ from jcran.base.batches import broadcast
 from jcran.compute import execution, primitives
 from jcran.compute.compiler import Kernel, map_drops, on_cpu
 from jcran.compute.execution import UNOBSERVED, Calls
-from jcran.problem import RANKS, Problem
+from jcran.problem import RANKS, Problem, with_subbands
 
 # The arrays that may come with each drop, and their axes after the batch.
 _RANKS = RANKS | dict(beamformers=3, quantizers=3)
@@ -39,7 +39,7 @@ class Drops(NamedTuple):
         for name, array in arrays.items():
             if name != "clusters" and not name.endswith("order"):
                 arrays[name] = array.astype(kinds[name in _COMPLEX], copy=False)
-        arrays = broadcast(arrays, _RANKS)
+        arrays = broadcast(arrays, with_subbands(_RANKS, self.problem.wideband))
         if not math.prod(arrays["channel"].shape[:-4]):
             raise ValueError("the batch is empty: it must hold at least one drop")
         others = {name: arrays.pop(name) for name in self.arrays}

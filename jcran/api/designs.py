@@ -101,7 +101,7 @@ def fill_links(
     Under Wyner-Ziv that load is given the BSs decompressed before it. A `total_capacity` is
     shared equally among the links that can take it. A dead link, or a zero quantizer, gives zero.
     A link is left short of full once its quantization noise is 160 dB (float32: 80 dB) below the
-    thermal noise.
+    thermal noise. In a wideband problem, one factor scales a link's quantizers in all subbands.
 
     With a real quantizer or `max_dimensions`, A is also rotated until its outputs are uncorrelated.
     Only the strongest are kept, and their bits are rounded if they must be whole.
@@ -190,6 +190,8 @@ def measure(
     if not (row := QUANTIZERS[quantizer]).scalar:
         real = QUANTIZERS.names(lambda row: row.scalar)
         raise ValueError(f"quantizer {quantizer} cannot be built: measure needs {real}")
+    if isinstance(problem, Problem) and problem.wideband:
+        raise ValueError("measure does not take a wideband problem: give it problem.by_subband()")
     if checks.is_traced(problem, beamformers, quantizers, decoding_order):
         raise ValueError("measure runs in NumPy: call it outside jit, vmap and grad")
     samples, seed = (

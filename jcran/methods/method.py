@@ -79,6 +79,7 @@ class Method(Choice):
         shares_budget: It can split `total_capacity` among the links.
         takes_relaxations: It works with a compression that is not achievable.
         takes_quantization: It works with real quantizers and with `max_dimensions`.
+        takes_subbands: It can design a wideband problem.
         needs_gradient: It works only with a utility that is smooth.
         on_host: It cannot be traced, and is called on one drop at a time.
         extra_numbers: The complex numbers that it holds beyond the usual, given (L, K, N, M) and
@@ -91,6 +92,7 @@ class Method(Choice):
     shares_budget: bool = False
     takes_relaxations: bool = True
     takes_quantization: bool = False
+    takes_subbands: bool = False
     needs_gradient: bool = False
     on_host: bool = False
     extra_numbers: Callable[[tuple[int, ...], Compression], int] = lambda *sizes: 0

@@ -51,6 +51,7 @@ class OwnMethod(Method):
             solver_keys=(),
             shares_budget=True,
             takes_quantization=True,
+            takes_subbands=True,
         )
 
     @property
@@ -155,7 +156,7 @@ class OwnMethod(Method):
             return _no_design(problem)
         arrays: list[Any] = []
         for name, value, shape, axes in zip(
-            Design._fields, pair, shapes, ("K, M, d", "L, N, N"), strict=True
+            Design._fields, pair, shapes, problem.design_axes, strict=True
         ):
             array = checks.numeric(what := f"the {name} of method {self.name}", value, "iufc")
             if array.shape != shape:

@@ -20,21 +20,24 @@ from jcran.solvers import surrogate, working_set
 
 
 class Scored(NamedTuple):
-    """What is reported, in bits, but still whitened and in the whitened problem's order."""
+    """What is reported, in bits, but still whitened, in that problem's order, and by subband."""
 
     design: Design
-    rates: Float[Array, " K"]
-    loads: Float[Array, " L"]
-    prices: Float[Array, " L"]
+    rates: Float[Array, "*F K"]
+    loads: Float[Array, "*F L"]
+    prices: Float[Array, "*F L"]
     marginal_weights: Float[Array, " K"] | None = None
-    bits: Float[Array, "L N"] | None = None
+    bits: Float[Array, "*F L N"] | None = None
 
 
 def scored(problem: Whitened, design: Design) -> Scored:
-    """Score a design. Users who send nothing change no result, so a working set may do for all."""
     if problem.fronthaul.is_scalar:  # which has been rounded already
-        return _of_all_users(problem, design)
-    design = problem.fronthaul.as_sent(problem, design)
+        return problem.each(_of_all_users, design)
+    return problem.each(_of_senders, problem.fronthaul.as_sent(problem, design))
+
+
+def _of_senders(problem: Whitened, design: Design) -> Scored:
+    """Score a design. Users who send nothing change no result, so a working set may do for all."""
     if not working_set.is_used(problem):
         return _of_all_users(problem, design)
     sends = (design.beamformers != 0).any((1, 2))
@@ -83,14 +86,15 @@ def of_outcome(
     options: Options,
 ) -> Solution:
     """Restore the caller's units and orders. A design that is not feasible fails."""
+    loads = whitened.mean(final.loads)
     feasible = (
         scoring.is_valid(problem, options.model, options.local)
         & jnp.isfinite(final.rates).all()
-        & scoring.within_links(problem, whitened, final.loads)
+        & scoring.within_links(problem, whitened, loads)
     )
     status = jnp.where(outcome.converged, Status.CONVERGED.value, Status.OUT_OF_ITERATIONS.value)
     beamformers, quantizers = scaling.to_physical(final.design)
-    rates = jnp.where(feasible, scaling.by_user(final.rates), jnp.nan)
+    rates = jnp.where(feasible, scaling.by_user(whitened.mean(final.rates)), jnp.nan)
     utility, history, marginal = whitened.utility, outcome.history, final.marginal_weights
     weights = jnp.asarray(problem.weights)
     objective = utility.of_rates(weights, rates)
@@ -104,8 +108,8 @@ def of_outcome(
         beamformers=beamformers,
         quantizers=whitened.fronthaul.quantization.usable_part(quantizers),
         rates=rates,
-        fronthaul=scaling.by_station(final.loads),
-        prices=scaling.by_station(final.prices) * scaling.weight_unit,
+        fronthaul=scaling.by_station(loads),
+        prices=_in_given_units(whitened, scaling, final.prices, final.loads),
         decoding_order=scaling.decoding_order,
         decompression_order=scaling.decompression_order,
         iterations=outcome.iterations,
@@ -114,8 +118,23 @@ def of_outcome(
         gap=None if outcome.gap_nats is None else outcome.gap_nats * in_bits,
         objective=objective,
         marginal_weights=None if marginal is None else scaling.by_user(marginal),
-        bits=None if final.bits is None else scaling.by_station(final.bits),
+        bits=None if final.bits is None else scaling.by_station(final.bits, -2),
+        **_by_subband(problem, scaling, jnp.where(feasible, final.rates, jnp.nan), final.loads),
     )
+
+
+def _in_given_units(
+    problem: Whitened, scaling: Scaling, prices: Float[Array, "*F L"], loads: Float[Array, "*F L"]
+) -> Float[Array, " L"]:
+    return scaling.by_station(problem.link_prices(prices, loads)) * scaling.weight_unit
+
+
+def _by_subband(
+    problem: Problem, scaling: Scaling, rates: Float[Array, "*F K"], loads: Float[Array, "*F L"]
+) -> dict[str, Array]:
+    if not problem.wideband:
+        return {}
+    return {"subband_rates": scaling.by_user(rates), "subband_fronthaul": scaling.by_station(loads)}
 
 
 @partial(jax.jit, static_argnums=4, inline=True)
@@ -141,7 +160,7 @@ def of_design(
         quantizers=design.quantizers,
         rates=rates,
         fronthaul=evaluation.fronthaul,
-        prices=scaling.by_station(_prices(whitened, score)) * scaling.weight_unit,
+        prices=_in_given_units(whitened, scaling, whitened.each(_prices, score), score.loads),
         decoding_order=scaling.decoding_order,
         decompression_order=scaling.decompression_order,
         iterations=jnp.int32(0),
@@ -149,4 +168,5 @@ def of_design(
         objective=utility.of_rates(weights, rates),
         marginal_weights=marginal,
         bits=evaluation.bits,
+        **_by_subband(problem, scaling, jnp.where(feasible, score.rates, jnp.nan), score.loads),
     )

@@ -14,8 +14,11 @@ from jcran.solvers.start import break_symmetry, initial_design, unscaled_design
 
 class _Accelerated(BuiltIn):
     def start(self, problem: Whitened, given: Design | None, options: Options) -> Design:
-        start = given or unscaled_design(problem, first_beamformers(problem, options.greedy_start))
-        return start._replace(quantizers=break_symmetry(problem, start.quantizers))
+        def of_subband(flat: Whitened, own: Design | None) -> Design:
+            start = own or unscaled_design(flat, first_beamformers(flat, options.greedy_start))
+            return start._replace(quantizers=break_symmetry(flat, start.quantizers))
+
+        return problem.each(of_subband, given)
 
     def completed(self, problem: Whitened, found: Outcome, options: Options) -> Outcome:
         """Round any relaxed bits, and ascend again. No earlier design belongs in the history."""
@@ -45,6 +48,7 @@ ACCELERATED = _Accelerated(
     joint=True,
     shares_budget=True,
     takes_quantization=True,
+    takes_subbands=True,
 )
 PLAIN = _Plain(
     name="sca_plain",

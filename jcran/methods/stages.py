@@ -57,6 +57,9 @@ class BuiltIn(Method):
         return reporting.scored(problem, design)
 
     def solve(self, problem: Problem, given: Given, options: Options) -> Solution:
+        if problem.wideband and problem.subbands == 1:
+            flat = given._replace(start=jax.tree.map(lambda part: part[0], given.start))
+            return _as_one_subband(self.solve(problem.by_subband()[0], flat, options))
         orders = orders_for(problem, given, options.model)
         whitened, scaling = whiten(problem, options.model, orders)
         if given.start is not None:
@@ -86,7 +89,7 @@ class BuiltIn(Method):
         if whitened.utility.fair:  # The prices are then those at the marginal weights.
             multipliers = found.multipliers if options.joint else None
             weights = whitened.weights * scaling.weight_unit
-            marginal = whitened.utility.slopes(weights, scored.rates, multipliers)
+            marginal = whitened.utility.slopes(weights, whitened.mean(scored.rates), multipliers)
             priced = whitened.replace(weights=marginal / scaling.weight_unit)
             prices = self.score(priced, found.design).prices
             scored = scored._replace(prices=prices, marginal_weights=marginal)
@@ -134,7 +137,7 @@ class BuiltIn(Method):
             return state, best._replace(iterations=rounded.iterations)
 
         beamformers = jnp.zeros(
-            (*start.beamformers.shape[:2], problem.streams), start.beamformers.dtype
+            (*start.beamformers.shape[:-1], problem.streams), start.beamformers.dtype
         )
         nothing = search.init(start._replace(beamformers=beamformers), order).best
         state, best = lax.while_loop(
@@ -162,13 +165,13 @@ class BuiltIn(Method):
         return found._replace(objective=self._reported_objective(problem, found.design))
 
     def _reported_objective(self, problem: Whitened, design: Design) -> Float[Array, ""]:
-        return problem.objective(self.score(problem, design).rates * NATS_PER_BIT)
+        return problem.objective(problem.mean(self.score(problem, design).rates) * NATS_PER_BIT)
 
     def _in_best_order(self, problem: Whitened, found: Outcome, options: Options) -> Outcome:
         """Decode the design in the order that is best for it, if that gains beyond rounding."""
 
         def reordered(places: Int[Array, " K"]) -> Outcome:
-            design = found.design._replace(beamformers=found.design.beamformers[places])
+            design = found.design.of_users(places)
             return found._replace(
                 design=design,
                 objective=self._reported_objective(problem.of_users(places), design),
@@ -246,6 +249,12 @@ def orders_for(problem: Problem, given: Given, model: Model) -> Orders:
         jnp.asarray(own.decoding_order) if model.utility.fair else None,
         jnp.where(needs_own, own.decompression_order, usual.decompression_order),
     )
+
+
+def _as_one_subband(flat: Solution) -> Solution:
+    fields = {name: getattr(flat, name) for name in ("beamformers", "quantizers", "bits")}
+    fields |= {"subband_rates": flat.rates, "subband_fronthaul": flat.fronthaul}
+    return dataclasses.replace(flat, **jax.tree.map(lambda leaf: leaf[None], fields))
 
 
 def _no_worse(solution: Solution, start: Solution) -> Solution:

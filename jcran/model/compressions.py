@@ -175,12 +175,13 @@ def _joint_root(
     return roots.covariance_root(signal.reshape(stations * antennas, -1), square_root, coupled)
 
 
-def _decompress_in_turn(root: Complex[Array, "LN LN"], step: LinkStep, links: Any) -> Any:
+def _decompress_in_turn(root: Complex[Array, "*F LN LN"], step: LinkStep, links: Any) -> Any:
     stations = len(jax.tree.leaves(links)[0])
 
     def one_link(root: Array, link: tuple[Array, Any]) -> tuple[Array, Any]:
         """`root` is a square root of the covariance of all y given the BSs so far."""
-        outputs, condition = step(root.reshape(stations, -1, len(root))[link[0]], link[1])
+        by_link = root.reshape(*root.shape[:-2], stations, -1, root.shape[-1])
+        outputs, condition = step(by_link[..., link[0], :, :], link[1])
         return condition(root), outputs
 
     return lax.scan(one_link, root, (jnp.arange(stations), links))[1]

@@ -3,6 +3,7 @@
 Let X be the whitened signal, last decoded user first, and C the Cholesky factor of I + X^H X. The
 rate that any user would have at any place in the order is a partial sum of squares of C or of its
 inverse. Both come from one pass of the receiver: off the diagonal, they are Z^H X.
+All subbands share one order, which goes by the users' mean rates.
 """
 
 from collections.abc import Callable
@@ -44,8 +45,8 @@ def best(problem: Whitened, design: Design) -> Order:
     Many users are searched in overlapping windows, from the problem's own order. That keeps the
     memory linear in K, and leaves only the gains of moves that are longer than half a window.
     """
-    forwarded, users = problem.fronthaul.forward_exactly(problem, design), len(problem.weights)
-    search = partial(_in_windows, problem, forwarded)
+    forwarded = problem.each(lambda flat, own: flat.fronthaul.forward_exactly(flat, own), design)
+    search, users = partial(_in_windows, problem, forwarded), len(problem.weights)
     order = jnp.arange(users, dtype=jnp.int32)
     if users <= _MOST_USERS_AT_ONCE:
         order = search(_for_minimum_rate, users, order, 1)
@@ -61,7 +62,7 @@ def best(problem: Whitened, design: Design) -> Order:
 def _in_windows(
     problem: Whitened,
     forwarded: Forwarded,
-    rule: Callable[[_Factors, Float[Array, " W"]], Order],
+    rule: Callable[[Whitened, _Factors, Float[Array, " W"]], Order],
     width: int,
     order: Order,
     most_sweeps: int,
@@ -75,12 +76,13 @@ def _in_windows(
 
     def sweep(state: tuple[Order, Array, Array]) -> tuple[Order, Array, Array]:
         order, sweeps, unchanged = state
-        ordered, signal = problem.of_users(order), forwarded.signal[:, :, order]
-        reception = decode(ordered, signal, forwarded.coupling)
+        ordered, signal = problem.of_users(order), forwarded.signal[..., order, :]
+        reception = ordered.each(decode, signal, forwarded.coupling)
 
         def reordered(places: Int[Array, " W"]) -> Int[Array, " W"]:
             weights = ordered.weights.at[places].get(mode="fill", fill_value=0)
-            return places[rule(_factors(ordered, signal, reception, places), weights)]
+            factors = ordered.each(partial(_factors, places=places), signal, reception)
+            return places[rule(problem, factors, weights)]
 
         places = windows - shift * (sweeps % 2)
         places = lax.map(reordered, jnp.where(places < 0, users, places)).ravel()
@@ -123,21 +125,32 @@ def _mse_roots(factors: _Factors) -> Complex[Array, "K K d d"]:
     return jnp.where(rows == columns, own, jnp.where(rows < columns, -factors.gains, 0))
 
 
-def _for_minimum_rate(factors: _Factors, weights: Float[Array, " K"]) -> Order:
+def _for_minimum_rate(problem: Whitened, factors: _Factors, weights: Float[Array, " K"]) -> Order:
     """Always decode the user whose rate over its weight is then highest, as in V-BLAST."""
-    users, streams = factors.own.shape[:2]
+    users, streams = factors.own.shape[-3:-1]
+
+    def first_roots(_: Whitened, own: _Factors) -> Complex[Array, "K d Kd"]:
+        return _mse_roots(own).transpose(1, 3, 0, 2).conj().reshape(users, streams, -1)
+
+    def mse_root(_: Whitened, roots: Complex[Array, "K d Kd"]) -> Complex[Array, "K d d"]:
+        return linalg.cholesky(contract("kan,kbn->kab", roots, roots.conj()))
 
     def next_user(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
         roots, left = state
-        mse_root = linalg.cholesky(contract("kan,kbn->kab", roots, roots.conj()))
-        ratios = jnp.nan_to_num(-linalg.log_det(mse_root) / weights, nan=0, neginf=0)
+        errors = problem.each(mse_root, roots)
+        ratios = jnp.nan_to_num(-problem.mean(linalg.log_det(errors)) / weights, nan=0, neginf=0)
         user = jnp.where(left, jnp.where(weights > 0, ratios, jnp.inf), -jnp.inf).argmax()
-        basis = linalg.solve_lower(mse_root[user], roots[user])
-        roots -= contract("kab,bn->kan", contract("kan,bn->kab", roots, basis.conj()), basis)
+
+        def cancelled(_: Whitened, roots: Array, errors: Array) -> Complex[Array, "K d Kd"]:
+            basis = linalg.solve_lower(errors[user], roots[user])
+            along = contract("kan,bn->kab", roots, basis.conj())
+            return roots - contract("kab,bn->kan", along, basis)
+
+        roots = problem.each(cancelled, roots, errors)
         return (roots, left.at[user].set(False)), user.astype(jnp.int32)
 
-    roots = _mse_roots(factors).transpose(1, 3, 0, 2).conj().reshape(users, streams, -1)
-    return lax.scan(next_user, (roots, jnp.ones(users, bool)), length=users)[1]
+    start = problem.each(first_roots, factors), jnp.ones(users, bool)
+    return lax.scan(next_user, start, length=users)[1]
 
 
 def _rates_by_place(factors: _Factors) -> Float[Array, "K K"]:
@@ -151,13 +164,13 @@ def _rates_by_place(factors: _Factors) -> Float[Array, "K K"]:
     return jnp.where(later[..., 0, 0], nats, -nats)
 
 
-def _gains_of_moves(factors: _Factors, weights: Float[Array, " K"]) -> Float[Array, "K K"]:
+def _gains_of_moves(rates: Float[Array, "K K"], weights: Float[Array, " K"]) -> Float[Array, "K K"]:
     """Entry (j, k) is what sum_k w_k ln R_k gains if user k moves to place j.
 
     Two users who change places keep the sum of their rates, so each user that k passes loses what
     k gains there.
     """
-    rates, index = _rates_by_place(factors), jnp.arange(len(weights))
+    index = jnp.arange(len(weights))
     now, later = jnp.diagonal(rates), index[:, None] > index[None]
     # A rate that rounding cannot resolve would make a move seem to gain without limit.
     least = 64 * jnp.finfo(now.dtype).eps
@@ -172,9 +185,10 @@ def _gains_of_moves(factors: _Factors, weights: Float[Array, " K"]) -> Float[Arr
     return gain(weights[None], now[None], rates) + of_later + of_earlier
 
 
-def _with_best_move(factors: _Factors, weights: Float[Array, " K"]) -> Order:
+def _with_best_move(problem: Whitened, factors: _Factors, weights: Float[Array, " K"]) -> Order:
     """The order after the one move that gains most, if it gains more than rounding."""
-    gains, index = _gains_of_moves(factors, weights), jnp.arange(len(weights), dtype=jnp.int32)
+    rates = problem.mean(problem.each(lambda _, own: _rates_by_place(own), factors))
+    gains, index = _gains_of_moves(rates, weights), jnp.arange(len(weights), dtype=jnp.int32)
     place, user = jnp.divmod(gains.argmax(), len(weights))
     rank = jnp.where(index == user, 2 * place + jnp.sign(place - user), 2 * index)
     gained = gains.max() > linalg.by_precision(weights, 1e-7, 1e-5) * weights.sum()

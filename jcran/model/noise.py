@@ -65,6 +65,10 @@ class Noise:
     def of_users(self, users: Int[Array, " k"]) -> "Noise":
         return self
 
+    def at_power(self, power: Float[Array, " K"]) -> "Noise":
+        """The noise of a problem in which these powers count as 1."""
+        return self
+
     def only_on(self, links: Bool[Array, "L K"]) -> "Noise":
         """The noise with the errors of these pairs of BS and user alone."""
         return self
@@ -116,6 +120,9 @@ class EstimationError(Noise):
 
     def of_users(self, users: Int[Array, " k"]) -> "EstimationError":
         return EstimationError(self.covariances.take(users, -1, mode="clip"))
+
+    def at_power(self, power: Float[Array, " K"]) -> "EstimationError":
+        return EstimationError(self.covariances * power[None, None, None])
 
     def only_on(self, links: Bool[Array, "L K"]) -> "EstimationError":
         return EstimationError(jnp.where(links[:, None, None], self.covariances, 0))

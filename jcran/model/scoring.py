@@ -12,7 +12,7 @@ from jcran.model import decoding_order
 from jcran.model.fronthaul.scalar import at_least_bits
 from jcran.model.receivers.receiver import Reception
 from jcran.model.reception import decode, resolvable
-from jcran.model.whitened import Design, Forwarded, Whitened, transmit_power
+from jcran.model.whitened import Design, Forwarded, Whitened, mean_power
 from jcran.model.whitening import NATS_PER_BIT, Model, Orders, Scaling, whiten_for_any_power
 from jcran.problem import Problem, overlap
 from jcran.solution import Evaluation
@@ -75,30 +75,32 @@ def _as_whitened(problem: Whitened, scaling: Scaling, design: Design) -> Design:
     quantization = problem.fronthaul.quantization
     usable = quantization.usable_part(jnp.asarray(design.quantizers))
     sent = scaling.to_whitened(design._replace(quantizers=usable))
-    return at_least_bits(problem, sent) if quantization.quantizer.integer_bits else sent
+    return problem.each(at_least_bits, sent) if quantization.quantizer.integer_bits else sent
 
 
 def evaluation_of(
     problem: Problem, model: Model, design: Design, whitened: Whitened, scaling: Scaling
 ) -> tuple[Evaluation, Score]:
-    """Score a design in the caller's units, given what `whiten_for_any_power` returns."""
+    """Score a design in the caller's units, given what `whiten_for_any_power` returns.
+
+    The second result is for each subband.
+    """
     quantization = model.quantization
-    scored = score(whitened, _as_whitened(whitened, scaling, design))
-    power = transmit_power(design.beamformers)
+    scored = whitened.each(score, _as_whitened(whitened, scaling, design))
+    power, loads = mean_power(design.beamformers), whitened.mean(scored.loads)
     allowed = (power <= problem.power * (1 + linalg.by_precision(power, 1e-6, 1e-4))).all()
-    rates = jnp.where(is_valid(problem, model), scaling.by_user(scored.rates), jnp.nan)
+    rates = scaling.by_user(whitened.mean(scored.rates))
+    rates = jnp.where(is_valid(problem, model), rates, jnp.nan)
     if quantization.constrained:
         allowed &= quantization.allows(jnp.asarray(design.quantizers))
     return Evaluation(
         rates=rates,
-        fronthaul=scaling.by_station(scored.loads),
+        fronthaul=scaling.by_station(loads),
         power=power,
-        feasible=allowed
-        & within_links(problem, whitened, scored.loads)
-        & jnp.isfinite(rates).all(),
+        feasible=allowed & within_links(problem, whitened, loads) & jnp.isfinite(rates).all(),
         decoding_order=scaling.decoding_order,
         decompression_order=scaling.decompression_order,
-        bits=None if scored.bits is None else scaling.by_station(scored.bits),
+        bits=None if scored.bits is None else scaling.by_station(scored.bits, -2),
     ), scored
 
 

@@ -1,6 +1,7 @@
 """The problem as the solvers see it: unit noise, unit power, nats, users and BSs in order."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
@@ -20,18 +21,33 @@ from jcran.optimisation.utilities import Utility
 class Design(NamedTuple):
     """The beamformers V and the quantizers A: a BS forwards A y + CN(0, I)."""
 
-    beamformers: Complex[Array, "K M d"]
-    quantizers: Complex[Array, "L N N"]
+    beamformers: Complex[Array, "*F K M d"]
+    quantizers: Complex[Array, "*F L N N"]
+
+    def of_users(self, users: Int[Array, " k"]) -> "Design":
+        return self._replace(beamformers=self.beamformers[..., users, :, :])
 
 
-def transmit_power(beamformers: Complex[Array, "K M d"]) -> Float[Array, " K"]:
-    """Tr(V_k V_k^H): all that counts against user k's power limit."""
-    return linalg.squared(beamformers).sum((1, 2))
+def transmit_power(beamformers: Complex[Array, "*F K M d"]) -> Float[Array, "*F K"]:
+    """Tr(V_k V_k^H)."""
+    return linalg.squared(beamformers).sum((-2, -1))
 
 
-def within_power(beamformers: Complex[Array, "K M d"]) -> Complex[Array, "K M d"]:
-    """Scale each beamformer that exceeds unit power down to it."""
-    return beamformers * lax.rsqrt(jnp.maximum(transmit_power(beamformers), 1))[:, None, None]
+def mean_power(beamformers: Complex[Array, "*F K M d"]) -> Float[Array, " K"]:
+    """All that counts against each user's power limit: its mean over any subbands."""
+    power = transmit_power(beamformers)
+    return power if power.ndim == 1 else power.mean(0)
+
+
+def scaled(
+    beamformers: Complex[Array, "*F K M d"], amplitudes: Float[Array, "*#F K"]
+) -> Complex[Array, "*F K M d"]:
+    return beamformers * jnp.broadcast_to(amplitudes, beamformers.shape[:-2])[..., None, None]
+
+
+def within_power(beamformers: Complex[Array, "*F K M d"]) -> Complex[Array, "*F K M d"]:
+    """Scale each user that exceeds unit power down to it."""
+    return scaled(beamformers, lax.rsqrt(jnp.maximum(mean_power(beamformers), 1)))
 
 
 class Forwarded(NamedTuple):
@@ -148,6 +164,8 @@ class Fronthaul:
 class Whitened:
     """One drop. Users are in decoding order, and BSs in decompression order.
 
+    Code that also serves a wideband `Band` reaches the arrays of a subband through `each` alone.
+
     Attributes:
         channel: Users lie on its last axis, along which the small-matrix arithmetic vectorises.
         members: Each user's BSs in ascending order, padded with L. None without clusters.
@@ -186,19 +204,41 @@ class Whitened:
             noise=self.noise.of_users(users),
         )
 
+    def at_power(self, power: Float[Array, " K"]) -> "Whitened":
+        """The flat problem in which these powers count as 1."""
+        channel = self.channel * jnp.sqrt(power)[None, None, None]
+        return self.replace(channel=channel, noise=self.noise.at_power(power))
+
+    def each(self, function: Callable[..., Any], *by_subband: Any) -> Any:
+        """`function(flat problem, *its arrays)` for each subband, of which this has one."""
+        return function(self, *by_subband)
+
+    def mean(self, by_subband: Float[Array, "*F n"]) -> Float[Array, " n"]:
+        """The mean over the subbands of a result of `each`."""
+        return by_subband
+
+    def allotted(self, design: Design, decorrelated: bool = True) -> "Whitened":
+        """The problem with each link's capacity shared among its subbands, to suit the design."""
+        return self
+
+    def link_prices(
+        self, prices: Float[Array, "*F L"], loads: Float[Array, "*F L"]
+    ) -> Float[Array, " L"]:
+        """What a further nat is worth on each link, given its price and load in each subband."""
+        return prices
+
     @property
     def membership(self) -> Bool[Array, "K L"]:
         """Whether user k is decoded from BS l."""
-        stations, *_, users = self.channel.shape
+        stations, *_, users = self.channel.shape[-4:]
         if self.members is None:
             return jnp.ones((users, stations), bool)
         return clusters.membership(self.members, stations)
 
     @property
-    def identity_quantizers(self) -> Complex[Array, "L N N"]:
-        stations, antennas = self.channel.shape[:2]
-        eye = jnp.eye(antennas, dtype=self.channel.dtype)
-        return jnp.broadcast_to(eye, (stations, antennas, antennas))
+    def identity_quantizers(self) -> Complex[Array, "*F L N N"]:
+        eye = jnp.eye(self.channel.shape[-3], dtype=self.channel.dtype)
+        return jnp.broadcast_to(eye, (*self.channel.shape[:-3], *eye.shape))
 
     def heard(self, beamformers: Complex[Array, "K M d"]) -> Complex[Array, "L N K d"]:
         """H_lk V_k."""

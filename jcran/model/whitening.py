@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxtyping import Complex, Float, Int
 
 from jcran.compute import linalg, roots
+from jcran.model.band import Band, map_subbands
 from jcran.model.compressions import SINGLE_USER, Capacities, Compression, least_load
 from jcran.model.fronthaul import allocation
 from jcran.model.fronthaul.scalar import PerAntenna, ScalarQuantizers
@@ -18,7 +19,7 @@ from jcran.model.noise import EstimationError, Noise, passed_through
 from jcran.model.quantizers.quantization import Quantization
 from jcran.model.receivers import mmse
 from jcran.model.receivers.receiver import Receiver
-from jcran.model.whitened import Design, Fronthaul, Whitened
+from jcran.model.whitened import Design, Fronthaul, Whitened, scaled
 from jcran.optimisation.utilities import WEIGHTED_SUM, Utility
 from jcran.problem import Problem
 
@@ -55,14 +56,14 @@ class Scaling(NamedTuple):
     decoding_order: Int[Array, " K"]
     decompression_order: Int[Array, " L"]
     amplitude: Float[Array, " K"]
-    noise_root: Complex[Array, "L N N"]
+    noise_root: Complex[Array, "*F L N N"]
     weight_unit: Float[Array, ""]
 
-    def by_user(self, array: Array) -> Array:
-        return array[jnp.argsort(self.decoding_order)]
+    def by_user(self, array: Array, axis: int = -1) -> Array:
+        return jnp.take(array, jnp.argsort(self.decoding_order), axis, mode="clip")
 
-    def by_station(self, array: Array) -> Array:
-        return array[jnp.argsort(self.decompression_order)]
+    def by_station(self, array: Array, axis: int = -1) -> Array:
+        return jnp.take(array, jnp.argsort(self.decompression_order), axis, mode="clip")
 
     def of_users(self, users: Int[Array, " K"] | None) -> "Scaling":
         """The scaling of `Whitened.of_users`, for a permutation of all users."""
@@ -74,35 +75,38 @@ class Scaling(NamedTuple):
     def to_physical(self, design: Design) -> Design:
         quantizers = linalg.matmul(design.quantizers, linalg.invert_lower(self.noise_root))
         return Design(
-            self.by_user(design.beamformers * self.amplitude[:, None, None]),
-            self.by_station(quantizers),
+            self.by_user(scaled(design.beamformers, self.amplitude), -3),
+            self.by_station(quantizers, -3),
         )
 
     def to_whitened(self, design: Design) -> Design:
-        scale = jnp.where(self.amplitude > 0, 1 / self.amplitude, 0)[:, None, None]
-        quantizers = linalg.matmul(design.quantizers[self.decompression_order], self.noise_root)
-        return Design(design.beamformers[self.decoding_order] * scale, quantizers)
+        beamformers, quantizers = design.of_users(self.decoding_order)
+        quantizers = linalg.matmul(quantizers[..., self.decompression_order, :, :], self.noise_root)
+        scale = jnp.where(self.amplitude > 0, 1 / self.amplitude, 0)
+        return Design(scaled(beamformers, scale), quantizers)
 
 
 def whiten(problem: Problem, model: Model, orders: Orders) -> tuple[Whitened, Scaling]:
     """Scale one drop to unit noise, powers and largest weight, and sort its users and BSs."""
-    noise_root, amplitude = linalg.cholesky(jnp.asarray(problem.noise)), jnp.sqrt(problem.power)
+    whitened, scaling = (_whiten_band if problem.wideband else _whiten_flat)(problem, model, orders)
+    return _without_unheard_users(whitened) if model.utility.fair else whitened, scaling
+
+
+def _in_white_noise(problem: Problem) -> tuple[Complex[Array, "L N M K"], Noise, Array]:
+    """The channel and the noise at unit powers, and the root of the thermal noise."""
+    noise_root = linalg.cholesky(jnp.asarray(problem.noise))
     whitener = linalg.invert_lower(noise_root)
     users_last = linalg.materialize(jnp.transpose(problem.channel, (0, 2, 3, 1)))
     channel = linalg.contract("lpn,lnmk->lpmk", whitener, users_last)
-    channel = linalg.materialize(channel * amplitude[None, None, None])
-    noise = _whitened_noise(problem, whitener)
-    received_nats = _received_nats(channel, noise)
+    channel = linalg.materialize(channel * jnp.sqrt(problem.power)[None, None, None])
+    return channel, _whitened_noise(problem, whitener), noise_root
 
-    users, stations = orders
-    if users is None:
-        users = _default_decoding_order(channel, jnp.asarray(problem.weights), model.utility)
-    if stations is None:
-        entropy = received_nats + linalg.log_det(noise_root)
-        stations = model.compression.default_order(
-            entropy, NATS_PER_BIT * jnp.asarray(problem.capacity)
-        )
-    users, stations = users.astype(jnp.int32), stations.astype(jnp.int32)
+
+def _whiten_flat(problem: Problem, model: Model, orders: Orders) -> tuple[Whitened, Scaling]:
+    channel, noise, noise_root = _in_white_noise(problem)
+    received_nats = _received_nats(channel, noise)
+    strength, entropy = linalg.power_by_user(channel), received_nats + linalg.log_det(noise_root)
+    users, stations = _orders(problem, model, orders, strength, entropy)
 
     outputs = model.quantization.dimensions(channel.shape[1])
     ceiling = _ceiling_nats(channel, noise, received_nats, outputs)[stations]
@@ -122,9 +126,38 @@ def whiten(problem: Problem, model: Model, orders: Orders) -> tuple[Whitened, Sc
         model.utility,
         square_root=linalg.is_single(channel),
     ).of_users(users)
-    if model.utility.fair:
-        whitened = _without_unheard_users(whitened)
-    return whitened, Scaling(users, stations, amplitude[users], noise_root, unit)
+    return whitened, Scaling(users, stations, jnp.sqrt(problem.power)[users], noise_root, unit)
+
+
+def _whiten_band(problem: Problem, model: Model, orders: Orders) -> tuple[Band, Scaling]:
+    """Whiten each subband, in the orders that suit the means over the band."""
+
+    def strength_and_entropy(flat: Problem) -> tuple[Array, Array]:
+        channel, noise, noise_root = _in_white_noise(flat)
+        entropy = _received_nats(channel, noise) + linalg.log_det(noise_root)
+        return linalg.power_by_user(channel), entropy
+
+    unlimited = problem.with_arrays(capacity=jnp.full_like(problem.capacity, jnp.inf))
+    subbands = jax.tree.map(jnp.asarray, unlimited).by_subband()
+    strength, entropy = map_subbands(strength_and_entropy, subbands)
+    users, stations = _orders(problem, model, orders, strength.mean(0), entropy.mean(0))
+    each, scaling = map_subbands(
+        lambda flat: _whiten_flat(flat, model, Orders(users, stations)), subbands
+    )
+    ceilings = each.fronthaul.capacities.ceiling
+    capacities = _capacities(problem, model, stations, ceilings.mean(0))
+    fronthaul = dataclasses.replace(each.fronthaul, capacities=capacities)
+    if isinstance(fronthaul, PerAntenna):
+        fronthaul = fronthaul.across_band(linalg.squared(each.channel).sum((2, 3, 4)))
+    fields = vars(each) | dict(
+        weights=each.weights[0],
+        members=None if each.members is None else each.members[0],
+        fronthaul=fronthaul,
+    )
+    band = Band(
+        **fields, ceilings=ceilings, allotment=jnp.minimum(capacities.links[None], ceilings)
+    )
+    return band, jax.tree.map(lambda leaf: leaf[0], scaling)._replace(noise_root=scaling.noise_root)
 
 
 def whiten_for_any_power(
@@ -144,14 +177,30 @@ def whiten_for_any_power(
     )
 
 
+def _orders(
+    problem: Problem,
+    model: Model,
+    given: Orders,
+    strength: Float[Array, " K"],
+    entropy_nats: Float[Array, " L"],
+) -> tuple[Int[Array, " K"], Int[Array, " L"]]:
+    """The given orders, or else the defaults for these users' SNRs and BSs' entropies."""
+    users, stations = given
+    if users is None:
+        users = _default_decoding_order(strength, jnp.asarray(problem.weights), model.utility)
+    if stations is None:
+        capacity_nats = NATS_PER_BIT * jnp.asarray(problem.capacity)
+        stations = model.compression.default_order(entropy_nats, capacity_nats)
+    return users.astype(jnp.int32), stations.astype(jnp.int32)
+
+
 def _default_decoding_order(
-    channel: Complex[Array, "L N M K"], weights: Float[Array, " K"], utility: Utility
+    strength: Float[Array, " K"], weights: Float[Array, " K"], utility: Utility
 ) -> Int[Array, " K"]:
     """Users by rising weight, or under a fair utility by weight over the rate that each has alone.
 
     Ties go to the stronger user first, so that the caller's numbering cannot matter.
     """
-    strength = linalg.power_by_user(channel)
     need = jnp.where(strength > 0, weights / jnp.log1p(strength), 0) if utility.fair else weights
     return jnp.lexsort((-strength, need))
 
@@ -201,7 +250,8 @@ def _capacities(
     given_bits, compression = jnp.asarray(problem.capacity)[stations], model.compression
     capacity, least, total = given_bits * NATS_PER_BIT, least_load(given_bits), None
     if model.quantization.quantizer.integer_bits:
-        narrow = allocation.carries_nothing(model.quantization, problem.channel.shape[2], capacity)
+        antennas, in_one_subband = problem.channel.shape[-2], problem.subbands * capacity
+        narrow = allocation.carries_nothing(model.quantization, antennas, in_one_subband)
         capacity = jnp.where(narrow, 0, capacity)
     # Where a link may spend what others leave, only the whole pool has a ceiling.
     capacity = jnp.minimum(capacity, ceiling if compression.achievable else ceiling.sum())
@@ -239,5 +289,6 @@ def _fronthaul(
 def _without_unheard_users(problem: Whitened) -> Whitened:
     """Give weight 0 to the users that no design can serve, who would make all designs as bad."""
     live = ~problem.fronthaul.capacities.dead
-    heard = (problem.channel != 0).any((1, 2)) & problem.membership.T & live[:, None]
+    reaches = problem.mean((problem.channel != 0).any((-3, -2))) > 0
+    heard = reaches & problem.membership.T & live[:, None]
     return problem.replace(weights=jnp.where(heard.any(0), problem.weights, 0))

@@ -24,8 +24,9 @@ def generate(
         offset_m = _offsets_m(scenario, jnp.asarray(stations, users.dtype), users)
         shadowing = _shadowing(shadow_key, scenario, users, len(offset_m))
         links = links_of(scenario, layout, offset_m, scenario.shadowing_db * shadowing)
+        antennas = scenario.bs_antennas, scenario.user_antennas
         channel, prior = draw_channel(
-            fading_key, draw, scenario, links, (scenario.bs_antennas, scenario.user_antennas)
+            fading_key, draw, scenario, links, antennas, scenario.bandwidth_mhz
         )
     return Drop(
         channel,

@@ -83,6 +83,8 @@ class FadingSettings:
 
     fading: str = setting("rayleigh", choices=FADINGS, static=True)
     fading_draws: int = setting(1, most=2**20)
+    subbands: int = setting(1, most=4096, static=True)
+    delay_spread_ns: float = setting(300.0, least=0, usual=Usual(5, 20_000, "ns, not s or µs"))
     antenna_spacing_wavelengths: float = setting(0.5, above=0, most=10, static=True)
     azimuth_spread_deg: float = setting(15.0, least=0, usual=_SPREAD)
     elevation_spread_deg: float = setting(15.0, least=0, usual=_SPREAD)
@@ -97,22 +99,47 @@ def draw_channel(
     scenario: FadingSettings,
     links: Links,
     antennas: tuple[int, int],
-) -> tuple[Complex[Array, "L K N M"], Prior]:
+    bandwidth_mhz: Float[Array, ""] | float,
+) -> tuple[Complex[Array, "*F L K N M"], Prior]:
     """Draw one fading channel of a placement, and give its prior. `antennas` is N and M."""
     model = FADINGS[scenario.fading]
     amplitude = jnp.sqrt(links.gain)[:, :, None, None]
-    scattered = complex_normal(key_of_draw(key, draw), (*links.gain.shape, *antennas))
+    shape = (*links.gain.shape, *antennas)
+    if scenario.subbands == 1:
+        scattered = complex_normal(key_of_draw(key, draw), shape)
+    else:
+        spread = 1e-3 * scenario.delay_spread_ns * bandwidth_mhz
+        scattered = _tapped_delay_line(key_of_draw(key, draw), shape, scenario.subbands, spread)
     root, mean = jnp.eye(antennas[0], dtype=scattered.dtype)[None, None], None
     if model.correlation is not None:
         root = roots.hermitian_root(model.correlation(scenario, links, antennas[0]))
-        scattered = linalg.matmul(root, scattered)
+        whole = jnp.broadcast_to(root, (*scattered.shape[:-1], antennas[0]))
+        scattered = linalg.matmul(whole, scattered)
     if model.direct_share is not None:
         share = model.direct_share(scenario)
         sight_key = jax.random.fold_in(key, 0)  # which no draw takes
         mean = amplitude * jnp.sqrt(share) * _line_of_sight(sight_key, scenario, links, antennas)
         amplitude *= jnp.sqrt(1 - share)
-    channel = amplitude * scattered if mean is None else mean + amplitude * scattered
+    channel = jnp.broadcast_to(amplitude, scattered.shape) * scattered
+    if mean is not None:
+        channel += jnp.broadcast_to(mean, channel.shape)
     return channel, Prior(links.gain, amplitude * root, mean)
+
+
+def _tapped_delay_line(
+    key: Array, shape: tuple[int, ...], subbands: int, spread: Float[Array, ""] | float
+) -> Complex[Array, "F *shape"]:
+    """CN(0, 1) responses at the subbands' centres, for an RMS delay `spread` in units of 1 / B.
+
+    Tap t is at the delay t / 2B, and has the power (1 - a) a^t. Taps 2F apart turn alike from
+    subband to subband, so the endless line is folded into 2F taps without error. Subbands n apart
+    then have the correlation (1 - a) / (1 - a exp(-j pi n / F)).
+    """
+    in_taps = 2 * jnp.asarray(spread)  # which is sqrt(a) / (1 - a)
+    decay = (2 * in_taps / (1 + jnp.sqrt(1 + 4 * in_taps**2))) ** 2
+    powers = decay ** jnp.arange(2 * subbands, dtype=decay.dtype)
+    amplitudes = jnp.sqrt(powers / powers.sum()).reshape(-1, *[1] * len(shape))
+    return jnp.fft.fft(amplitudes * complex_normal(key, (2 * subbands, *shape)), axis=0)[:subbands]
 
 
 def _line_of_sight(

@@ -122,8 +122,9 @@ def generate(
             propagation.off_boresight_rad(layout, offset).T[:stations],
             jnp.arctan2(rise_m, jnp.abs(offset) * network.site_spacing_m).T[:stations],
         )
+        antennas = network.bs_antennas, network.user_antennas
         channel, prior = draw_channel(
-            fading_key, draw, network, links, (network.bs_antennas, network.user_antennas)
+            fading_key, draw, network, links, antennas, network.bandwidth_mhz
         )
     outside = network.outside_users_per_cell * network.power_mw * gain[stations:].mean(1).sum(0)
     return Drop(

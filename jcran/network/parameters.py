@@ -108,6 +108,7 @@ class Network(Generated):
         bs_height_m: With `user_height_m`, it makes distances 3D. A `pico_height_m` of None is this.
         fading: `rayleigh`, `local_scattering`, `rician` or `correlated_rician`.
         fading_draws: For each drop. A study reports each user's mean rate over them.
+        subbands: Equal parts of the band. They fade alike as far as the RMS `delay_spread_ns` says.
         antenna_spacing_wavelengths: In a BS's linear array.
         azimuth_spread_deg: With `elevation_spread_deg`, the deviations of local scattering.
         rician_factor_db: The line of sight's power over the scattered power.
@@ -206,6 +207,8 @@ class FileScenario(Radio):
         pilot_snr_db: For normalised channels, in place of `pilot_power_dbm`. None is `snr_db`.
         prior: What the estimator assumes of the channels: `drop_gain` or `file_covariance`.
             It must be given if a scheme uses the pilots.
+        subbands: This many of the subcarriers, evenly spread, are the subbands of one drop. None
+            makes each subcarrier a drop of its own.
     """
 
     path: Any = None
@@ -222,6 +225,7 @@ class FileScenario(Radio):
     _: KW_ONLY
     pilot_snr_db: float | None = setting(None, least=-300, most=300, usual=_SNR)
     prior: str | None = setting(None, choices=PRIORS)
+    subbands: int | None = None
 
     @property
     def normalised(self) -> bool:

@@ -70,6 +70,11 @@ APPEARANCES = {
         "designed": Appearance(""),
         "per_antenna": Appearance("on each antenna", "#8856C9", "v"),
     },
+    "limits": {
+        "band": Appearance("shared across the band"),
+        "per_subband": Appearance("each subband alone", "#A6611A", "x", of_bound=", each subband"),
+        "long_term": Appearance("long-term limits", "#6A3D9A", "D", of_bound=", long-term limits"),
+    },
 }
 
 

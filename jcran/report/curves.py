@@ -100,7 +100,7 @@ def rate_by_fronthaul(
     for scheme, look in looks.items():
         rows, own = summary[summary.scheme == scheme], appearances_of(fields, scheme)
         series.append(Series.of(x := rows.fronthaul_mbps * scale, rows, measure.name, look))
-        label = f"Cut-set bound{own['split'].of_bound}{own['csi'].of_bound}"
+        label = "Cut-set bound" + "".join(each.of_bound for each in own.values())
         has_bound = rows.filter([f"{measure.bound}_mbps"]).notna().any(axis=None)
         if measure.bound and has_bound and label not in bounded:
             bounded.add(label)

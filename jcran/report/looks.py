@@ -24,10 +24,10 @@ Looks = dict[str, Look]  # by scheme
 
 _MARKERS, _MOST_CURVES = "osD^vP*Xph<>", 7
 # In the order of a legend's words. The last to have a look gives the colour, the first the marker.
-_WORDS = "method compression clustering split csi quantizer transform receiver max_dimensions "
-_WORDS += "utility cluster_size"
+_WORDS = "method compression clustering split csi quantizer transform limits receiver "
+_WORDS += "max_dimensions utility cluster_size"
 _FOR_PANELS = "cluster_size max_dimensions receiver utility csi split transform method compression "
-_FOR_PANELS += "clustering quantizer"
+_FOR_PANELS += "clustering quantizer limits"
 
 
 def fields_of(results: xr.Dataset, schemes: Sequence[str] | None = None) -> pd.DataFrame:

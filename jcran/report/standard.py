@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jcran.report import figures, layout, needed, network_map, planning
+from jcran.report import figures, layout, needed, network_map, planning, subbands
 from jcran.report.export import write_csv
 
 _MOST_PANELS = 3
@@ -28,6 +28,8 @@ def write(
         paths += layout.write(panels, directory / "rate_vs_fronthaul")
     if gains := figures.gain_by_fronthaul(shown, only_if_close=True):
         paths += layout.write(gains, directory / "paired_gain")
+    if loads := subbands.panels(shown, _some_capacities(results)):
+        paths += layout.write(loads, directory / "subband_loads")
     return paths
 
 

@@ -1,4 +1,4 @@
-"""What only a study chooses: each user's cluster, the CSI, and the links' split."""
+"""What only a study chooses: the clusters, the CSI, the links' split and the limits' span."""
 
 import dataclasses
 from collections.abc import Callable
@@ -139,5 +139,32 @@ SPLITS = Table(
         name="adaptive",
         summary="The links share one budget, as suits each drop.",
         per_drop=True,
+    ),
+)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Span(Choice):
+    """What of a drop is one wideband problem, and so shares the limits and the utility."""
+
+    subbands: bool = True
+    fading_draws: bool = False
+
+
+SPANS = Table(
+    "limits",
+    Span(
+        name="band",
+        summary="A drop's subbands share each power, each link and the utility.",
+    ),
+    Span(
+        name="per_subband",
+        summary="Each subband is designed alone, with an even share of each power and link.",
+        subbands=False,
+    ),
+    Span(
+        name="long_term",
+        summary="A drop's fading draws share them too.",
+        fading_draws=True,
     ),
 )

@@ -25,7 +25,16 @@ from jcran.network import clustering
 from jcran.network.drop import Drop
 from jcran.optimisation.ascent import Stopping
 from jcran.optimisation.utilities import UTILITIES, Utility
-from jcran.schemes.choices import CLUSTERINGS, CSI, CSI_KINDS, SPLITS, Clustering, Split
+from jcran.schemes.choices import (
+    CLUSTERINGS,
+    CSI,
+    CSI_KINDS,
+    SPANS,
+    SPLITS,
+    Clustering,
+    Span,
+    Split,
+)
 
 TABLES: dict[str, Table] = {
     table.key: table
@@ -39,6 +48,7 @@ TABLES: dict[str, Table] = {
         CSI_KINDS,
         QUANTIZERS,
         TRANSFORMS,
+        SPANS,
     )
 }
 
@@ -60,6 +70,8 @@ class Scheme:
         quantizer: The paper's `ideal` one, or one that can be built.
         transform: What a real quantizer acts on.
         max_dimensions: The most that a BS forwards. None is all of its antennas.
+        limits: What shares the powers and links: the `band`, nothing (`per_subband`), or in the
+            `long_term` the fading draws too.
     """
 
     method: str | Callable | Method = setting("sca", check=methods.checked)  # noqa: RUF009
@@ -73,6 +85,7 @@ class Scheme:
     quantizer: str = setting("ideal", choices=QUANTIZERS)
     transform: str = setting("designed", choices=TRANSFORMS)
     max_dimensions: int | None = None
+    limits: str = setting("band", choices=SPANS)
 
     @property
     def method_row(self) -> Method:
@@ -109,6 +122,10 @@ class Scheme:
         return CSI_KINDS[self.csi]
 
     @property
+    def limits_row(self) -> Span:
+        return SPANS[self.limits]
+
+    @property
     def model(self) -> Model:
         return Model(self.receiver_row, self.compression_row, self.quantization, self.utility_row)
 
@@ -131,7 +148,7 @@ class Scheme:
         if self.clustering_row.clusters is not None:
             size = f"_{self.cluster_size or 1}" * self.clustering_row.sized
             parts.append(self.clustering + size)
-        for key in ("split", "utility", "csi", "quantizer", "transform"):
+        for key in ("split", "utility", "csi", "quantizer", "transform", "limits"):
             parts += [value := getattr(self, key)] * (value != getattr(Scheme, key))
         return "/".join(parts + [f"dimensions_{self.max_dimensions}"] * bool(self.max_dimensions))
 
@@ -239,6 +256,21 @@ class Scheme:
                 f"a shared budget needs method {METHODS.names(lambda row: row.shares_budget)}, "
                 "or your own, and coordination network"
             )
+
+    def check_wideband(self, shared_budget: bool, instead: str) -> None:
+        """Refuse what cannot share limits among subbands. `instead` is how to do without."""
+        method, able = self.method_row, METHODS.names(lambda row: row.takes_subbands)
+        for refused, what in (
+            (not method.takes_subbands, f"method {method.name} (use {able}, or your own)"),
+            (not self.compression_row.achievable, f"compression {self.compression}"),
+            (self.clustering_row.local, "coordination local, which clustering disjoint has"),
+            (shared_budget, "a shared budget (total_capacity, or split fixed or adaptive)"),
+        ):
+            if refused:
+                raise ValueError(
+                    f"a wideband design does not take {what}. "
+                    f"To design each subband alone, {instead}"
+                )
 
     def _check_quantization(self, shared_budget: bool) -> None:
         method, compression, quantization = self.method_row, self.compression_row, self.quantization

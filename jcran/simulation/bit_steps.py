@@ -16,6 +16,9 @@ def link_steps_mbps(plan: Plan, scheme: Scheme) -> Float[np.ndarray, " steps"]:
 def mean_steps_mbps(plan: Plan, scheme: Scheme) -> Float[np.ndarray, " steps"]:
     """Each mean capacity at which some link, or the shared budget, holds a further step."""
     steps, stations = link_steps_mbps(plan, scheme), plan.source.shape[0]
+    if (subbands := plan.joined_samples(scheme)) > 1:  # each of which takes its steps in turn
+        places = np.arange(1, subbands * len(steps) + 1) / subbands
+        steps = np.interp(places, range(len(steps) + 1), [0, *steps])
     if scheme.split_row.optimised:
         means = steps[0] * np.arange(1, stations * len(steps) + 1) / stations
     else:

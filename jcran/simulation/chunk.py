@@ -24,7 +24,7 @@ from jcran.simulation.plan import Plan
 from jcran.simulation.progress import Progress
 from jcran.simulation.schedulers import SCHEDULERS
 from jcran.simulation.sizing import choose_chunk_size
-from jcran.simulation.slots import SlotSolver
+from jcran.simulation.slots import SlotSolver, for_each_subband
 from jcran.solution import Status
 from jcran.solvers.multiple_access import BOUND_ITERATIONS, BOUND_TOLERANCE
 
@@ -56,8 +56,9 @@ class ChunkSolver:
 
     def compute(self, start: int, stop: int) -> Rows:
         """The results, with the axes [drop, scheme, fronthaul, ...]."""
-        groups = ergodic.groups(stop - start, self.plan.source.fading_draws)
-        return ergodic.over_draws([self._compute(start, stop, draws) for draws in groups])
+        groups = ergodic.groups(self.plan, stop - start)
+        parts = [self._compute(start, stop, draws) for draws in groups]
+        return ergodic.over_draws(parts, self.plan.source.subbands)
 
     @functools.cached_property
     def padded_drops(self) -> int:
@@ -68,27 +69,30 @@ class ChunkSolver:
         if on_cpu() or self.on_host():
             return 0
         drops = math.ceil(min(choose_chunk_size(self.plan), self.plan.drops) / jax.process_count())
-        return ergodic.samples_at_once(drops, self.plan.source.fading_draws)
+        return ergodic.samples_at_once(self.plan, drops)
 
     def _compute(self, start: int, stop: int, draws: range) -> Rows:
-        """The results of some fading draws, with the axes [drop, draw, scheme, fronthaul, ...]."""
-        plan, leading = self.plan, (stop - start, len(draws))
-        drops = plan.source.draw(start, stop, draws)
-        weights = draw_weights(plan, start, stop).repeat(len(draws), 0)
+        """Some fading draws' results, with the axes [drop, sample, scheme, fronthaul, ...]."""
+        plan, leading = self.plan, (stop - start, len(draws) * self.plan.source.subbands)
+        drops, weights = plan.source.draw(start, stop, draws), draw_weights(plan, start, stop)
         rows: Rows = {}
         bounds: dict[tuple, np.ndarray] = {}
         for index, (scheme, means) in enumerate(plan.cases.items()):
             problem = problem_of(plan, scheme, drops, self.capacities_mbps(scheme), weights)
-            calls = self._calls(scheme, scheme.name)._replace(advance=self.progress.advance)
+            advance = functools.partial(self._advance, problem.subbands)
+            calls = self._calls(scheme, scheme.name)._replace(advance=advance)
             results = self._slot_solver(scheme).rows(problem, calls)
             if plan.study.upper_bound:
-                if (links := (scheme.split, means, plan.data_share(scheme))) not in bounds:
+                links = scheme.split, means, plan.data_share(scheme), problem.subbands
+                if links not in bounds:
                     bounds[links] = self._bound_mbps(scheme, problem)
                 # A relaxation overloads links, so no bound holds for it.
                 achievable = scheme.compression_row.achievable
                 results["bound_mbps"] = bounds[links] * (1 if achievable else np.nan)
             columns = [plan.fronthaul_mbps.index(mean) for mean in means]
             for name, array in results.items():
+                if problem.wideband:
+                    array = array.swapaxes(1, 2).reshape(-1, len(means), *array.shape[3:])
                 if name not in rows:
                     shape = *leading, len(plan.cases), len(plan.fronthaul_mbps), *array.shape[2:]
                     rows[name] = np.full(
@@ -96,6 +100,9 @@ class ChunkSolver:
                     )
                 rows[name][:, :, index, columns] = array.reshape(*leading, *array.shape[1:])
         return rows
+
+    def _advance(self, subbands: int, problems: int) -> None:
+        self.progress.advance(problems * subbands)
 
     def _capacities_mbps(self, scheme: Scheme) -> Float[np.ndarray, "fronthaul L"]:
         """Each link's capacity, at each of the scheme's means."""
@@ -133,7 +140,8 @@ class ChunkSolver:
         )
 
         def first_slot() -> Drops:
-            drop, weights = jax.device_get(plan.source.draw(0, 1)), draw_weights(plan, 0, 1)
+            drop = jax.device_get(plan.source.draw(0, 1, range(plan.joined_draws(scheme))))
+            weights = draw_weights(plan, 0, 1)
             mean = plan.cases.get(scheme, plan.fronthaul_mbps)[0]
             problem = problem_of(plan, scheme, drop, plan.untrained_mbps(scheme, (mean,)), weights)
             return Drops(slots.problem_of_slot(problem, 0, np.zeros(problem.weights.shape)), {})
@@ -146,15 +154,16 @@ class ChunkSolver:
         return self._slot_solver(scheme).options.method
 
     def _calls(self, scheme: Scheme, name: str) -> Calls:
-        size = self.padded_drops * len(self.plan.cases[scheme])
+        size = self.padded_drops * len(self.plan.cases[scheme]) // self.plan.joined_samples(scheme)
         return Calls(size, functools.partial(self.progress.compiling, name))
 
-    def _bound_mbps(self, scheme: Scheme, problem: Problem) -> Float[np.ndarray, "drops F"]:
+    def _bound_mbps(self, scheme: Scheme, problem: Problem) -> Float[np.ndarray, "drops means *F"]:
         """The cut-set bound with every user present, which holds for any schedule."""
         arrays = problem.arrays() | {"clusters": None, "channel_error": None}
         drops, stopping = (
-            Drops(Problem.unchecked(1, None, **arrays), {}),
+            Drops(Problem.unchecked(1, None, problem.wideband, **arrays), {}),
             Stopping(BOUND_ITERATIONS, BOUND_TOLERANCE),
         )
         bits = np.asarray(kernels.upper_bound(drops, stopping, self._calls(scheme, "the bound")))
+        bits = for_each_subband(problem, bits)
         return bits * self.plan.study.scenario.bandwidth_mhz * (self.plan.data_share(scheme) or 1)

@@ -43,7 +43,7 @@ def narrow_link_warnings(solver: ChunkSolver, trained: bool) -> list[str]:
 
 def _narrow_links(solver: ChunkSolver, scheme: Scheme) -> str | None:
     plan, capacities = solver.plan, solver.capacities_mbps(scheme)
-    least = bit_steps.link_steps_mbps(plan, scheme)[0]
+    least = bit_steps.link_steps_mbps(plan, scheme)[0] / plan.joined_samples(scheme)
     if shared := scheme.split_row.per_drop:
         capacities = capacities.sum(1, keepdims=True)
     narrow = (capacities > 0) & (capacities * (1 + 1e-12) < least)

@@ -13,7 +13,7 @@ from jcran.base.batches import broadcast
 from jcran.compute import execution
 from jcran.network.drop import Drop
 from jcran.network.parameters import Scenario
-from jcran.problem import RANKS, Problem
+from jcran.problem import BY_SUBBAND, RANKS, Problem, with_subbands
 from jcran.schemes.choices import CSI_KINDS
 from jcran.schemes.scheme import Scheme
 from jcran.simulation import unused
@@ -25,10 +25,13 @@ def problem_of(
     plan: Plan,
     scheme: Scheme,
     drops: Drop,
-    capacities_mbps: Float[np.ndarray, "F L"],
+    capacities_mbps: Float[np.ndarray, "means L"],
     weights: Float[np.ndarray, "drops K"],
 ) -> Problem:
-    """The batch [drops, F] that a scheme solves, in milliwatts. The channels are not copied."""
+    """The batch [problems, means] that a scheme solves, in milliwatts, without copying channels.
+
+    Consecutive samples of `drops` are the subbands of one problem, where the scheme joins them.
+    """
     estimate = drops.estimate if scheme.csi_row.from_pilots else None
     (channel, error), capacity = (
         estimate or (drops.channel, None),
@@ -42,10 +45,17 @@ def problem_of(
             "channel_error": error,
             "power": np.asarray(drops.power_mw)[:, None].repeat(users, 1),
             "noise": np.asarray(drops.noise_mw)[..., None, None] * np.eye(antennas),
-            "weights": weights,
+            "weights": weights.repeat(len(channel) // len(weights), 0),
             "clusters": clusters,
         }
-        arrays = {name: array[:, None] for name, array in of_drops.items() if array is not None}
+        joined = plan.joined_samples(scheme)
+        arrays = {
+            name: array.reshape(-1, 1, joined, *array.shape[1:])
+            if joined > 1 and name in BY_SUBBAND
+            else array[::joined, None]
+            for name, array in of_drops.items()
+            if array is not None
+        }
         arrays["capacity"] = capacity[None]
         if scheme.split_row.per_drop:  # Only the sum of the capacities binds.
             arrays["capacity"], arrays["total_capacity"] = (
@@ -53,7 +63,8 @@ def problem_of(
                 capacity.sum(1)[None],
             )
         size = None if clusters is None else scheme.largest_cluster or stations
-        return Problem.unchecked(plan.study.streams, size, **broadcast(arrays, RANKS))
+        arrays = broadcast(arrays, with_subbands(RANKS, joined > 1))
+        return Problem.unchecked(plan.study.streams, size, joined > 1, **arrays)
 
 
 def draw_weights(plan: Plan, start: int, stop: int) -> Float[np.ndarray, "drops K"]:
@@ -76,12 +87,13 @@ def draw_problem(
     clustering: str = "none",
     cluster_size: int | None = None,
     csi: str = "estimated",
+    limits: str = "band",
 ) -> Problem:
     """The first drops that a study of this scenario and seed sees.
 
     Args:
         scenario: A generated `Network` or `CellFree`, or a `FileScenario`.
-        fronthaul_mbps: The mean capacity of a link, or a list of F of them. None takes the
+        fronthaul_mbps: The mean capacity of a link, or a list of them. None takes the
             capacities of a sites file as they stand.
         drops: How many. None takes all of a file's, or generates 100.
         seed: A drop depends on this and its own index alone.
@@ -89,11 +101,12 @@ def draw_problem(
         clustering: With `cluster_size`, as in `Scheme`: it gives the problem its `clusters`.
         csi: With pilots, `estimated` gives the estimates and their `channel_error`, and `perfect`
             the true channels.
+        limits: As in `Scheme`. The problem is wideband where that joins subbands or draws.
 
     Returns:
-        A batch of shape [drops], or [F, drops] for a list, which keeps its order. Power and noise
-        are in milliwatts, and capacity is fronthaul_mbps / bandwidth_mhz bits per complex sample.
-        Several fading draws add a last batch axis.
+        A batch of shape [drops], or [means, drops] for a list, which keeps its order. Power and
+        noise are in milliwatts, and capacity is fronthaul_mbps / bandwidth_mhz bits per complex
+        sample. Fading draws and subbands that are not joined each add a last batch axis.
     """
     precision = "float64" if execution.has_float64() else "float32"
     values: dict[str, Any] = dict(
@@ -102,6 +115,7 @@ def draw_problem(
     checks.one_of("csi", csi, [name for name, row in CSI_KINDS.items() if not row.ignores_error])
     # The linear receiver takes any clusters.
     asked = dict(receiver="mmse", clustering=clustering, cluster_size=cluster_size, csi=csi)
+    asked["limits"] = limits
     values |= dict(scenario=scenario, precision=precision, schemes=[schema.build(Scheme, asked)])
     study = schema.build(Study, values)
     plan = make_plan(study)
@@ -117,12 +131,13 @@ def draw_problem(
     drawn = jax.device_get(plan.source.draw(0, plan.drops, range(draws)))
     means = study.fronthaul_mbps or plan.fronthaul_mbps
     capacities = plan.untrained_mbps(scheme, means)
-    weights = draw_weights(plan, 0, plan.drops).repeat(draws, 0)
-    arrays: Any = problem_of(plan, scheme, drawn, capacities[:1], weights).arrays()
-    batch = (plan.drops, draws) if draws > 1 else (plan.drops,)
-    arrays = {
-        name: np.array(array).reshape(batch + array.shape[2:]) for name, array in arrays.items()
+    problem = problem_of(plan, scheme, drawn, capacities[:1], draw_weights(plan, 0, plan.drops))
+    apart = draws // plan.joined_draws(scheme), 1 if problem.wideband else plan.source.subbands
+    batch = (plan.drops, *(size for size in apart if size > 1))
+    arrays: Any = {
+        name: np.array(array).reshape(batch + array.shape[2:])
+        for name, array in problem.arrays().items()
     }
     capacity = capacities.reshape(len(means), *(1,) * len(batch), -1) / study.scenario.bandwidth_mhz
     arrays["capacity"] = capacity if np.ndim(values["fronthaul_mbps"]) else capacity.ravel()
-    return Problem(**arrays, streams=study.streams)
+    return Problem(**arrays, streams=study.streams, wideband=problem.wideband)

@@ -1,6 +1,8 @@
-"""Joining the results of a drop's fading draws, so that the placement is one sample."""
+"""Joining a drop's fading draws and subbands, so that its placement counts once."""
 
 import numpy as np
+
+from jcran.simulation.plan import Plan
 
 Rows = dict[str, np.ndarray]
 
@@ -9,20 +11,27 @@ _WORST = ("status", "overload_mbps", "gap")
 _OF_SLOTS = "share scheduled beamformers quantizers bits decoding_order decompression_order"
 
 
-def groups(drops: int, draws: int) -> list[range]:
-    """The draws to solve together: enough to fill the cores, and too few to fill the memory."""
-    size = -(-_LEAST_SAMPLES_AT_ONCE // drops)
+def _draws_at_once(plan: Plan, drops: int) -> int:
+    """Enough to fill the cores, and too few to fill the memory, unless a scheme joins them all."""
+    size = -(-_LEAST_SAMPLES_AT_ONCE // (drops * plan.source.subbands))
+    return max(min(size, plan.source.fading_draws), *map(plan.joined_draws, plan.cases))
+
+
+def groups(plan: Plan, drops: int) -> list[range]:
+    """The draws to solve together."""
+    size, draws = _draws_at_once(plan, drops), plan.source.fading_draws
     return [range(start, min(start + size, draws)) for start in range(0, draws, size)]
 
 
-def samples_at_once(drops: int, draws: int) -> int:
-    return drops * len(groups(drops, min(draws, _LEAST_SAMPLES_AT_ONCE))[0])
+def samples_at_once(plan: Plan, drops: int) -> int:
+    return drops * _draws_at_once(plan, drops) * plan.source.subbands
 
 
-def over_draws(parts: list[Rows]) -> Rows:
-    """Average consecutive groups of draws, given arrays [drop, draw, scheme, fronthaul, ...].
+def over_draws(parts: list[Rows], subbands: int = 1) -> Rows:
+    """Average consecutive groups of draws, given arrays [drop, sample, scheme, fronthaul, ...].
 
-    A failed draw's NaN reaches the mean. Each draw's slots follow those of the draw before.
+    The samples are each draw's subbands. A failed one's NaN reaches the mean. Each sample's slots
+    follow those of the sample before.
     """
     rows = {}
     for name in parts[0]:
@@ -34,4 +43,7 @@ def over_draws(parts: list[Rows]) -> Rows:
             rows[name] = slots / array.shape[1] if name == "share" else slots
         else:
             rows[name] = array.mean(1)
+        if name == "load_mbps" and subbands > 1:
+            by_subband = array.reshape(len(array), -1, subbands, *array.shape[2:]).mean(1)
+            rows["subband_load_mbps"] = np.moveaxis(by_subband, 1, -2) / subbands
     return rows

@@ -29,8 +29,11 @@ def _error_numbers(plan: Plan) -> int:
 
 def row_bytes(plan: Plan) -> int:
     """The stored size of one drop's results."""
-    designs = _design_numbers(plan) * plan.study.save_designs * (plan.source.fading_draws - 1)
-    return 8 * (_result_numbers(plan) + designs) * len(plan.cases) * len(plan.fronthaul_mbps)
+    designs = _design_numbers(plan) * plan.study.save_designs * (plan.source.samples_a_drop - 1)
+    loads = plan.source.shape[0] * plan.source.subbands * (plan.source.subbands > 1)
+    return (
+        8 * (_result_numbers(plan) + designs + loads) * len(plan.cases) * len(plan.fronthaul_mbps)
+    )
 
 
 def solution_bytes(plan: Plan) -> int:
@@ -42,9 +45,9 @@ def solution_bytes(plan: Plan) -> int:
 
 
 def draws_bytes(plan: Plan) -> int:
-    """The results of one drop's further fading draws, before they are joined."""
+    """The results of one drop's further fading draws and subbands, before they are joined."""
     cases = len(plan.cases) * len(plan.fronthaul_mbps)
-    return 8 * _result_numbers(plan) * cases * (plan.source.fading_draws - 1)
+    return 8 * _result_numbers(plan) * cases * (plan.source.samples_a_drop - 1)
 
 
 def _result_numbers(plan: Plan, designs: bool = True) -> int:
@@ -68,6 +71,22 @@ def task_bytes(plan: Plan) -> float:
     if plan.study.solver.history:
         numbers += len(blank_history(plan.study.solver.max_iterations + 1))
     return _complex_bytes(plan) * numbers
+
+
+def band_bytes(plan: Plan) -> int:
+    """What a CPU's kernel keeps of a wideband problem's further subbands, as it works on one."""
+    stations, users, antennas, _ = plan.source.shape
+
+    def numbers(scheme: Scheme) -> int:
+        each = 8 * math.prod(plan.source.shape) + 4 * _error_numbers(plan)
+        each += 30 * stations * antennas**2
+        if scheme.clustered:
+            each += users * min((scheme.largest_cluster or stations) * antennas, 2 * users) ** 2
+        if scheme.compression_row.side_information or scheme.quantization.quantizer.scalar:
+            each += 2 * (stations * antennas) ** 2
+        return (plan.joined_samples(scheme) - 1) * each
+
+    return _complex_bytes(plan) * max(map(numbers, plan.cases))
 
 
 def eigh_scratch_bytes(plan: Plan, tasks: int) -> int:

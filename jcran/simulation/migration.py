@@ -16,6 +16,7 @@ ADDED_SCHEME_KEYS: dict[str, Any] = {
     "quantizer": "ideal",
     "transform": "designed",
     "max_dimensions": 0,
+    "limits": "band",
 }
 
 

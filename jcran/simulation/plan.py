@@ -58,8 +58,16 @@ class Plan:
 
     @property
     def tasks_a_drop(self) -> int:
-        """The cases of a drop: one for each scheme, capacity and fading draw."""
-        return sum(map(len, self.cases.values())) * self.source.fading_draws
+        """The cases of a drop: one for each scheme, capacity, fading draw and subband."""
+        return sum(map(len, self.cases.values())) * self.source.samples_a_drop
+
+    def joined_draws(self, scheme: Scheme) -> int:
+        """The fading draws in one of the scheme's problems."""
+        return self.source.fading_draws if scheme.limits_row.fading_draws else 1
+
+    def joined_samples(self, scheme: Scheme) -> int:
+        """F of the scheme's problems. They are flat if it is 1."""
+        return self.joined_draws(scheme) * self.source.subbands if scheme.limits_row.subbands else 1
 
     def link_shares(self, scheme: Scheme) -> Float[np.ndarray, " L"]:
         """Each link's capacity over the mean, before any training."""
@@ -181,6 +189,13 @@ def _check_scheme(plan: Plan, scheme: Scheme) -> None:
         )
     if clustering.needs_pilots or plan.data_share(scheme):
         plan.source.require_prior()
+    if plan.joined_samples(scheme) > 1:
+        scheme.check_wideband(split.optimised, "set limits=per_subband")
+        if plan.slots.sharing is not None:
+            raise ValueError(
+                f"a wideband design does not take scheduler {plan.study.scheduler.kind}. Use "
+                "scheduler=all with a fair utility, or set limits=per_subband"
+            )
     plan.designer(scheme).check(clustered, overlapping, split.optimised)
     if (scheme.cluster_size or 1) > stations:
         raise ValueError(f"cluster_size must be at most the number of cells, {stations}")

@@ -31,6 +31,7 @@ _CASE_AXES = ("scheme", "fronthaul_mbps", "drop")
 _OTHER_AXES = {
     "rate_mbps": ("user",),
     "load_mbps": ("station",),
+    "subband_load_mbps": ("subband", "station"),
     "price": ("station",),
     "history_mbps": ("iteration",),
     "share": ("slot",),
@@ -132,6 +133,8 @@ def _header(solver: ChunkSolver) -> "xr.Dataset":
         "station": np.arange(stations),
         "realisation": ("drop", np.arange(plan.drops) // source.samples_per_realisation),
     }
+    if source.subbands > 1:
+        coords["subband"] = np.arange(source.subbands)
     if study.solver.history:
         coords["iteration"] = np.arange(study.solver.max_iterations + 1)
     for key in SCHEME_KEYS:

@@ -13,7 +13,7 @@ from jcran.simulation.plan import Plan
 _CHUNK_ENTRIES = 2**19  # channel entries solved in a chunk: a few seconds of one core
 _TASKS_A_LANE = 4  # on an accelerator, so that few lanes idle at the end of a chunk
 _RUNTIME_BYTES = 0.5e9
-_OF_THE_SCENARIO = "the scenario's users, cells or antennas"
+_OF_THE_SCENARIO = "the scenario's users, cells, antennas or subbands"
 _OF_ONE_DROP = (
     "the number of capacities or fading draws, of slots with save_designs, or of iterations with "
     "solver.history"
@@ -28,8 +28,9 @@ def estimate_bytes(plan: Plan, chunk: int) -> dict[str, float]:
     """The host's peak memory, by the keys that control each part of it."""
     of_a_drop = 3 * footprint.channel_bytes(plan)
     of_a_drop += len(plan.fronthaul_mbps) * footprint.solution_bytes(plan)
-    in_work = max(footprint.task_bytes(plan), plan.source.working_bytes)
-    samples = ergodic.samples_at_once(chunk, plan.source.fading_draws)
+    in_work = footprint.task_bytes(plan) + footprint.band_bytes(plan)
+    in_work = max(in_work, plan.source.working_bytes)
+    samples = ergodic.samples_at_once(plan, chunk)
     rows = 3 * chunk * (footprint.row_bytes(plan) + footprint.draws_bytes(plan))
     return {
         _OF_THE_SCENARIO: _cpu_workers() * in_work if on_cpu() else 0,
@@ -40,7 +41,7 @@ def estimate_bytes(plan: Plan, chunk: int) -> dict[str, float]:
 
 def device_bytes(plan: Plan, chunk: int) -> float:
     """Each accelerator's peak memory. It solves all capacities of one scheme at once."""
-    samples = ergodic.samples_at_once(min(chunk, plan.drops), plan.source.fading_draws)
+    samples = ergodic.samples_at_once(plan, min(chunk, plan.drops))
     tasks = samples * max(map(len, plan.cases.values()))
     each = math.ceil(tasks / jax.device_count())
     solving = each * footprint.task_bytes(plan) + footprint.eigh_scratch_bytes(plan, each)

@@ -14,7 +14,7 @@ from jcran.compute import execution
 from jcran.compute.execution import Calls
 from jcran.methods.method import Options
 from jcran.optimisation.ascent import trim_history
-from jcran.problem import Problem
+from jcran.problem import BY_SUBBAND, Problem
 from jcran.simulation.ergodic import Rows
 from jcran.simulation.schedulers import Slots
 from jcran.solution import Schedule, Solution
@@ -35,7 +35,10 @@ class SlotSolver:
     save_designs: bool
 
     def rows(self, problem: Problem, calls: Calls) -> Rows:
-        """Each drop's results. A user's rate is its mean over all slots, idle ones included."""
+        """Each drop's results. A user's rate is its mean over all slots, idle ones included.
+
+        Those of a wideband problem have a further batch axis, for its subbands.
+        """
         if self.slots.sharing is not None:
             found = kernels.schedule(Drops(problem, {}), self.options, self.slots.sharing, calls)
             return self._of_schedule(problem, found)
@@ -67,10 +70,11 @@ class SlotSolver:
             solution = kernels.solve(Drops(own, {}), self.options, told)
             sent_mbps[..., senders] += solution.rates * self._mbps_a_bit
             slots.append(self._of_design(own, solution, senders))
-        axis = len(problem.batch_shape)
+        axis = len(problem.batch_shape) + problem.wideband
         stacked = jax.tree.map(lambda *each: np.stack(each, axis), *slots)
         shares = np.full(stacked["status"].shape, 1 / self.slots.count, sent_mbps.dtype)
-        return {"rate_mbps": sent_mbps / self.slots.count} | _over_slots(stacked, shares)
+        rate_mbps = for_each_subband(problem, sent_mbps / self.slots.count)
+        return {"rate_mbps": rate_mbps} | _over_slots(stacked, shares)
 
     def _of_schedule(self, problem: Problem, found: Schedule) -> Rows:
         """The rows of a schedule. Its history is a level line, since rounds are no iterations."""
@@ -93,6 +97,8 @@ class SlotSolver:
         if problem.total_capacity is not None:
             excess = (loads.sum(-1) - problem.total_capacity)[..., None]
         overload = np.maximum(np.fmax.reduce(excess, -1), 0).astype(loads.dtype)
+        if found.subband_fronthaul is not None:
+            loads = found.subband_fronthaul
         rows = {
             "load_mbps": loads * self.bandwidth_mhz,
             "price": found.prices * self.data_share,
@@ -112,7 +118,10 @@ class SlotSolver:
                 "decoding_order": found.decoding_order,
                 "decompression_order": found.decompression_order,
             } | ({} if found.bits is None else {"bits": found.bits})
-        return jax.device_get(rows)
+        return {
+            name: array if name in (*BY_SUBBAND, "load_mbps") else for_each_subband(problem, array)
+            for name, array in jax.device_get(rows).items()
+        }
 
     def _history_mbps(
         self, problem: Problem, objectives: Float[Tensor, "*batch n"]
@@ -125,6 +134,14 @@ class SlotSolver:
         rates = self.options.model.utility.from_objective(weights, np.asarray(objectives))
         rates = rates * self._mbps_a_bit
         return rates.repeat(entries, -1) if rates.shape[-1] == 1 else trim_history(rates, entries)
+
+
+def for_each_subband(problem: Problem, array: np.ndarray) -> np.ndarray:
+    """Repeat a result of a wideband problem along a new last batch axis."""
+    if not problem.wideband:
+        return array
+    axis = len(problem.batch_shape)
+    return np.expand_dims(array, axis).repeat(problem.subbands, axis)
 
 
 def _over_slots(slots: Rows, shares: Float[np.ndarray, "*batch slots"]) -> Rows:

@@ -20,6 +20,7 @@ Rule = tuple[bool, str, str]  # whether it applies, the keys that it idles, and 
 
 _FEWEST_USUAL_BITS = 0.3  # a sample, on the widest links of a study
 _NO_PILOTS = "scenario.pilot_length is null"
+_ONE_SUBBAND = "scenario.subbands gives a drop one subband"
 _OWN_SITES = "scenario.sites_file gives the sites"
 _PICO_KEYS = " ".join(f.name for f in dataclasses.fields(Network) if f.name.startswith("pico_"))
 
@@ -57,6 +58,11 @@ def unused_scheme_values(plan: Plan) -> dict[str, str]:
                 found.setdefault(key, reason + f" where {key} is {value}" * (len(used) > 1))
     if not plan.source.pilot_count and any(scheme.csi != Scheme.csi for scheme in plan.cases):
         found["csi"] = _NO_PILOTS
+    for scheme in plan.cases:
+        if scheme.limits_row.fading_draws and plan.source.fading_draws == 1:
+            found["limits"] = "a drop has one fading draw"
+        elif not scheme.limits_row.subbands and plan.source.subbands == 1:
+            found["limits"] = _ONE_SUBBAND
     return found
 
 
@@ -148,6 +154,7 @@ def _study(plan: Plan) -> Iterator[Rule]:
         "the channels come from a file and scheduler.weight_spread is 0",
     )
     yield study.scenario.pilot_length is None, "csi", _NO_PILOTS
+    yield plan.source.samples_a_drop == 1, "limits", _ONE_SUBBAND
 
 
 def _pilots(plan: Plan) -> Iterator[Rule]:
@@ -166,6 +173,7 @@ def _generated(scenario: Generated, source: Source, antennas: int) -> Iterator[R
     others = (key for model in FADINGS.values() for key in model.keys if key not in own)
     yield True, " ".join(others), f"scenario.fading is {scenario.fading}"
     of_arrays = " ".join(key for key in own if key != "rician_factor_db")
+    yield scenario.subbands == 1, "delay_spread_ns", _ONE_SUBBAND
     yield antennas == 1, of_arrays, "a BS has one antenna"
     yield source.sites is None, " ".join(SITES_KEYS[1:]), "scenario.sites_file is null"
     has_heights = source.sites is not None and not np.isnan(source.sites.height_m).any()

@@ -20,6 +20,7 @@ from jcran.model.fronthaul.vector import feasible_loads
 from jcran.model.receivers.receiver import Reception
 from jcran.model.reception import receive
 from jcran.model.whitened import Design, Forwarded, Whitened, within_power
+from jcran.solvers.convex_step import quantizers_at_prices
 from jcran.solvers.surrogate import Links, build_links
 
 _MOST_MISS_NATS = 0.3  # of a load, for an estimate to be trusted
@@ -44,38 +45,55 @@ class Evaluated(NamedTuple):
         return other._replace(quantizers=matmul(self.rotation, other.quantizers))
 
 
-def evaluate(
-    problem: Whitened, candidate: Design, fill: bool, at_once: Bool[Array, ""] | bool = False
-) -> Evaluated:
+def evaluate(problem: Whitened, candidate: Design, fill: bool) -> Evaluated:
     """Scale the candidate to its `feasible_loads`, and compute the utility of its rates."""
-    targets = feasible_loads(problem, candidate, fill)
-    scale = partial(problem.fronthaul.scale_to_capacity, problem, candidate, targets)
-    design, rotation = branch(at_once, partial(scale, at_once=True), scale)
-    forwarded = problem.forward(design)
-    reception = receive(problem, forwarded.signal)
-    return Evaluated(
-        design, rotation, forwarded, reception, problem.objective(reception.rates_nats)
-    )
+    return _evaluated(problem.allotted(candidate), candidate, fill, at_once=False)
+
+
+def _evaluated(
+    problem: Whitened, candidate: Design, fill: bool, at_once: Bool[Array, ""] | bool
+) -> Evaluated:
+    def of_subband(flat: Whitened, own: Design) -> tuple[Design, Array, Forwarded, Reception]:
+        targets = feasible_loads(flat, own, fill)
+        scale = partial(flat.fronthaul.scale_to_capacity, flat, own, targets)
+        design, rotation = branch(at_once, partial(scale, at_once=True), scale)
+        forwarded = flat.forward(design)
+        return design, rotation, forwarded, receive(flat, forwarded.signal)
+
+    design, rotation, forwarded, reception = problem.each(of_subband, candidate)
+    objective = problem.objective(problem.mean(reception.rates_nats))
+    return Evaluated(design, rotation, forwarded, reception, objective)
 
 
 def can_estimate(problem: Whitened) -> bool:
-    fronthaul = problem.fronthaul
+    fronthaul, links = problem.fronthaul, problem.channel.shape[-4]
     in_turn = fronthaul.compression.passed_at_once is not None
-    return in_turn and len(problem.channel) >= _LEAST_LINKS and fronthaul.has_separate_limits
+    return in_turn and links >= _LEAST_LINKS and fronthaul.has_separate_limits
 
 
 def estimate(problem: Whitened, candidate: Design, at_once: Bool[Array, ""] | bool) -> Evaluated:
     """The objective that exact scaling would leave. Without `at_once` it is exact itself."""
-    found = evaluate(problem, candidate, True, at_once)
-    links = build_links(problem, found.forwarded, found.reception)
-    spare = jnp.where(at_once, problem.fronthaul.capacities.links - links.loads_nats, 0)
+    problem = problem.allotted(candidate)
+    found = _evaluated(problem, candidate, True, at_once)
+    links = problem.each(build_links, found.forwarded, found.reception)
+    targets = problem.each(lambda flat: flat.fronthaul.capacities.links)
+    spare = jnp.where(at_once, targets - links.loads_nats, 0)
     # The Lagrangian alone would overrate the design, since prices fall as loads grow.
-    rise = (links.prices * spare - jnp.abs(links.prices) * spare**2).sum()
+    rise = problem.mean(links.prices * spare - jnp.abs(links.prices) * spare**2).sum()
     return found._replace(
         objective=found.objective + jnp.where(at_once, rise, 0),
         links=links,
         trusted=(jnp.abs(spare) <= _MOST_MISS_NATS).all(),
     )
+
+
+def shared_links(problem: Whitened, found: Evaluated) -> Links:
+    """The `Links` of each subband. A link whose bits a step can move has one price in all."""
+    links = found.links or problem.each(build_links, found.forwarded, found.reception)
+    if not problem.fronthaul.limits_loads:
+        return links
+    prices = problem.link_prices(links.prices, links.loads_nats)
+    return links._replace(prices=jnp.broadcast_to(prices, links.prices.shape))
 
 
 def extrapolate(before: Design, stepped: Design, kept: Int[Array, ""]) -> Design:
@@ -85,6 +103,19 @@ def extrapolate(before: Design, stepped: Design, kept: Int[Array, ""]) -> Design
     ahead = jax.tree.map(lambda new, old: new + momentum * (new - old), stepped, before)
     ahead = select(streak > 0, ahead, stepped)
     return ahead._replace(beamformers=within_power(ahead.beamformers))
+
+
+def turned_quantizers(
+    problem: Whitened,
+    quantizers: Complex[Array, "L N N"],
+    links: Links,
+    bold: Bool[Array, ""] | bool,
+) -> Complex[Array, "L N N"]:
+    """The quantizers after a step at the links' prices: in Q, and if `bold` also in the gain."""
+    if not problem.fronthaul.has_transform:
+        return quantizers
+    change = quantizers_at_prices(links)
+    return matmul(jnp.where(bold, matmul(change, step_in_gain(links, change)), change), quantizers)
 
 
 def step_in_gain(links: Links, change: Complex[Array, "L N N"]) -> Complex[Array, "L N N"]:

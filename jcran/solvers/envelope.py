@@ -12,7 +12,7 @@ from jaxtyping import Complex, Float
 from jcran.compute import linalg
 from jcran.model import scoring
 from jcran.model.compressions import Compression
-from jcran.model.whitened import Design
+from jcran.model.whitened import Design, scaled
 from jcran.model.whitening import Model, Orders
 from jcran.problem import Problem
 from jcran.solution import Solution
@@ -74,25 +74,26 @@ def _power_prices(
     slope_at: Callable[[Array], Array],
 ) -> Float[Array, " K"]:
     """The slopes in the powers: a beam grows with its limit, or from zero in its best direction."""
-    powerless = problem.power == 0
+    powerless, users = problem.power == 0, len(problem.power)
 
     def of_first_power() -> Array:
         """The Lagrangian is v^H G v for a faint v, so its slope along each antenna gives G."""
         channel, noise = jnp.asarray(problem.channel), jnp.asarray(problem.noise)
-        heard = linalg.squared(channel).sum((2, 3))
+        heard = linalg.squared(channel).sum((-2, -1))
         if problem.channel_error is not None:
             heard += linalg.trace(jnp.asarray(problem.channel_error))
-        snr = heard / linalg.trace(noise)[:, None]
+        snr = (heard / linalg.trace(noise)[..., None]).reshape(-1, users)
         faint = jnp.where(snr.any(0), jnp.finfo(snr.dtype).eps ** 0.25 * lax.rsqrt(snr.sum(0)), 1)
 
         def column(direction: Array) -> Array:
             probe = jnp.zeros_like(beamformers).at[..., 0].set(faint[:, None] * direction[None])
-            probed = jnp.where(powerless[:, None, None], probe, beamformers)
-            return slope_at(probed)[..., 0].conj() / (2 * faint[:, None])
+            probed = scaled(probe, powerless) + scaled(beamformers, ~powerless)
+            return scaled(slope_at(probed).conj(), problem.subbands / (2 * faint))[..., 0]
 
-        columns = lax.map(column, jnp.eye(beamformers.shape[1], dtype=faint.dtype))
-        return linalg.eigh(columns.transpose(1, 2, 0))[0][:, 0]
+        columns = lax.map(column, jnp.eye(beamformers.shape[-2], dtype=faint.dtype))
+        return linalg.eigh(jnp.moveaxis(columns, 0, -1))[0][..., 0].reshape(-1, users).max(0)
 
-    scaled = (slope * beamformers).real.sum((1, 2)) / (2 * jnp.where(powerless, 1, problem.power))
-    first = lax.cond(powerless.any(), of_first_power, lambda: scaled)
-    return jnp.maximum(jnp.where(powerless, first, scaled), 0)
+    along = (slope * beamformers).real.sum((-2, -1)).reshape(-1, users).sum(0)
+    grown = along / (2 * jnp.where(powerless, 1, problem.power))
+    first = lax.cond(powerless.any(), of_first_power, lambda: grown)
+    return jnp.maximum(jnp.where(powerless, first, grown), 0)

@@ -16,12 +16,14 @@ from jaxtyping import Bool, Complex, Float, Int
 from jcran.compute import linalg, roots
 from jcran.compute.linalg import matmul
 from jcran.compute.loops import select
+from jcran.model.band import Band
 from jcran.model.fronthaul.errors import forward_with_errors
 from jcran.model.fronthaul.scalar import output_sqnrs
 from jcran.model.fronthaul.vector import filled
-from jcran.model.reception import decode
-from jcran.model.whitened import Design, Whitened, transmit_power
-from jcran.optimisation.ascent import Outcome, Stopping, recent_gain, record
+from jcran.model.reception import decode, receive
+from jcran.model.whitened import Design, Whitened, scaled, transmit_power
+from jcran.optimisation.ascent import Outcome, Stopping, not_started, recent_gain, record
+from jcran.optimisation.utilities import WEIGHTED_SUM
 
 _LEAST_MISMATCH = 0.01  # of the objective. An ascent would win back only a part of it.
 _LEAST_TOLERANCE = 1e-4  # The model of the errors is no more accurate.
@@ -48,6 +50,48 @@ class _State(NamedTuple):
 
 def refine(problem: Whitened, found: Outcome, stopping: Stopping) -> Outcome:
     """Improve SCA's design as it is sent, and give it its true objective."""
+    return (_refine_band if isinstance(problem, Band) else _refine_flat)(problem, found, stopping)
+
+
+def _refine_band(problem: Whitened, found: Outcome, stopping: Stopping) -> Outcome:
+    """Refine each subband within its own powers, at the marginal weights. Keep that if it gains."""
+    alone = stopping._replace(history=None)
+
+    def of_subband(flat: Whitened, own: Design) -> tuple[Design, Array, Array]:
+        power = transmit_power(own.beamformers) + jnp.finfo(found.objective.dtype).tiny ** 0.5
+        flat = flat.at_power(power).replace(weights=found.multipliers, utility=WEIGHTED_SUM)
+        own = own._replace(beamformers=scaled(own.beamformers, lax.rsqrt(power)))
+        modelled = flat.objective(receive(flat, flat.forward(own, False).signal).rates_nats)
+        start = not_started(own, flat.weights, alone)
+        best = _refine_flat(
+            flat, start._replace(objective=modelled, converged=found.converged), alone
+        )
+        beamformers = scaled(best.design.beamformers, jnp.sqrt(power))
+        return best.design._replace(beamformers=beamformers), best.iterations, best.converged
+
+    def exact_rates(flat: Whitened, own: Design) -> Float[Array, " K"]:
+        forwarded = forward_with_errors(flat, own)
+        return decode(flat, forwarded.signal, forwarded.coupling).rates_nats
+
+    refined, iterations, converged = problem.each(of_subband, found.design)
+    both = jax.tree.map(lambda *each: jnp.stack(each), found.design, refined)
+    values = lax.map(
+        lambda own: problem.objective(problem.mean(problem.each(exact_rates, own))), both
+    )
+    gained, iterations = values[1] > values[0], found.iterations + iterations.max()
+    design, objective = select(gained, (refined, values[1]), (found.design, values[0]))
+    best = found._replace(design=design, objective=objective, converged=converged.all())
+    return _after(best, iterations)
+
+
+def _after(best: Outcome, iterations: Int[Array, ""]) -> Outcome:
+    history = best.history
+    if history is not None:
+        history = record(history, jnp.minimum(iterations, len(history) - 1), best.objective)
+    return best._replace(iterations=iterations, history=history)
+
+
+def _refine_flat(problem: Whitened, found: Outcome, stopping: Stopping) -> Outcome:
     beamformers, rows = found.design
     sqnr = output_sqnrs(problem, found.design)
     white = matmul(rows, _signal_root(problem, beamformers))
@@ -100,10 +144,7 @@ def refine(problem: Whitened, found: Outcome, stopping: Stopping) -> Outcome:
         jnp.array(False),
     )
     state = lax.while_loop(lambda state: ~state.done, step, state)
-    iterations, history = found.iterations + state.trials - 1, found.history
-    if history is not None:
-        history = record(history, jnp.minimum(iterations, len(history) - 1), state.best.objective)
-    return state.best._replace(iterations=iterations, history=history)
+    return _after(state.best, found.iterations + state.trials - 1)
 
 
 def _direction(gradient: Parameters, memory: Any, point: Parameters) -> tuple[Parameters, Any]:

@@ -14,13 +14,15 @@ from jaxtyping import Bool, Complex, Float
 
 from jcran.base.schema import pytree
 from jcran.compute import linalg, roots
+from jcran.model.band import Band
 from jcran.model.noise import Noise
 from jcran.model.receivers import sic
 from jcran.model.reception import receive, resolvable
 from jcran.model.whitened import Design, Whitened
 from jcran.model.whitening import NATS_PER_BIT, Model, Orders, whiten
-from jcran.optimisation.ascent import Ascent, Outcome, Stopping, ascend, not_started
+from jcran.optimisation.ascent import Ascent, Outcome, Step, Stopping, ascend, not_started
 from jcran.problem import Problem
+from jcran.solvers.band_step import BandStep
 from jcran.solvers.leakage import leakage
 from jcran.solvers.sca import SumRateStep
 from jcran.solvers.start import isotropic
@@ -34,8 +36,15 @@ def duality_gap(problem: Whitened, design: Design) -> Float[Array, ""]:
     """How far the weighted sum rate with SIC can be from its maximum, in nats.
 
     The rate is concave in the covariances K_k, so its tangent bounds it. With gradient G_k, the
-    tangent can rise by at most the sum of (largest eigenvalue of G_k) - Tr(G_k K_k).
+    tangent can rise by at most the sum of (largest eigenvalue of G_k) - Tr(G_k K_k). On a band, the
+    eigenvalue is the largest in any subband, and the trace is a mean over them.
     """
+    steepest, used = problem.each(_tangent, design)
+    steepest = steepest.reshape(-1, len(problem.weights)).max(0)
+    return jnp.maximum(jnp.maximum(steepest, 0).sum() - problem.mean(used), 0)
+
+
+def _tangent(problem: Whitened, design: Design) -> tuple[Float[Array, " K"], Float[Array, ""]]:
     beamformers, weights = design.beamformers, problem.weights
     signal = problem.heard(beamformers)
     filters = receive(problem, signal).filters
@@ -47,12 +56,13 @@ def duality_gap(problem: Whitened, design: Design) -> Float[Array, ""]:
     gradient = weights[:, None, None] * (linalg.inner_by_user(white, white) + plain)
     gradient -= leakage(problem, filters)
     used = (beamformers.conj() * linalg.matmul(gradient, beamformers)).real.sum()
-    return jnp.maximum(jnp.maximum(linalg.eigh(gradient)[0][:, 0], 0).sum() - used, 0)
+    return linalg.eigh(gradient)[0][:, 0], used
 
 
-@pytree
-class _CertifiedStep(SumRateStep):
+class _Certified(Step):
     """It converges by its duality gap, and not by its gains."""
+
+    problem: Whitened
 
     def has_converged(self, state: Ascent, tolerance: Float[Array, ""] | float) -> Bool[Array, ""]:
         # The gap is of first order in the distance to the optimum, so it stalls near sqrt(eps).
@@ -66,14 +76,25 @@ class _CertifiedStep(SumRateStep):
         )
 
 
+@pytree
+class _CertifiedStep(_Certified, SumRateStep):
+    pass
+
+
+@pytree
+class _CertifiedBandStep(_Certified, BandStep):
+    pass
+
+
 def best_covariances(problem: Whitened, stopping: Stopping) -> Outcome:
     """Maximise the weighted sum rate with SIC over covariances V V^H of full rank.
 
     It leaves out clusters and estimation error, whose interference would make it nonconvex.
     """
     problem = problem.unquantized().replace(receiver=sic.RECEIVER, members=None, noise=Noise())
-    start = Design(isotropic(problem), problem.identity_quantizers)
-    found = ascend(_CertifiedStep(problem), not_started(start, problem.weights, stopping), stopping)
+    start = Design(problem.each(isotropic), problem.identity_quantizers)
+    step = _CertifiedBandStep(problem) if isinstance(problem, Band) else _CertifiedStep(problem)
+    found = ascend(step, not_started(start, problem.weights, stopping), stopping)
     return found._replace(gap_nats=duality_gap(problem, found.design))
 
 
@@ -94,37 +115,42 @@ def _least_cut(
     stations = len(capacity_nats)
 
     def through(cut: Bool[Array, " L"]) -> Float[Array, ""]:
-        uncut = problem.replace(channel=jnp.where(cut[:, None, None, None], 0, problem.channel))
+        channel = problem.each(lambda flat: jnp.where(cut[:, None, None, None], 0, flat.channel))
+        uncut = problem.replace(channel=channel)
         outcome = best_covariances(uncut, stopping)
         assert outcome.gap_nats is not None
         value = jnp.where(cut, capacity_nats, 0).sum() + outcome.objective + outcome.gap_nats
         # A cut that cannot be computed is left out, which can only loosen the bound.
-        return jnp.where(resolvable(uncut.channel), value, jnp.inf)
+        return jnp.where(uncut.each(lambda flat: resolvable(flat.channel)).all(), value, jnp.inf)
 
     if stations <= EXHAUSTIVE_STATIONS:
         cuts = jnp.asarray((np.arange(2**stations)[:, None] >> np.arange(stations)) % 2 == 1)
     else:
-        signal = problem.heard(isotropic(problem))
         ends = jnp.stack([jnp.zeros(stations, bool), jnp.isfinite(capacity_nats)])
         cuts = jnp.concatenate(
-            [ends, lax.map(lambda cut: _descend(signal, capacity_nats, cut), ends)]
+            [ends, lax.map(lambda cut: _descend(problem, capacity_nats, cut), ends)]
         )
     return lax.map(through, cuts).min()
 
 
 def _descend(
-    signal: Complex[Array, "L N K M"], capacity_nats: Float[Array, " L"], cut: Bool[Array, " L"]
+    problem: Whitened, capacity_nats: Float[Array, " L"], cut: Bool[Array, " L"]
 ) -> Bool[Array, " L"]:
     """Move one BS at a time across the cut while that lowers its value for fixed covariances."""
-    stations, antennas = signal.shape[:2]
-    covariance = linalg.gram(signal.reshape(stations * antennas, -1))
+    stations, antennas = problem.channel.shape[-4:-2]
+    covariances = problem.each(
+        lambda flat: linalg.gram(flat.heard(isotropic(flat)).reshape(stations * antennas, -1))
+    )
 
     def value(cut: Array) -> Array:
         uncut = (~cut).repeat(antennas)
-        kept = jnp.where(uncut[:, None] & uncut[None], covariance, 0)
-        return jnp.where(cut, capacity_nats, 0).sum() + linalg.log_det(
-            linalg.cholesky(linalg.identity_like(kept) + kept)
-        )
+
+        def heard_nats(_: Whitened, covariance: Complex[Array, "LN LN"]) -> Array:
+            kept = jnp.where(uncut[:, None] & uncut[None], covariance, 0)
+            return linalg.log_det(linalg.cholesky(linalg.identity_like(kept) + kept))
+
+        heard = problem.mean(problem.each(heard_nats, covariances))
+        return jnp.where(cut, capacity_nats, 0).sum() + heard
 
     def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         cut, lowest, _ = state

@@ -95,19 +95,25 @@ def initial_design(problem: Whitened) -> Design:
 def repaired(problem: Whitened, design: Design) -> Design:
     """A given design, scaled down to its limits, with quantizers that the methods can move."""
     design = Design(within_power(design.beamformers), of_full_rank(design.quantizers))
+    design = problem.allotted(design, decorrelated=False).each(_within_links, design)
+    return _serving_all(problem, design) if problem.utility.fair else design
+
+
+def _within_links(problem: Whitened, design: Design) -> Design:
     links = problem.fronthaul
     loads = links.loads(problem, problem.forward(design, decorrelated=False))
     targets = links.compression.fit_loads(
         jnp.maximum(loads, least_load(loads)), links.capacities, False
     )
-    design = links.scale_to_capacity(problem, design, targets)[0]
-    return _serving_all(problem, design) if problem.utility.fair else design
+    return links.scale_to_capacity(problem, design, targets)[0]
 
 
 def _serving_all(problem: Whitened, design: Design) -> Design:
     """The design, or the usual start if it leaves a user silent, whom no ascent would wake."""
-    usual = initial_design(problem)
-    given, least = (
-        receive(problem, problem.forward(each).signal).rates_nats for each in (design, usual)
-    )
+
+    def rates(flat: Whitened, own: Design) -> Array:
+        return receive(flat, flat.forward(own).signal).rates_nats
+
+    usual = problem.each(initial_design)
+    given, least = (problem.mean(problem.each(rates, each)) for each in (design, usual))
     return select(((given > _SILENT_SHARE * least) | (problem.weights == 0)).all(), design, usual)

@@ -10,6 +10,7 @@ from jaxtyping import Bool, Complex, Float, Int, Shaped
 
 from jcran.base.schema import pytree
 from jcran.compute.indexing import largest, set_at
+from jcran.model.band import Band
 from jcran.model.whitened import Design, Whitened, transmit_power
 from jcran.optimisation.ascent import (
     SKIPPED,
@@ -20,6 +21,7 @@ from jcran.optimisation.ascent import (
     followed_by,
     not_started,
 )
+from jcran.solvers.band_step import BandStep
 from jcran.solvers.sca import SumRateStep
 
 _LEAST_SIZE = 16
@@ -39,7 +41,7 @@ def size_for(bs_antennas: int, users: int) -> int:
 
 
 def size(problem: Whitened) -> int:
-    stations, antennas, _, users = problem.channel.shape
+    stations, antennas, _, users = problem.channel.shape[-4:]
     return size_for(stations * antennas, users) if silences_users(problem) else users
 
 
@@ -80,6 +82,8 @@ class _UntilFew(SumRateStep):
 def ascend_sum_rate(problem: Whitened, start: Design, stopping: Stopping) -> Outcome:
     """One accelerated ascent. The start's quantizers need not be feasible."""
     everyone = not_started(start, problem.weights, stopping)
+    if isinstance(problem, Band):
+        return ascend(BandStep(problem), everyone, stopping)
     if not is_used(problem):
         return ascend(SumRateStep(problem), everyone, stopping)
     fits, limit = (

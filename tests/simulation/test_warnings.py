@@ -51,7 +51,7 @@ NOT_OF_THE_MODEL = {
 SIZES = {
     *(f"scenario.{key}" for key in ("sites", "cooperating_sites", "sectors", "picos_per_site")),
     *(f"scenario.{key}" for key in ("users_per_cell", "bs_antennas", "user_antennas")),
-    *(f"scenario.{key}" for key in ("stations", "users", "sites_file")),
+    *(f"scenario.{key}" for key in ("stations", "users", "sites_file", "subbands")),
     *("streams", "upper_bound", "scheduler.kind"),
 }
 

@@ -1,5 +1,7 @@
 """Sharing a link's capacity among its outputs, as the SQNR of each."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -28,7 +30,8 @@ def level_for_load(
 
     # The load is convex in log t and both starts lie above the root, so Newton never overshoots.
     above = target + jnp.log(-jnp.expm1(-target) / total), (target - logs.sum(-1)) / size
-    return jnp.exp(lax.fori_loop(0, 10, newton, jnp.minimum(*above)))
+    steps = 10 + 2 * (size // 32).bit_length()
+    return jnp.exp(lax.fori_loop(0, steps, newton, jnp.minimum(*above)))
 
 
 def in_proportion(
@@ -49,13 +52,14 @@ def in_proportion(
 
 
 def in_integer_bits(
-    quantization: Quantization, worth: Float[Array, "L N"], capacity_nats: Float[Array, " L"]
-) -> Float[Array, "L N"]:
-    """The SQNRs of the integer bits that minimise sum(worth * D), taken greedily."""
-    _, sqnr = quantization.table(worth.dtype)
-    gains = (worth[..., None] * -jnp.diff(1 / (1 + sqnr))[None, None]).reshape(len(worth), -1)
-    taken = (_ranks(gains) + 1 <= _real_bits(capacity_nats)[:, None]) & (gains > 0)
-    return sqnr[taken.reshape(*worth.shape, -1).sum(-1)]
+    quantization: Quantization, worth: Float[Array, "*F L N"], capacity_nats: Float[Array, " L"]
+) -> Float[Array, "*F L N"]:
+    """The SQNRs of the integer bits that minimise each link's sum(worth * D), taken greedily."""
+    (_, sqnr), by_link = quantization.table(worth.dtype), jnp.moveaxis(worth, -2, 0)
+    gains = by_link.reshape(len(by_link), -1, 1) * -jnp.diff(1 / (1 + sqnr))[None, None]
+    gains, subbands = gains.reshape(len(by_link), -1), math.prod(worth.shape[:-2])
+    taken = (_ranks(gains) + 1 <= _real_bits(subbands * capacity_nats)[:, None]) & (gains > 0)
+    return jnp.moveaxis(sqnr[taken.reshape(*by_link.shape, -1).sum(-1)], 0, -2)
 
 
 def of_budget(
@@ -87,6 +91,27 @@ def equally(
         return in_proportion(quantization, jnp.ones_like(each)[:, None], each)[:, 0]
     bits, sqnr = quantization.table(each.dtype)
     return sqnr[count_below(bits[1:], _real_bits(each))]
+
+
+def equally_in_subbands(
+    quantization: Quantization,
+    outputs: int,
+    snr: Float[Array, "F L"],
+    capacity_nats: Float[Array, " L"],
+) -> Float[Array, "F L"]:
+    """`equally` for each subband, with about the same quantization noise in all of a link's."""
+    budget_nats = len(snr) * capacity_nats / outputs
+    snr = snr.T + jnp.finfo(snr.dtype).tiny
+    shares = jnp.maximum(snr / snr.max(1, keepdims=True), 1e-10)
+    if not quantization.quantizer.integer_bits:
+        return in_proportion(quantization, shares, budget_nats).T
+    bits, sqnr = quantization.table(shares.dtype)
+    # Each further step of the table must be worth less a bit, so that they are taken in turn.
+    worth = lax.cummin(-jnp.diff(1 / (1 + sqnr)) / jnp.diff(bits))
+    order = jnp.argsort(-(shares[..., None] * worth[None, None]).reshape(len(shares), -1))
+    fits = jnp.diff(bits)[order % len(worth)].cumsum(1) <= _real_bits(budget_nats)[:, None]
+    taken = jnp.take_along_axis(fits, jnp.argsort(order), 1)
+    return sqnr[taken.reshape(*shares.shape, -1).sum(-1)].T
 
 
 def _real_bits(capacity_nats: Float[Array, " L"]) -> Float[Array, " L"]:

@@ -6,6 +6,7 @@ An ascent takes the errors of different BSs as uncorrelated.
 """
 
 import dataclasses
+import math
 from typing import ClassVar, NamedTuple
 
 import jax
@@ -83,9 +84,9 @@ class ScalarQuantizers(VectorQuantizers):
         """Take the integer bits that add the least noise."""
         if not self.quantization.quantizer.integer_bits:
             return None
-        worth = -jnp.sort(-output_sqnrs(problem, design))
-        if (unsent := self.unsent(worth.shape[1])) is not None:
-            worth = jnp.where(unsent, 0, worth)
+        worth = -jnp.sort(-problem.each(output_sqnrs, design))
+        if (unsent := self.unsent(worth.shape[-1])) is not None:
+            worth = jnp.where(jnp.broadcast_to(unsent, worth.shape), 0, worth)
         links, total = self.capacities.links, self.capacities.total
         if total is not None:
             links = allocation.of_budget(feasible_loads(problem, design, False), links, total)
@@ -204,6 +205,14 @@ class PerAntenna(FixedBits):
         powers = output_sqnrs(problem, design._replace(quantizers=self.antennas))
         rows = (jnp.sqrt(self.sqnr) * lax.rsqrt(powers))[..., None] * self.antennas
         return design._replace(quantizers=rows), linalg.identity_like(rows)
+
+    def across_band(self, snr: Float[Array, "F L"]) -> "PerAntenna":
+        """Share each link's bits among the subbands, by what its BS hears in each."""
+        links, integer_bits = self.capacities.links, self.quantization.quantizer.integer_bits
+        limits = self.capacities.given_bits * math.log(2) if integer_bits else links
+        outputs = self.quantization.dimensions(self.sqnr.shape[-1])
+        sqnr = allocation.equally_in_subbands(self.quantization, outputs, snr, limits)
+        return dataclasses.replace(self, sqnr=jnp.where(self.sqnr > 0, sqnr[..., None], 0))
 
     def behind(self, whitener: Complex[Array, "L N N"]) -> "PerAntenna":
         antennas = matmul(self.antennas, linalg.invert_lower(whitener))

@@ -75,9 +75,13 @@ class VectorQuantizers(Fronthaul):
     def as_sent(self, problem: Whitened, design: Design) -> Design:
         if not self.quantization.constrained:
             return design
+
+        def without_traces(flat: Whitened, own: Design) -> Design:
+            targets = feasible_loads(flat, own, fill=True)
+            return flat.fronthaul.scale_to_capacity(flat, own, targets, traces=False)[0]
+
         problem = self.in_integer_bits(problem, design) or problem
-        targets = feasible_loads(problem, design, fill=True)
-        return problem.fronthaul.scale_to_capacity(problem, design, targets, traces=False)[0]
+        return problem.allotted(design).each(without_traces, design)
 
     def _outputs(
         self, seen: Complex[Array, "*links N n"], target_nats: Float[Array, "*links"], traces: bool
@@ -164,9 +168,9 @@ def equal_split(capacity: Float[Array, " L"], total: Float[Array, ""]) -> Float[
     return jnp.minimum(capacity, ((total - jnp.cumsum(ascending) + ascending) / others).max())
 
 
-def of_full_rank(quantizers: Complex[Array, "L N N"]) -> Complex[Array, "L N N"]:
+def of_full_rank(quantizers: Complex[Array, "*F L N N"]) -> Complex[Array, "*F L N N"]:
     """Invertible quantizers of nearly the same Q. A zero one becomes the identity."""
-    size = jnp.abs(quantizers).max((1, 2), keepdims=True)
+    size = jnp.abs(quantizers).max((-2, -1), keepdims=True)
     floor = jnp.where(size > 0, linalg.by_precision(size, 1e-13, 1e-7) * size, 1)
     columns = [linalg.adjoint(quantizers), floor * linalg.identity_like(quantizers)]
     return linalg.adjoint(roots.triangular_root(jnp.concatenate(columns, -1)))
@@ -174,5 +178,9 @@ def of_full_rank(quantizers: Complex[Array, "L N N"]) -> Complex[Array, "L N N"]
 
 def filled(problem: Whitened, design: Design) -> Design:
     """The design with each link exactly full."""
-    links, ceiling, *_ = problem.fronthaul.capacities
-    return problem.fronthaul.scale_to_capacity(problem, design, jnp.minimum(links, ceiling))[0]
+
+    def of_subband(flat: Whitened, own: Design) -> Design:
+        links, ceiling, *_ = flat.fronthaul.capacities
+        return flat.fronthaul.scale_to_capacity(flat, own, jnp.minimum(links, ceiling))[0]
+
+    return problem.allotted(design, decorrelated=False).each(of_subband, design)

@@ -103,6 +103,23 @@ class ChannelFile:
         self.samples_per_realisation = math.prod(self._grid[1:])
         self.shape = (math.prod(self._grid), *(self._layout.sizes[axis] for axis in LINK_AXES))
 
+    @property
+    def subcarriers(self) -> list[int]:
+        """The indices of those that are selected."""
+        return list(self._samples[2])
+
+    def thin_subcarriers(self, subbands: int) -> None:
+        """Cut the selected subcarriers into this many equal parts, and keep the middle of each."""
+        subbands, chosen = checks.whole_number("`subbands`", subbands, 1), self.subcarriers
+        if subbands > len(chosen):
+            raise ValueError(
+                f"{self._name}: `subbands` is {subbands}, but it has "
+                f"{_count(len(chosen), 'subcarrier')} selected and not null"
+            )
+        middles = (2 * np.arange(subbands) + 1) * len(chosen) // (2 * subbands)
+        self._samples = (*self._samples[:2], [chosen[place] for place in middles])
+        self._count_drops()
+
     def leave_out_null_subcarriers(self) -> list[int]:
         """Deselect and return the subcarriers that are zero throughout, unless all of them are."""
         realisations, symbols, subcarriers = self._samples
@@ -208,13 +225,16 @@ def load_channels(
     subcarriers: Selection = None,
     total_subcarriers: int | None = None,
     gain_db: float = 0.0,
-) -> Complex[np.ndarray, "drops L K N M"]:
+    subbands: int | None = None,
+) -> Complex[np.ndarray, "drops *F L K N M"]:
     """Load the channels from K users of M antennas to L base stations of N antennas.
 
-    The arguments are those of `ChannelFile`, which reads a large file a part at a time.
+    The arguments are those of `ChannelFile`, which reads a large file a part at a time. With
+    `subbands`, that many of the subcarriers that are not null, evenly spread, make one drop.
 
     Returns:
-        H as complex amplitudes, [drops, L, K, N, M], ready for `Problem`.
+        H as complex amplitudes, [drops, L, K, N, M], ready for `Problem`. With `subbands` it is
+        [drops, F, L, K, N, M], for a wideband one.
     """
     with input_warnings.silenced():
         file = ChannelFile(
@@ -227,15 +247,18 @@ def load_channels(
             total_subcarriers=total_subcarriers,
             gain_db=gain_db,
         )
+    if subbands is not None:
+        file.leave_out_null_subcarriers()
+        file.thin_subcarriers(subbands)
     channels = file.read(0, file.shape[0])
-    spans, subcarriers = [slice(*span) for span in file._spans(len(channels))], file._samples[2]
+    spans, subcarriers = [slice(*span) for span in file._spans(len(channels))], file.subcarriers
     null, doubts = file.leave_out_null_subcarriers(), []
     if null:
         doubts.append(f"{name_null_subcarriers(null)}. Leave them out with `subcarriers`")
     used = np.resize(~np.isin(subcarriers, null), len(channels))
     doubts += gains.survey(channels[s][used[s]] for s in spans if used[s].any()).warnings()
     input_warnings.warn([*file.warnings, *(f"{path}: {text}" for text in doubts)])
-    return channels
+    return channels if subbands is None else channels.reshape(-1, len(subcarriers), *file.shape[1:])
 
 
 def name_null_subcarriers(null: list[int]) -> str:

@@ -1,13 +1,16 @@
 """Drops that are generated, on a grid, in a square, or around a file's sites."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from jcran.compute.execution import keeping_dtypes
 from jcran.network import cell_free, generator, link_budget
 from jcran.network.drop import Drop, Sample, drop_key
 from jcran.network.files import gains
@@ -33,14 +36,25 @@ class _GeneratedSource(Source):
 
     def __init__(self, scenario: Network | CellFree, seed: int, double: bool) -> None:
         super().__init__(scenario, seed, double)
-        self.fading_draws = scenario.fading_draws
+        self.fading_draws, self.subbands = scenario.fading_draws, scenario.subbands
         if scenario.sites_file is not None:
             self.sites = read_sites(scenario, getattr(scenario, "sectors", None))
 
     def _channels(self, samples: Sample) -> Drop:
         unread = {key: getattr(Network, key) for key in SITES_KEYS}
         shared = self.seed, dataclasses.replace(self.scenario, **unread), self._traced_layout
-        return self._run(generate_drop, samples, shared, self.double)
+        drops = self._run(generate_drop, samples, shared, self.double)
+        if self.subbands == 1:
+            return drops
+        with keeping_dtypes():
+            others = drops._replace(channel=None)
+            others = jax.tree.map(lambda leaf: leaf.repeat(self.subbands, 0), others)
+            return others._replace(channel=drops.channel.reshape(-1, *self.shape))
+
+    @property
+    def working_bytes(self) -> int:
+        taps = 2 * self.subbands * math.prod(self.shape) * (self.subbands > 1)
+        return super().working_bytes + 4 * 16 * taps
 
     @property
     def _traced_layout(self) -> Layout | None:
@@ -57,6 +71,7 @@ class _GeneratedSource(Source):
                 "antenna gains, path losses and minimum distances"
             )
         sizes = "{} cells, {} users, {} x {} antennas".format(*self.shape)
+        sizes += f", {self.subbands} subbands" * (self.subbands > 1)
         found = Inspection(
             [sizes + f", {self.fading_draws} fading draws a drop" * (self.fading_draws > 1)],
             link_budget.generated_warnings(self.scenario, gains.survey([channel])),

@@ -39,6 +39,7 @@ class Source:
     available: float = math.inf
     samples_per_realisation = 1
     fading_draws = 1
+    subbands = 1
     cells = 1
     layout: Layout | None = None
     unit_m = 1.0
@@ -49,7 +50,7 @@ class Source:
         self.scenario, self.seed, self.double = scenario, seed, double
 
     def _channels(self, samples: Sample) -> Drop:
-        """Draw consecutive drops, each as often. With pilots, they have their prior."""
+        """Draw consecutive drops, each as often and by subband. With pilots, they have a prior."""
         raise NotImplementedError
 
     def _inspect_channels(self, drops: int) -> Inspection:
@@ -58,6 +59,11 @@ class Source:
     def identity(self) -> dict[str, Any]:
         """What stands for each of the scenario's paths when two runs are compared."""
         raise NotImplementedError
+
+    @property
+    def samples_a_drop(self) -> int:
+        """The flat channels of a drop: one for each subband of each fading draw."""
+        return self.fading_draws * self.subbands
 
     @property
     def link_shares(self) -> Float[np.ndarray, " L"]:
@@ -81,13 +87,18 @@ class Source:
         return max(self.generating_bytes, estimating * bool(self.pilot_count))
 
     def draw(self, start: int, stop: int, draws: range = range(1)) -> Drop:
-        """Draw those fading draws of each drop, along one axis. They stay on an accelerator."""
+        """Draw those fading draws of each drop, and their subbands, all along one axis.
+
+        They stay on an accelerator.
+        """
         samples = Sample(np.arange(start, stop).repeat(len(draws)), np.tile(draws, stop - start))
         drops = self._channels(samples)
         if (length := self.scenario.pilot_length) is None or self.pilot_count is None:
             return drops
         energy_mw = link_budget.pilot_power_mw(self.scenario) * length / self.shape[3]
         sent = pilots.Pilots(self.pilot_count, self.seed, energy_mw)
+        of_subbands = self.subbands * samples.draw[:, None] + np.arange(self.subbands)
+        samples = Sample(np.repeat(samples.drop, self.subbands), of_subbands.ravel())
         # Strong contamination would hide the noise in float32.
         estimate, dcc = self._run(pilots.estimate_drop, (drops, samples), sent, has_float64())
         return drops._replace(prior=None, estimate=estimate, dcc=dcc)

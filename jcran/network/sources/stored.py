@@ -4,6 +4,7 @@ import functools
 import re
 from typing import Any
 
+import jax
 import numpy as np
 
 from jcran.base import input_warnings
@@ -42,10 +43,14 @@ class FileSource(Source):
                     gain_db=scenario.gain_db,
                 )
             self._null_subcarriers = self.file.leave_out_null_subcarriers()
+            self._subcarriers = len(self.file.subcarriers)
+            if scenario.subbands is not None:
+                self.file.thin_subcarriers(scenario.subbands)
         except ValueError as error:
             raise ValueError(_with_config_keys(str(error))) from error
-        self.available, self.shape = self.file.shape[0], self.file.shape[1:]
-        self.samples_per_realisation = self.file.samples_per_realisation
+        self.subbands, self.shape = scenario.subbands or 1, self.file.shape[1:]
+        self.available = self.file.shape[0] // self.subbands
+        self.samples_per_realisation = self.file.samples_per_realisation // self.subbands
         self.power_mw, self.noise_mw = link_budget.power_and_noise_mw(scenario)
 
     @functools.cached_property
@@ -65,10 +70,14 @@ class FileSource(Source):
 
     def _channels(self, samples: Sample) -> Drop:
         start, stop = int(samples.drop[0]), int(samples.drop[-1]) + 1
-        channel = self.file.read(start, stop).astype(complex)
+        channel = self.file.read(self.subbands * start, self.subbands * stop).astype(complex)
+        # Gains are those of the whole band, whose subbands count as further columns.
+        band = np.moveaxis(channel.reshape(-1, self.subbands, *self.shape), 1, -1)
+        band = band.reshape(*band.shape[:4], -1)
         with np.errstate(over="ignore", invalid="ignore"):  # such a drop fails, and is counted
-            strength = np.linalg.norm(channel, axis=(3, 4)).swapaxes(1, 2)
-            prior = None if self.pilot_count is None else self._prior(channel)
+            strength = np.linalg.norm(band, axis=(3, 4)).swapaxes(1, 2)
+            prior = None if self.pilot_count is None else self._prior(band)
+        strength, prior = jax.tree.map(lambda x: x.repeat(self.subbands, 0), (strength, prior))
         power, noise = (
             np.full(len(channel), self.power_mw),
             np.full(channel.shape[:2], self.noise_mw),
@@ -77,7 +86,7 @@ class FileSource(Source):
 
     def _inspect_channels(self, drops: int) -> Inspection:
         """Reads every drop of the run, so this also finds any NaN before work starts."""
-        survey = self.file.survey(drops)
+        survey = self.file.survey(drops * self.subbands)
         low, _, high = link_budget.snr_db(self.scenario, survey)
         found = Inspection(
             [
@@ -90,6 +99,16 @@ class FileSource(Source):
                 *link_budget.file_warnings(self.scenario, survey),
             ],
         )
+        if self.scenario.subbands is not None:
+            found.description.append(
+                f"{self.subbands} of the {self._subcarriers} subcarriers are the subbands of one "
+                f"drop, which leaves {self.available} drop{'s' * (self.available > 1)}"
+            )
+        elif self._subcarriers > 1:
+            found.description.append(
+                "Each subcarrier is a drop of its own, with an even share of each power and link. "
+                "scenario.subbands lets them share"
+            )
         if self._null_subcarriers:
             found.warnings.append(
                 f"{name_null_subcarriers(self._null_subcarriers)}. They are left out"

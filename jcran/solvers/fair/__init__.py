@@ -2,10 +2,11 @@
 
 import jax.numpy as jnp
 
+from jcran.model.band import Band
 from jcran.model.whitened import Design, Whitened
 from jcran.optimisation.ascent import SKIPPED, Outcome, Stopping, ascend, followed_by, not_started
 from jcran.solvers.fair.barrier_step import BarrierStep
-from jcran.solvers.fair.first_order import FirstOrderStep
+from jcran.solvers.fair.first_order import FirstOrderBandStep, FirstOrderStep
 
 # The barrier solver's time grows as K^3 and its memory as K^2. Up to the first count of users it
 # costs little more than a first-order step, and beyond the second it is left out.
@@ -18,6 +19,8 @@ def ascend_fairly(problem: Whitened, start: Design, stopping: Stopping) -> Outco
     """One accelerated ascent, from a start in which every user with a weight has a rate."""
     weights, limit = problem.weights, stopping.max_iterations
     first = not_started(start, weights, stopping)
+    if isinstance(problem, Band):
+        return ascend(FirstOrderBandStep(problem), first, stopping)
     if len(weights) <= FEW_USERS:
         return ascend(BarrierStep(problem), first, stopping)
     if len(weights) > MANY_USERS:

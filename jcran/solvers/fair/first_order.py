@@ -13,6 +13,9 @@ For `log`, mu_k = w_k / R_k. For `min`, with r_k = R_k / w_k, it is the method o
     (sum_k nu_k r_k^-a)^(-1/a)          nu_k <- nu_k (mean r / r_k)^b
 
 The minimum rate does not rise in every such step, so none is rejected for lowering it.
+
+On a band, benefit and cost are means over the subbands. A user also moves power among these, by a
+root of each one's benefit over its cost, with the power at its price counted in that cost.
 """
 
 from typing import NamedTuple
@@ -26,13 +29,14 @@ from jcran.base.schema import pytree
 from jcran.compute import linalg
 from jcran.compute.linalg import matmul
 from jcran.model.fronthaul.vector import limits
-from jcran.model.whitened import Design, Whitened, transmit_power
+from jcran.model.receivers.receiver import Reception
+from jcran.model.whitened import Design, Forwarded, Whitened, scaled, transmit_power, within_power
 from jcran.optimisation.ascent import Ascent, Step, Trial
 from jcran.optimisation.barrier import Accuracy, PathPoint
 from jcran.solvers import candidates, convex_step, surrogate
-from jcran.solvers.candidates import Evaluated, step_in_gain
-from jcran.solvers.convex_step import ConvexStep, priced_load, quantizers_at_prices
-from jcran.solvers.surrogate import Links, Surrogate, build_links
+from jcran.solvers.candidates import Evaluated, shared_links, turned_quantizers
+from jcran.solvers.convex_step import ConvexStep, priced_load
+from jcran.solvers.surrogate import Links, Surrogate
 
 _SHARPNESS, _MULTIPLIER_STEP = 2.0, 0.5  # a and b
 # Of the steps that would be exact if no other user moved. All do, so each keeps a margin.
@@ -40,28 +44,26 @@ _POWER_STEP, _TURN, _PROXIMAL = 0.7, 0.5, 0.1
 _MOST_NEPERS = 2.0  # by which a power changes in one step
 _MOST_MOMENTUM = 0.9
 _SHORTER, _LONGER = 0.7, 1.1
+_FAINTEST = 1e-7  # of a user's mean benefit, which it keeps in a subband so that it can return
 _GAIN_A_GAP = 0.1  # about the share of the users' imbalance that an iteration removes
 
 
 class _Polar(NamedTuple):
     """A design with each beam as a direction of unit power, and the logarithm of its power."""
 
-    directions: Complex[Array, "K M d"]
-    log_power: Float[Array, " K"]
-    quantizers: Complex[Array, "L N N"]
+    directions: Complex[Array, "*F K M d"]
+    log_power: Float[Array, "*F K"]
+    quantizers: Complex[Array, "*F L N N"]
 
     @classmethod
     def of(cls, design: Design) -> "_Polar":
         power = transmit_power(design.beamformers) + jnp.finfo(design.beamformers.dtype).tiny
-        directions = design.beamformers * lax.rsqrt(power)[:, None, None]
-        return cls(directions, jnp.log(power), design.quantizers)
+        return cls(scaled(design.beamformers, lax.rsqrt(power)), jnp.log(power), design.quantizers)
 
     def design(self) -> Design:
-        amplitude = jnp.exp(jnp.minimum(self.log_power, 0) / 2)[:, None, None]
-        return Design(
-            _Polar.of(Design(self.directions, self.quantizers)).directions * amplitude,
-            self.quantizers,
-        )
+        directions = _Polar.of(Design(self.directions, self.quantizers)).directions
+        beamformers = scaled(directions, jnp.exp(self.log_power / 2))
+        return Design(within_power(beamformers), self.quantizers)
 
 
 class _Memory(NamedTuple):
@@ -96,7 +98,7 @@ class FirstOrderStep(Step):
 
     def init(self, start: Design) -> _Memory:
         weights = self.problem.weights
-        start = start._replace(beamformers=start.beamformers * (weights > 0)[:, None, None])
+        start = start._replace(beamformers=scaled(start.beamformers, weights > 0))
         unknown, one = jnp.full_like(weights, -jnp.inf), jnp.ones((), weights.dtype)
         shares = weights if self.problem.utility.smooth else jnp.sign(weights)
         return _Memory(
@@ -106,7 +108,7 @@ class FirstOrderStep(Step):
     def evaluate(self, state: Ascent, usual: bool) -> Trial:
         memory, weights = state.memory, self.problem.weights
         found = candidates.evaluate(self.problem, memory.candidate, fill=True)
-        rates, served = found.reception.rates_nats, weights > 0
+        rates, served = self.problem.mean(found.reception.rates_nats), weights > 0
         log_ratios = jnp.where(served, jnp.log(rates / weights), 0)
         shares = jax.nn.softmax(memory.log_shares - self._sharpness * log_ratios)
         multipliers = jnp.where(served, found.objective * shares / rates, 0)
@@ -165,40 +167,87 @@ class FirstOrderStep(Step):
         self, priced: Whitened, found: Evaluated, length: Float[Array, ""], rose: Bool[Array, ""]
     ) -> _Polar:
         """Step V and A, for a problem whose weights are the marginal weights."""
-        (beamformers, quantizers), fronthaul = found.design, priced.fronthaul
-        model = surrogate.build(priced, found.forwarded, found.reception, settled=True)
-        load = jnp.zeros_like(model.leakage)
-        if fronthaul.quantizes:
-            links = build_links(priced, found.forwarded, found.reception)
-            if not fronthaul.has_separate_limits:
-                links = links._replace(prices=_even_prices(priced, found, model, links))
-            load, change = priced_load(links), quantizers_at_prices(links)
-            change = jnp.where(rose, matmul(change, step_in_gain(links, change)), change)
-            quantizers = matmul(change, quantizers) if fronthaul.has_transform else quantizers
+        received = found.forwarded, found.reception
+        links = shared_links(priced, found) if priced.fronthaul.quantizes else None
 
-        def inner(left: Array, right: Array) -> Float[Array, "K 1 1"]:
-            product = (left.conj() * right).real.sum((1, 2), keepdims=True)
-            return jnp.maximum(product, jnp.finfo(product.dtype).tiny ** 0.5)
+        def of_subband(
+            flat: Whitened, own: Design, forwarded: Forwarded, heard: Reception, links: Links | None
+        ) -> tuple[Design, Array, Array]:
+            model = surrogate.build(flat, forwarded, heard, settled=True)
+            load, quantizers = jnp.zeros_like(model.leakage), own.quantizers
+            if links is not None:
+                if not flat.fronthaul.has_separate_limits:
+                    links = links._replace(prices=_even_prices(flat, found, model, links))
+                load = priced_load(links)
+                quantizers = turned_quantizers(flat, quantizers, links, rose)
+            beamformers, benefit, cost = _turned(flat.weights, own.beamformers, model, load, length)
+            return Design(beamformers, quantizers), benefit, cost
 
-        target = priced.weights[:, None, None] * matmul(model.own, model.inverse_root)
-        push, power = matmul(model.leakage + load, beamformers), inner(beamformers, beamformers)
-        benefit, cost = inner(beamformers, target), inner(beamformers, push)
-        price = jnp.maximum(benefit - cost, 0) / power  # of power, as if it were at its limit
-        slope = target * jnp.maximum(cost / benefit, 1) - push - price * beamformers
-        softness = price + _PROXIMAL * jnp.maximum(benefit, cost) / power
-        curvature = model.true_leakage + load
-        rounding = 64 * jnp.finfo(price.dtype).eps * jnp.abs(linalg.trace(model.leakage + load))
-        root = linalg.cholesky(linalg.plus_identity(curvature, softness[:, 0, 0] + rounding))
-        best = beamformers + linalg.solve_lower(root, linalg.solve_lower(root, slope), True)
-        turned = beamformers + length * _TURN * (
-            best * (benefit / inner(best, target)) - beamformers
+        turned, benefit, cost = priced.each(of_subband, found.design, *received, links)
+        polar = _Polar.of(turned)
+        return polar._replace(log_power=self._log_power(polar.log_power, benefit, cost, length))
+
+    def _log_power(
+        self,
+        log_power: Float[Array, "*F K"],
+        benefit: Float[Array, "*F K"],
+        cost: Float[Array, "*F K"],
+        length: Float[Array, ""],
+    ) -> Float[Array, "*F K"]:
+        rise = length * _POWER_STEP / (1 + self._sharpness) * jnp.log(benefit / cost)
+        return jnp.minimum(log_power + jnp.clip(rise, -_MOST_NEPERS, _MOST_NEPERS), 0)
+
+
+@pytree
+class FirstOrderBandStep(FirstOrderStep):
+    def _log_power(
+        self,
+        log_power: Float[Array, "F K"],
+        benefit: Float[Array, "F K"],
+        cost: Float[Array, "F K"],
+        length: Float[Array, ""],
+    ) -> Float[Array, "F K"]:
+        def log_mean(logs: Float[Array, "F K"]) -> Float[Array, "1 K"]:
+            return jax.nn.logsumexp(logs, 0, b=1 / len(logs), keepdims=True)
+
+        mean_benefit, mean_cost = (each.mean(0, keepdims=True) for each in (benefit, cost))
+        priced = jnp.maximum(mean_benefit - mean_cost, 0) * jnp.exp(log_power - log_mean(log_power))
+        even = jnp.maximum(mean_cost / mean_benefit, 1)
+        shift = (
+            length * _POWER_STEP / (1 + self._sharpness) * jnp.log(even * benefit / (cost + priced))
         )
-        turned = jnp.where(jnp.isfinite(turned).all((1, 2), keepdims=True), turned, beamformers)
+        shift = jnp.maximum(shift, jnp.log(_FAINTEST * mean_benefit / benefit))
+        shifted = log_power + jnp.clip(shift, -_MOST_NEPERS, _MOST_NEPERS)
+        mean = super()._log_power(log_mean(log_power), mean_benefit, mean_cost, length)
+        return shifted - log_mean(shifted) + mean
 
-        rise = length * _POWER_STEP / (1 + self._sharpness) * jnp.log(benefit / cost)[:, 0, 0]
-        polar = _Polar.of(Design(turned, quantizers))
-        log_power = polar.log_power + jnp.clip(rise, -_MOST_NEPERS, _MOST_NEPERS)
-        return polar._replace(log_power=jnp.minimum(log_power, 0))
+
+def _turned(
+    marginal_weights: Float[Array, " K"],
+    beamformers: Complex[Array, "K M d"],
+    model: Surrogate,
+    load: Complex[Array, "K M M"],
+    length: Float[Array, ""],
+) -> tuple[Complex[Array, "K M d"], Float[Array, " K"], Float[Array, " K"]]:
+    """Each beam after its turn, and its benefit and its cost before. `load` is at the prices."""
+
+    def inner(left: Array, right: Array) -> Float[Array, "K 1 1"]:
+        product = (left.conj() * right).real.sum((1, 2), keepdims=True)
+        return jnp.maximum(product, jnp.finfo(product.dtype).tiny ** 0.5)
+
+    target = marginal_weights[:, None, None] * matmul(model.own, model.inverse_root)
+    push, power = matmul(model.leakage + load, beamformers), inner(beamformers, beamformers)
+    benefit, cost = inner(beamformers, target), inner(beamformers, push)
+    price = jnp.maximum(benefit - cost, 0) / power  # of power, as if it were at its limit
+    slope = target * jnp.maximum(cost / benefit, 1) - push - price * beamformers
+    softness = price + _PROXIMAL * jnp.maximum(benefit, cost) / power
+    curvature = model.true_leakage + load
+    rounding = 64 * jnp.finfo(price.dtype).eps * jnp.abs(linalg.trace(model.leakage + load))
+    root = linalg.cholesky(linalg.plus_identity(curvature, softness[:, 0, 0] + rounding))
+    best = beamformers + linalg.solve_lower(root, linalg.solve_lower(root, slope), True)
+    turned = beamformers + length * _TURN * (best * (benefit / inner(best, target)) - beamformers)
+    turned = jnp.where(jnp.isfinite(turned).all((1, 2), keepdims=True), turned, beamformers)
+    return turned, benefit[:, 0, 0], cost[:, 0, 0]
 
 
 def _even_prices(

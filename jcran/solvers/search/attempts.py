@@ -15,15 +15,27 @@ from jaxtyping import Bool, Float, Int
 
 from jcran.compute import linalg
 from jcran.compute.loops import select
+from jcran.model.band import Band
 from jcran.model.whitened import Design, Whitened
 from jcran.optimisation.ascent import SKIPPED, Outcome, Stopping, followed_by, not_started
+from jcran.optimisation.utilities import WEIGHTED_SUM
 from jcran.solvers import working_set
-from jcran.solvers.search.moves import moves_for, perturbed
+from jcran.solvers.search import subbands
+from jcran.solvers.search.moves import Moves, Reorderings, UserExchanges, order_matters, perturbed
 
 EFFORT = 1
 
 _MOST_ATTEMPTS_A_LEVEL, _USERS_FOR_ONE_ATTEMPT = 4, 64
 _ROUGH_TOLERANCE = 1e-3
+
+
+def _moves_for(problem: Whitened) -> Moves:
+    if order_matters(problem):
+        return Reorderings()
+    if isinstance(problem, Band):  # where even a fair optimum leaves users silent in a subband
+        crowded = working_set.silences_users(problem.replace(utility=WEIGHTED_SUM))
+        return subbands.SubbandExchanges() if crowded else Moves()
+    return UserExchanges() if working_set.silences_users(problem) else Moves()
 
 
 class Searched(NamedTuple):
@@ -89,9 +101,10 @@ class Search:
         random = state.exhausted & (state.attempt > 1) & ~state.resumed
         # Among many users, a design that is all new seldom wins.
         restart = state.attempt % (2 * _MOST_ATTEMPTS_A_LEVEL // self._attempts_a_level) == 0
+        shake = subbands.perturbed if isinstance(problem, Band) else perturbed
         design = lax.cond(
             random,
-            lambda: perturbed(problem.of_users(best.order), best, state.attempt, restart),
+            lambda: shake(problem.of_users(best.order), best, state.attempt, restart),
             lambda: best.design,
         )
         found, exhausted = self._rounds(state, design, first | random)
@@ -149,7 +162,7 @@ class Search:
         the best design's. Also returns whether the moves ran out in time.
         """
         problem, stopping, best = self.problem, self.stopping, state.best
-        moves, gives_up = moves_for(problem), not problem.fronthaul.is_scalar
+        moves, gives_up = _moves_for(problem), not problem.fronthaul.is_scalar
 
         def one_round(now: _Round) -> _Round:
             current, left = now.current, state.last_iteration - now.current.iterations

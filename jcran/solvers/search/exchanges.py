@@ -9,7 +9,7 @@ from jaxtyping import Complex, Float, Int
 from jcran.compute import linalg
 from jcran.compute.indexing import largest, set_at
 from jcran.model.receivers import few_users
-from jcran.model.whitened import Design, Whitened
+from jcran.model.whitened import Design, Whitened, transmit_power
 from jcran.optimisation.ascent import Outcome
 from jcran.solvers import working_set
 from jcran.solvers.search import gains
@@ -54,13 +54,22 @@ def working_numbers(bs_antennas: int, users: int, user_antennas: int, cluster_an
 
 
 def propose(
-    problem: Whitened, current: Outcome, refused: Int[Array, "R 2"]
+    problem: Whitened,
+    current: Outcome,
+    refused: Int[Array, "R 2"],
+    power_prices: Float[Array, " K"] | None = None,
 ) -> tuple[Design, Int[Array, "n 2"]]:
-    """The design after the best exchanges, and their pairs (out, in), padded with `NO_USER`."""
+    """The design after the best exchanges, and their pairs (out, in), padded with `NO_USER`.
+
+    With `power_prices`, a newcomer pays for its power, and a user who leaves is repaid.
+    """
     design = current.design
     activity = working_set.activity(problem, design.beamformers, current.rates_nats)
     now = incumbent(problem, design, working_set.most_active(problem, activity))
-    best = _best_apart(shortlist(problem, now, activity, refused), most_at_once(problem))
+    bills = None
+    if power_prices is not None:
+        bills = power_prices, power_prices * transmit_power(design.beamformers)
+    best = _best_apart(shortlist(problem, now, activity, refused, bills), most_at_once(problem))
     made = best.gains > LEAST_GAIN * current.objective
     leaving, entering = jnp.where(made[:, None], best.pairs, len(activity)).T
     beams = working_set.as_newcomers(best.beams)
@@ -70,13 +79,22 @@ def propose(
 
 
 def shortlist(
-    problem: Whitened, now: Incumbent, activity: Float[Array, " K"], refused: Int[Array, "R 2"]
+    problem: Whitened,
+    now: Incumbent,
+    activity: Float[Array, " K"],
+    refused: Int[Array, "R 2"],
+    bills: tuple[Float[Array, " K"], Float[Array, " K"]] | None = None,
 ) -> Exchanges:
-    """Score exactly the pairs that would gain most if the newcomer disturbed nobody."""
+    """Score exactly the pairs that would gain most if the newcomer disturbed nobody.
+
+    `bills` are what each user would pay for unit power, and what it pays now.
+    """
     room, users = len(now.users), len(activity)
     places, silent = jnp.arange(room), activity < 1
     scores = gains.swap_gains(problem, now, places, now.users).gain[:, None]
     scores += problem.weights[None] * jnp.log1p(best_sinr(now))
+    if bills is not None:
+        scores += bills[1][now.users, None] - bills[0][None]
     # One silent user's place stands for all of them: to take it is to come without anyone leaving.
     may_leave = ~silent[now.users] | (places == jnp.argmin(activity[now.users]))
     may_enter = silent[None] | (now.users[:, None] == jnp.arange(users)[None])
@@ -92,6 +110,8 @@ def shortlist(
     beams = _beams(swaps)[..., : now.signal.shape[1]]
     strengths, powers = gains.strengths(swaps, beams[..., 0].T), jnp.array(_POWERS, activity.dtype)
     by_power = lax.map(lambda power: gains.gains(swaps, strengths, power), powers)
+    if bills is not None:
+        by_power += bills[1][now.users[places]][None] - powers[:, None] * bills[0][entering][None]
     gain = by_power.max(0)
     return Exchanges(
         jnp.stack([now.users[places], entering], 1),

@@ -104,7 +104,7 @@ class Reorderings(Moves):
         made = allowed & (memory.left > 0) & (order != memory.order).any()
         order = jnp.where(made, order, jnp.asarray(current.order))
         places = jnp.argsort(jnp.asarray(current.order))[order]
-        design = current.design._replace(beamformers=current.design.beamformers[places])
+        design = current.design.of_users(places)
         return Move(design, order, made, memory)
 
     def learn(self, problem: Whitened, move: Move, current: Outcome, result: Outcome) -> _Tried:
@@ -123,12 +123,6 @@ def _marginal_shares(problem: Whitened, found: Outcome) -> Float[Array, " K"]:
 def order_matters(problem: Whitened) -> bool:
     """Whether the best decoding order depends on the design."""
     return problem.utility.fair and problem.receiver.cancels
-
-
-def moves_for(problem: Whitened) -> Moves:
-    if order_matters(problem):
-        return Reorderings()
-    return UserExchanges() if working_set.silences_users(problem) else Moves()
 
 
 def perturbed(
