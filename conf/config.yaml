@@ -25,9 +25,12 @@ quantizer: ideal # or entropy_coded, lloyd_max, uniform, bfp
 transform: designed # or per_antenna, for a real quantizer
 max_dimensions: null # or the most that a BS forwards
 limits: band # with subbands; or per_subband, or long_term for the fading draws too
+lsfd: optimal # or nearly_optimal, or none, for the distributed methods
+power_control: full # or fractional, for the methods of fixed powers
 schemes: null # or a list of mappings, each overriding some of the keys above
 
 fronthaul_mbps: 120 # the mean capacity of a link: a number or a list; null is a sites file's
+total_fronthaul_mbps: null # or the sum over all links, in place of fronthaul_mbps
 fronthaul_shares: null # or the relative capacity of each link
 streams: 1
 drops: null # 100 generated drops, or all of a file's
@@ -40,6 +43,14 @@ solver:
   greedy_start: null # false starts every user; null is true, except under proportional fairness
   rho: 0.0
   history: false
+
+outage_mbps: null # or the rate below which a user is in outage
+power_model: # for the energy efficiency
+  amplifier_efficiency: 0.4
+  user_w: 0.1
+  antenna_w: 0.2
+  link_w: 0.825
+  link_w_per_gbps: 0.25
 
 upper_bound: false
 training_drops: 32

@@ -1,16 +1,18 @@
 from . import api as api
 from . import network as network
-from .api import evaluate, fill_links, measure, schedule, solve, upper_bound
+from .api import evaluate, fill_links, lsfd_rates, measure, schedule, solve, upper_bound
 from .base.input_warnings import InputWarning
 from .network.files import load_channels
 from .network.parameters import CellFree, FileScenario, Network
 from .problem import Problem
 from .report import merge_sweep
+from .report.outside import add_rates
 from .report.plots import (
     plot_convergence,
     plot_rate_cdf,
     plot_rate_vs_cluster_size,
     plot_rate_vs_fronthaul,
+    plot_sweep,
 )
 from .report.style import figure_style
 from .report.summary import summarize
@@ -18,8 +20,9 @@ from .schemes.scheme import Scheme
 from .simulation.drawing import draw_problem
 from .simulation.results import load_results
 from .simulation.runner import simulate
-from .simulation.study import Scheduler, Solver, Study
+from .simulation.study import PowerModel, Scheduler, Solver, Study
 from .solution import Evaluation, Measurement, Schedule, Solution, Status
+from .sweeps import sweep
 
 __all__ = [
     "CellFree",
@@ -28,6 +31,7 @@ __all__ = [
     "InputWarning",
     "Measurement",
     "Network",
+    "PowerModel",
     "Problem",
     "Schedule",
     "Scheduler",
@@ -36,21 +40,25 @@ __all__ = [
     "Solver",
     "Status",
     "Study",
+    "add_rates",
     "draw_problem",
     "evaluate",
     "figure_style",
     "fill_links",
     "load_channels",
     "load_results",
+    "lsfd_rates",
     "measure",
     "merge_sweep",
     "plot_convergence",
     "plot_rate_cdf",
     "plot_rate_vs_cluster_size",
     "plot_rate_vs_fronthaul",
+    "plot_sweep",
     "schedule",
     "simulate",
     "solve",
     "summarize",
+    "sweep",
     "upper_bound",
 ]

@@ -1,10 +1,11 @@
 import io
 
+import known_results
 import matplotlib.pyplot as plt
 import pandas as pd
 import pytest
 
-from examples import learned_design, own_method
+from examples import access_points, learned_design, own_method
 
 
 def test_the_competitor_is_feasible_and_lies_between_separate_and_joint_design(in_tmp_path, capsys):
@@ -13,6 +14,15 @@ def test_the_competitor_is_feasible_and_lies_between_separate_and_joint_design(i
     table = pd.read_csv(io.StringIO(capsys.readouterr().out), sep=r"\s+")
     joint, separate, own = table[table.fronthaul_mbps == 20].cell_rate_mbps
     assert separate < own < joint and len(table) == 12 and not table.failed.any()
+
+
+@pytest.mark.slow
+def test_more_access_points_at_one_total_fronthaul_help_small_cells(in_tmp_path):
+    curves = known_results.curves(access_points.main((4, 8, 16), drops=4))
+    plt.close("all")
+    assert list(curves) == ["inverse_gain", "L-MMSE", "Small cells"]
+    stations, rates = curves["Small cells"]
+    assert stations.tolist() == [4, 8, 16] and rates[0] < rates[1] < rates[2]
 
 
 @pytest.mark.slow

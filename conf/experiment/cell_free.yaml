@@ -1,5 +1,5 @@
 # @package _global_
-# What do estimation and fronthaul cost a cell-free network? See docs/cell-free.md.
+# Centralised, distributed or small cells, at equal fronthaul? See docs/cell-free.md.
 defaults:
   - override /scenario: cell_free
 
@@ -9,11 +9,11 @@ scenario: # the book's density of BSs and its four users a pilot, on a smaller s
   users: 16
   side_m: 600.0
   pilot_length: 4
-  fading_draws: 8
-csi: [perfect, estimated]
-utility: [sum, min]
-fronthaul_mbps: [50, 100, 200, 400]
-drops: 32
+  fading_draws: 64
+method: [sca, fixed_power, l_mmse, lp_mmse, mr, small_cells]
+fronthaul_mbps: [12.5, 25, 50, 100, 200, 400]
+outage_mbps: 20.0
+drops: 24
 solver:
   max_iterations: 1000
   tolerance: 1.0e-4

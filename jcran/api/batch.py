@@ -12,6 +12,7 @@ from jcran.base.batches import broadcast
 from jcran.compute import execution, primitives
 from jcran.compute.compiler import Kernel, map_drops, on_cpu
 from jcran.compute.execution import UNOBSERVED, Calls
+from jcran.methods.method import STATISTICS
 from jcran.problem import RANKS, Problem, with_subbands
 
 # The arrays that may come with each drop, and their axes after the batch.
@@ -19,7 +20,10 @@ _RANKS = RANKS | dict(beamformers=3, quantizers=3)
 _RANKS |= dict(decoding_order=1, decompression_order=1)
 _RANKS |= dict(start_decoding_order=1, start_decompression_order=1)
 _RANKS |= dict(objective=0, bits=2)
-_COMPLEX = ("channel", "noise", "channel_error", "beamformers", "quantizers")
+_RANKS |= dict(estimates=5, true_channels=5, mean_gains=3, output_power=2, heeded_power=2)
+_RANKS |= STATISTICS
+_COMPLEX = {"channel", "noise", "channel_error", "beamformers", "quantizers", "covariances"}
+_COMPLEX |= {"estimates", "true_channels", "mean_gains"}
 
 
 class Drops(NamedTuple):
@@ -37,7 +41,7 @@ class Drops(NamedTuple):
         arrays = self.problem.arrays() | self.arrays
         kinds = (float, complex) if self.double else (np.float32, np.complex64)
         for name, array in arrays.items():
-            if name != "clusters" and not name.endswith("order"):
+            if name not in ("clusters", "pilots") and not name.endswith("order"):
                 arrays[name] = array.astype(kinds[name in _COMPLEX], copy=False)
         arrays = broadcast(arrays, with_subbands(_RANKS, self.problem.wideband))
         if not math.prod(arrays["channel"].shape[:-4]):
@@ -45,13 +49,17 @@ class Drops(NamedTuple):
         others = {name: arrays.pop(name) for name in self.arrays}
         return Drops(self.problem.with_arrays(**arrays), others)
 
-    def first_problem(self) -> Problem:
-        """The first drop, as a kernel will see it. Call this in the drops' precision."""
-        first = (
-            self.problem[(0,) * rank] if (rank := len(self.problem.batch_shape)) else self.problem
+    @property
+    def statistics(self) -> dict[str, Any]:
+        return {name: array for name, array in self.arrays.items() if name in STATISTICS}
+
+    def first(self) -> tuple[Problem, dict[str, Any]]:
+        """The first drop and its statistics, as a kernel sees them. Call it in their precision."""
+        index = (0,) * len(self.problem.batch_shape)
+        first = jax.tree.map(lambda leaf: leaf[index], Drops(self.problem, self.statistics))
+        return jax.tree.map(
+            lambda leaf: execution.cast(leaf, self.double), tuple(first.broadcast())
         )
-        problem = Drops(first, {}).broadcast().problem
-        return jax.tree.map(lambda leaf: execution.cast(leaf, self.double), problem)
 
 
 def run(

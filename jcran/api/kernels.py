@@ -33,7 +33,7 @@ def prepared(
     """
     asked = options.for_sum_rate() if time_shared else options
     with jax.enable_x64(double):
-        ready = options.method.prepared(lambda: held_constant(drops()).first_problem(), asked)
+        ready = options.method.prepared(lambda: held_constant(drops()).first(), asked)
     return ready.replace(model=options.model)
 
 
@@ -61,18 +61,20 @@ def _run(kernel: Kernel, drops: Drops, shared: Any, options: Options, calls: Cal
 
 
 def _solve_drop(drop: Drops, options: Options) -> Solution:
-    return options.method.solve(drop.problem, _given(drop.arrays), options)
+    return options.method.solve(drop.problem, _given(drop), options)
 
 
 def _schedule_drop(drop: Drops, shared: tuple[Options, Limits]) -> Schedule:
-    return time_sharing.schedule(drop.problem, _given(drop.arrays), *shared)
+    return time_sharing.schedule(drop.problem, _given(drop), *shared)
 
 
 def _bound_drop(drop: Drops, stopping: Stopping) -> Float[Array, ""]:
     return sum_rate_bound(drop.problem, stopping)
 
 
-def _given(arrays: dict[str, Any]) -> Given:
+def _given(drop: Drops) -> Given:
+    arrays = drop.arrays
     start = Design(arrays["beamformers"], arrays["quantizers"]) if "beamformers" in arrays else None
     own = Orders(arrays.get("start_decoding_order"), arrays.get("start_decompression_order"))
-    return Given(Orders(decompression=arrays.get("decompression_order")), start, own)
+    orders = Orders(decompression=arrays.get("decompression_order"))
+    return Given(orders, start, own, statistics=drop.statistics)

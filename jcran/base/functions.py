@@ -9,7 +9,7 @@ import re
 import sysconfig
 import traceback
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Any
 
@@ -61,17 +61,17 @@ def name_of(function: Callable) -> str:
     return name.replace("/", "_") or "own"
 
 
-def with_needed_arguments(function: Callable, **offered: Any) -> Callable:
-    """Bind those of `offered` for which it has a parameter without a default."""
+def needed_arguments(function: Callable, offered: Collection[str]) -> tuple[str, ...]:
+    """Those of the names for which it has a parameter without a default."""
     with contextlib.suppress(TypeError, ValueError):  # no signature
         parameters = inspect.signature(function).parameters.values()
-        needed = {
-            p.name: offered[p.name]
-            for p in parameters
-            if p.name in offered and p.default is p.empty
-        }
-        return functools.partial(function, **needed) if needed else function
-    return function
+        return tuple(p.name for p in parameters if p.name in offered and p.default is p.empty)
+    return ()
+
+
+def with_needed_arguments(function: Callable, **offered: Any) -> Callable:
+    needed = {name: offered[name] for name in needed_arguments(function, offered)}
+    return functools.partial(function, **needed) if needed else function
 
 
 def hash_of_program(program: ClosedJaxpr) -> str:

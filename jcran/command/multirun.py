@@ -22,7 +22,7 @@ from jcran.command.hydra_workarounds import outliving_lost_jobs
 from jcran.simulation.results import SWEEP_FILE
 
 _RESUMABLE_KEYS = "drops", "chunk_size", "memory_limit_gb", "progress", "cache"
-_REPORT_KEYS = "export", "figure_size"
+_REPORT_KEYS = "export", "figure_size", "outage_mbps"
 _KILLED = "It may have run out of memory or time. To go on, repeat the command with hydra.sweep.dir"
 
 

@@ -28,7 +28,7 @@ def warnings(
         given += schema.changed(settings)
         given += [key for key in SCHEME_KEYS if config.get(key) != getattr(Scheme, key)]
         for name, plan in plans.items():
-            given += [config_key(key, name) for key in schema.changed(plan.study)]
+            given += [config_key(key, name) for key in plan.changed_keys]
     given = [key for key in given if not _is_null(config, key)]
     idle = _unused_by_studies(plans) | unused.from_rules(_rules(config, settings, plans, hydra))
     for plan in plans.values():

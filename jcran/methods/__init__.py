@@ -3,12 +3,18 @@
 from typing import Any
 
 from jcran.base.choices import Table
-from jcran.methods import baseline, lbfgs, sca, separate
+from jcran.methods import baseline, fixed_power, lbfgs, sca, separate
 from jcran.methods.method import Method
 from jcran.methods.own import OwnMethod
 
 METHODS: Table[Method] = Table(
-    "method", sca.ACCELERATED, sca.PLAIN, separate.METHOD, lbfgs.METHOD, baseline.METHOD
+    "method",
+    sca.ACCELERATED,
+    sca.PLAIN,
+    separate.METHOD,
+    lbfgs.METHOD,
+    baseline.METHOD,
+    *fixed_power.METHODS,
 )
 
 

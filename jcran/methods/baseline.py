@@ -13,7 +13,7 @@ from jcran.solution import Solution
 from jcran.solvers.start import strongest_directions
 
 
-class _InOwnCells(BuiltIn):
+class InOwnCells(BuiltIn):
     def simplified(self, problem: Whitened) -> Whitened:
         return problem.unquantized()
 
@@ -36,7 +36,7 @@ class _InOwnCells(BuiltIn):
         )
 
 
-class _Associating(_InOwnCells):
+class _Associating(InOwnCells):
     """The same design, after a search for each user's BS."""
 
     def solve(self, problem: Problem, given: Given, options: Options) -> Solution:
@@ -44,7 +44,7 @@ class _Associating(_InOwnCells):
 
 
 # The paper's baseline. It takes clusters of one BS, which in a study are the users' own cells.
-IN_OWN_CELLS = _InOwnCells(
+IN_OWN_CELLS = InOwnCells(
     name="baseline",
     summary="No cooperation: each BS decodes its own users, and forwards their bits.",
     solver_keys=SEARCH_KEYS,

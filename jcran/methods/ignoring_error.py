@@ -1,14 +1,13 @@
 """Any method, designing as if the estimates were the channels, and scored under their error."""
 
 import dataclasses
-from collections.abc import Callable
 from functools import partial
 
 import jax
 import jax.numpy as jnp
 
 from jcran.methods import association, reporting
-from jcran.methods.method import Given, Method, Options
+from jcran.methods.method import Example, Given, Method, Options
 from jcran.methods.stages import BuiltIn
 from jcran.model import filling
 from jcran.model.whitened import Design
@@ -39,8 +38,12 @@ class IgnoringError(Method):
     def fingerprint(self) -> str:
         return self.method.fingerprint
 
-    def prepared(self, example: Callable[[], Problem], options: Options) -> Options:
-        ready = self.method.prepared(lambda: _without_error(example()), options)
+    def prepared(self, example: Example, options: Options) -> Options:
+        def without_error() -> tuple[Problem, dict]:
+            problem, statistics = example()
+            return _without_error(problem), statistics
+
+        ready = self.method.prepared(without_error, options)
         return ready.replace(method=self.of(ready.method))
 
     def solve(self, problem: Problem, given: Given, options: Options) -> Solution:

@@ -17,6 +17,10 @@ from jcran.problem import Problem
 from jcran.solution import Solution
 
 DESIGN_PAIR = "a pair (beamformers, quantizers)"
+# What a study can tell a user's own method, with the axes of each after the batch.
+STATISTICS = dict(gains=2, covariances=4, pilots=1)
+# A drop like those that are to be solved, with its statistics.
+Example = Callable[[], tuple[Problem, dict[str, Any]]]
 SEARCH_KEYS = ("max_iterations", "tolerance", "effort")
 
 
@@ -64,6 +68,7 @@ class Given(NamedTuple):
     start: Design | None = None
     start_orders: Orders = Orders()
     suggestion: Design | None = None
+    statistics: dict[str, Array] | None = None
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -72,6 +77,9 @@ class Method(Choice):
 
     Attributes:
         solver_keys: The fields of `Solver` that it reads.
+        scheme_keys: The fields of `Scheme` that few methods read, and it does.
+        receiver: The name of the only receiver that it has, whatever a scheme says.
+        maximises: Its powers and beams are chosen for the utility.
         cooperative: BSs forward signals. If not, each decodes its own users, and a study's
             compression, clusters and shared budget do not apply.
         joint: It ascends the objective itself, in beamformers and quantizers together. So it can
@@ -87,6 +95,9 @@ class Method(Choice):
     """
 
     solver_keys: tuple[str, ...] = ("max_iterations", "tolerance")
+    scheme_keys: tuple[str, ...] = ()
+    receiver: str | None = None
+    maximises: bool = True
     cooperative: bool = True
     joint: bool = False
     shares_budget: bool = False
@@ -102,7 +113,11 @@ class Method(Choice):
         """What tells apart two versions of a user's own method, once it is prepared."""
         return ""
 
-    def prepared(self, example: Callable[[], Problem], options: Options) -> Options:
+    def wanted_statistics(self) -> tuple[str, ...]:
+        """Those of `STATISTICS` that it must be given."""
+        return ()
+
+    def prepared(self, example: Example, options: Options) -> Options:
         """The options with this method ready for drops like the example."""
         return options.replace(method=self)
 

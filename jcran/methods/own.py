@@ -19,7 +19,7 @@ from jax import Array
 from jcran.base import checks, functions
 from jcran.methods import reporting
 from jcran.methods.local import isolated_problem
-from jcran.methods.method import DESIGN_PAIR, Given, Method, Options
+from jcran.methods.method import DESIGN_PAIR, STATISTICS, Example, Given, Method, Options
 from jcran.model import filling
 from jcran.model.whitened import Design
 from jcran.problem import Problem
@@ -49,6 +49,7 @@ class OwnMethod(Method):
             summary="A function of your own.",
             function=function,
             solver_keys=(),
+            maximises=False,
             shares_budget=True,
             takes_quantization=True,
             takes_subbands=True,
@@ -78,7 +79,10 @@ class OwnMethod(Method):
         named = isinstance(self.function, str)
         return functions.imported("method", self.function) if named else self.function
 
-    def prepared(self, example: Callable[[], Problem], options: Options) -> Options:
+    def wanted_statistics(self) -> tuple[str, ...]:
+        return functions.needed_arguments(self.imported(), STATISTICS)
+
+    def prepared(self, example: Example, options: Options) -> Options:
         model, quantization = options.model, options.model.quantization
         function = functions.with_needed_arguments(
             self.imported(),
@@ -90,12 +94,19 @@ class OwnMethod(Method):
             max_dimensions=quantization.max_dimensions,
         )
         on_host = dataclasses.replace(self, function=function, on_host=True, code_hash="host")
-        problem = example()
-        if not checks.is_traced(problem) and _gives_no_jax_arrays(function, problem):
+        problem, statistics = example()
+        if missing := set(self.wanted_statistics()) - statistics.keys():
+            raise ValueError(
+                f"method {self.name} asks for {' and '.join(sorted(missing))}, which only a study "
+                "has. For solve, bind them with functools.partial"
+            )
+        if not checks.is_traced(problem) and _gives_no_jax_arrays(function, problem, statistics):
             return options.replace(method=on_host)
         try:
             # Fresh wrappers, or JAX would hand back an earlier trace with values since changed.
-            first, second = (jax.make_jaxpr(partial(on_host._call))(problem) for _ in range(2))
+            first, second = (
+                jax.make_jaxpr(partial(on_host._call))(problem, statistics) for _ in range(2)
+            )
         except ValueError as error:
             if not checks.is_traced(problem):
                 return options.replace(method=on_host)
@@ -112,8 +123,8 @@ class OwnMethod(Method):
         return options.replace(method=traced, captured=captured)
 
     def solve(self, problem: Problem, given: Given, options: Options) -> Solution:
-        seen = isolated_problem(problem) if options.local else problem
-        design = self._on_host(seen) if self.on_host else self._compiled(seen, options.captured)
+        seen = isolated_problem(problem) if options.local else problem, given.statistics or {}
+        design = self._on_host(*seen) if self.on_host else self._compiled(seen, options.captured)
         if options.local:
             quantizers = _refill(problem, options.model, *design, given.orders)
             design = design._replace(quantizers=quantizers)
@@ -122,27 +133,27 @@ class OwnMethod(Method):
             return solution
         return dataclasses.replace(solution, history=jnp.full_like(blank, solution.objective))
 
-    def _compiled(self, problem: Problem, captured: tuple[Array, ...]) -> Design:
+    def _compiled(self, seen: tuple[Problem, dict], captured: tuple[Array, ...]) -> Design:
         assert self.program is not None
         (jaxpr, constants), values = self.program, iter(captured)
         constants = [
             next(values).astype(variable.aval.dtype) if each is None else each
             for each, variable in zip(constants, jaxpr.constvars, strict=True)
         ]
-        return Design(*jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(problem)))
+        return Design(*jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(seen)))
 
-    def _on_host(self, problem: Problem) -> Design:
+    def _on_host(self, problem: Problem, statistics: dict) -> Design:
         """Call the function on copies, so that it cannot change the problem it is scored on."""
-        problem = jax.tree.map(np.array, problem)
+        problem, statistics = jax.tree.map(np.array, (problem, statistics))
         # A drop that is already lost, as after a failed slot, is not the function's to see.
         lost = any(np.isnan(array).any() for array in jax.tree.leaves(problem))
-        return _no_design(problem) if lost else self._call(problem)
+        return _no_design(problem) if lost else self._call(problem, statistics)
 
     @jax.default_matmul_precision("highest")
-    def _call(self, problem: Problem) -> Design:
+    def _call(self, problem: Problem, statistics: dict) -> Design:
         dtype, shapes = problem.channel.dtype, problem.design_shapes
         try:
-            returned = self.function(problem)
+            returned = self.function(problem, **statistics)
         except MemoryError:
             raise
         except Exception as error:
@@ -169,10 +180,11 @@ class OwnMethod(Method):
 
 
 @jax.default_matmul_precision("highest")
-def _gives_no_jax_arrays(function: Callable, problem: Problem) -> bool:
+def _gives_no_jax_arrays(function: Callable, problem: Problem, statistics: dict) -> bool:
     """Whether it is host code. JAX code may raise on NumPy arrays, and a true fault shows later."""
     try:
-        returned = function(jax.tree.map(np.array, problem))
+        problem, statistics = jax.tree.map(np.array, (problem, statistics))
+        returned = function(problem, **statistics)
     except Exception:
         return False
     return not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(returned))

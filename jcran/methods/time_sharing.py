@@ -139,7 +139,8 @@ def schedule(problem: Problem, given: Given, options: Options, limits: Limits) -
             limit = jnp.where(
                 is_known, 0, jnp.where(quick, _QUICK_ITERATIONS, stopping.max_iterations)
             )
-            made = design(weights, Given(given.orders, suggestion=suggestion), tolerance, limit)
+            own = Given(given.orders, suggestion=suggestion, statistics=given.statistics)
+            made = design(weights, own, tolerance, limit)
             new = select(is_known, new, made)
         return _with_design(model, problem.weights, state, parent, new, is_known, quick, limits)
 

@@ -53,3 +53,9 @@ def masked_sum(
     """Entry k is the sum of the matrices j for which mask[k, j] holds."""
     packed = linalg.pack(hermitian)
     return linalg.unpack(linalg.contract("kj,jab->kab", mask.astype(packed.dtype), packed))
+
+
+def sharing_a_station(clusters: Bool[Array, "*batch K L"]) -> Bool[Array, "*batch K K"]:
+    """Whether two users' clusters have a BS in common."""
+    counts = clusters.astype("float32")
+    return counts @ counts.swapaxes(-1, -2) > 0

@@ -14,10 +14,10 @@ from jcran.base.checks import Tensor
 
 
 class Sample(NamedTuple):
-    """One fading draw of one drop."""
+    """One fading draw of one drop, or a block of them, which share all but their channels."""
 
     drop: Int[Tensor, ""]
-    draw: Int[Tensor, ""]
+    draw: Int[Tensor, "*block"]
 
 
 class Prior(NamedTuple):
@@ -41,7 +41,7 @@ class Estimate(NamedTuple):
 class Drop(NamedTuple):
     """The channels of one placement. `closeness` ranks the BSs for each user.
 
-    With pilots, estimation takes the `prior`, and puts in its place the `estimate`, and
+    With pilots, estimation takes the `prior`. It gives the `estimate`, each user's `pilot`, and
     `dcc`, which says which BSs serve each user under dynamic cooperation clustering.
     """
 
@@ -54,6 +54,7 @@ class Drop(NamedTuple):
     prior: Prior | None = None
     estimate: Estimate | None = None
     dcc: Bool[Tensor, "K L"] | None = None
+    pilot: Int[Tensor, " K"] | None = None
 
 
 for _record in (Prior, Estimate, Drop):

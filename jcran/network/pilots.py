@@ -4,6 +4,7 @@ A user of M antennas takes M orthogonal sequences, which together count as one p
 """
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -50,11 +51,13 @@ def estimate(
     contamination = _summed(others, linalg.gram(root))
     disturbance = linalg.cholesky(linalg.identity_like(contamination) + contamination)
     heard = amplitude * _summed(sharing, channel - mean) + noise
-    seen, heard = (adjoint(linalg.solve_lower(disturbance, each)) for each in (root, heard))
+    seen = adjoint(linalg.solve_lower(disturbance, root))
     shrinkage = linalg.invert_lower(roots.covariance_root(seen))
     error_root = matmul(jnp.asarray(prior.root), adjoint(shrinkage))
-    found = matmul(error_root, matmul(shrinkage, matmul(seen, adjoint(heard))))
-    return Estimate(mean + found, linalg.gram(error_root))
+    # The filter is the same for every draw, so `vmap` over draws works it out once.
+    filters = linalg.solve_lower(disturbance, adjoint(matmul(shrinkage, seen)), transposed=True)
+    filters = linalg.materialize(matmul(error_root, adjoint(filters)))
+    return Estimate(mean + matmul(filters, heard), linalg.gram(error_root))
 
 
 def _summed(
@@ -72,19 +75,25 @@ class Pilots:
     energy_mw: Float[Array, ""] | float
 
 
-def estimate_drop(given: tuple[Drop, Sample], sent: Pilots) -> tuple[Estimate, Bool[Array, "K L"]]:
-    """One drop's MMSE estimate from its pilots, and its DCC clusters."""
+def estimate_drop(
+    given: tuple[Drop, Sample], sent: Pilots
+) -> tuple[Estimate, Bool[Array, "K L"], Int[Array, " K"]]:
+    """The MMSE estimates of a drop's block of draws, its DCC clusters, and each user's pilot."""
     (drop, sample), pilots = given, sent.count
-    seed, energy_mw = sent.seed, jnp.asarray(sent.energy_mw)
-    assert drop.prior is not None
-    gain = jnp.asarray(drop.prior.gain)
+    prior = drop.prior
+    assert prior is not None
+    gain, snr = jnp.asarray(prior.gain), jnp.asarray(sent.energy_mw) / drop.noise_mw
     pilot = assign(gain, pilots)
-    stations, _, *antennas = drop.channel.shape
-    with jax.threefry_partitionable(False):
-        key = jax.random.fold_in(drop_key(seed, sample.drop), jnp.uint32(_NOISE_STREAM))
-        noise = complex_normal(key_of_draw(key, sample.draw), (stations, pilots, *antennas))
-    sharing = pilot[:, None] == pilot[None]
-    found = estimate(
-        drop.prior, jnp.asarray(drop.channel), noise[:, pilot], sharing, energy_mw / drop.noise_mw
-    )
-    return found, dynamic_cooperation(gain, pilot, pilots)
+    stations, _, *antennas = drop.channel.shape[-4:]
+
+    def of_draw(channel: Complex[Array, "L K N M"], draw: Int[Array, ""]) -> Estimate:
+        with jax.threefry_partitionable(False):
+            key = jax.random.fold_in(drop_key(sent.seed, sample.drop), jnp.uint32(_NOISE_STREAM))
+            noise = complex_normal(key_of_draw(key, draw), (stations, pilots, *antennas))
+        return estimate(prior, channel, noise[:, pilot], pilot[:, None] == pilot[None], snr)
+
+    of_block: Any = of_draw
+    for _ in jnp.shape(sample.draw):
+        of_block = jax.vmap(of_block, out_axes=Estimate(0, None))  # type: ignore[arg-type]
+    found = of_block(jnp.asarray(drop.channel), sample.draw)
+    return found, dynamic_cooperation(gain, pilot, pilots), pilot

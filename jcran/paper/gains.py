@@ -16,11 +16,10 @@ from matplotlib.axes import Axes
 from jcran.paper.figures import ALGORITHMS, Algorithm
 from jcran.report import colours, curves, layout, marks
 from jcran.report.appearance import appearance
-from jcran.report.measures import GEOMETRIC_MEAN
+from jcran.report.measures import GEOMETRIC_MEAN, interval_columns
 from jcran.report.sizes import LEAST_FONT_PT
 from jcran.report.statistics import paired_percent
 from jcran.report.stored import read_case
-from jcran.report.summary import interval_columns
 from jcran.schemes.scheme import Scheme
 
 
@@ -99,7 +98,7 @@ def draw(
         compared = compared[["geomean_percent", "low_percent", "high_percent"]]
         means = partial(_draw_means, cases=cases, compared=compared, schemes=schemes)
         leads = partial(_draw_leads, compared=compared, leads=list(_leads(schemes)))
-        panels += [layout.Panel(means, curves.at_capacity(mbps)), layout.Panel(leads)]
+        panels += [layout.Panel(means, curves.at_capacity(mbps, summary)), layout.Panel(leads)]
     return layout.write(panels, stem)
 
 

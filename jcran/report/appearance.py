@@ -5,28 +5,44 @@ print in grey and for readers with colour blindness. A key's default has no colo
 """
 
 from collections.abc import Iterable
+from functools import partial
 from typing import NamedTuple
 
 from jcran.report import colours
 
 
 class Appearance(NamedTuple):
-    """How a choice is drawn. `of_bound` tells its upper bound from the others in a legend."""
+    """How a choice is drawn.
+
+    In a legend, `of_bound` tells its upper bound from the others, and a method's `operation` is
+    named where another kind is beside it.
+    """
 
     label: str
     colour: str | None = None
     marker: str = "o"
     dashed: bool = False
     of_bound: str = ""
+    operation: str = ""
 
+
+_centralised = partial(Appearance, operation="centralised")
+_distributed = partial(Appearance, operation="distributed")
+UNCHECKED = " (unchecked)"  # ends the name of rates that jcran did not compute
 
 APPEARANCES = {
     "method": {
-        "sca": Appearance("joint"),
-        "sca_plain": Appearance("joint by plain SCA", "#882255", "v"),
-        "separate": Appearance("separate", "#DB8F00", "^"),
-        "lbfgs": Appearance("joint by L-BFGS", "#8A8A22", "D"),
+        "sca": _centralised("joint"),
+        "sca_plain": _centralised("joint by plain SCA", "#882255", "v"),
+        "separate": _centralised("separate", "#DB8F00", "^"),
+        "lbfgs": _centralised("joint by L-BFGS", "#8A8A22", "D"),
         "baseline": Appearance("baseline", "#000000", "x"),
+        "fixed_power": _centralised("fixed powers", "#1B9E9E", "s"),
+        "p_mmse": _centralised("P-MMSE", "#5F6FD8", "P"),
+        "l_mmse": _distributed("L-MMSE", "#CC3311", "^"),
+        "lp_mmse": _distributed("LP-MMSE", "#E69500", "v"),
+        "mr": _distributed("MR", "#9B3FA8", "D"),
+        "small_cells": Appearance("small cells", "#2B2B2B", "x"),
     },
     "compression": {
         "single_user": Appearance("single-user"),
@@ -73,7 +89,16 @@ APPEARANCES = {
     "limits": {
         "band": Appearance("shared across the band"),
         "per_subband": Appearance("each subband alone", "#A6611A", "x", of_bound=", each subband"),
-        "long_term": Appearance("long-term limits", "#6A3D9A", "D", of_bound=", long-term limits"),
+        "long_term": Appearance("long-term limits", "#5E4FA2", "D", of_bound=", long-term limits"),
+    },
+    "lsfd": {
+        "optimal": Appearance("optimal LSFD"),
+        "nearly_optimal": Appearance("nearly optimal LSFD", "#3C8D40", "s"),
+        "none": Appearance("no LSFD", "#9C2F2F", "x"),
+    },
+    "power_control": {
+        "full": Appearance("full power"),
+        "fractional": Appearance("fractional power control", "#B8560F", "P"),
     },
 }
 

@@ -12,13 +12,12 @@ from matplotlib.ticker import MaxNLocator
 from jcran.report import marks
 from jcran.report.looks import Looks, appearances_of, capitalised, fields_of
 from jcran.report.marks import Series
-from jcran.report.measures import CELL_RATE, Measure, raised_by
+from jcran.report.measures import Measure, raised_by
 from jcran.report.statistics import cdf_band
 from jcran.report.stored import read_case
 from jcran.report.summary import gap_text
 
 LEAST_FOR_CDF_BAND = 5  # realisations; with fewer, the band is ragged and hides the curves
-FRONTHAUL_LABEL = "Fronthaul per cell (Mbps)"
 _CDF_SHOWN = 0.9  # of each curve's users, at least; the few beyond would squeeze the rest
 
 
@@ -40,10 +39,18 @@ def set_title(axes: Axes, title: str, rows: pd.DataFrame, series: Sequence[Serie
     axes.set_title("\n".join(filter(None, [title, ", ".join(notes)])))
 
 
-def at_capacity(fronthaul_mbps: float) -> str:
+def per_link(summary: pd.DataFrame) -> str:
+    return "per AP" if summary.cell_free.all() else "per cell"
+
+
+def fronthaul_label(summary: pd.DataFrame) -> str:
+    return f"Fronthaul {per_link(summary)} (Mbps)"
+
+
+def at_capacity(fronthaul_mbps: float, summary: pd.DataFrame) -> str:
     if np.isinf(fronthaul_mbps):
         return "Unlimited fronthaul"
-    return f"{fronthaul_mbps:g} Mbps of fronthaul per cell"
+    return f"{fronthaul_mbps:g} Mbps of fronthaul {per_link(summary)}"
 
 
 def _rows_at(summary: pd.DataFrame, looks: Looks, fronthaul_mbps: float) -> pd.DataFrame:
@@ -56,13 +63,19 @@ def _stagger(position: int, rows: pd.DataFrame) -> tuple[float, float]:
 
 
 def rate_cdf(
-    axes: Axes, results: xr.Dataset, summary: pd.DataFrame, looks: Looks, fronthaul_mbps: float
+    axes: Axes,
+    results: xr.Dataset,
+    summary: pd.DataFrame,
+    looks: Looks,
+    fronthaul_mbps: float,
+    per_hertz: bool = False,
 ) -> None:
     rows, right = _rows_at(summary, looks, fronthaul_mbps), 1e-9
     for position, scheme in enumerate(rows.scheme):
         case = read_case(results, scheme, fronthaul_mbps)
         if not (rates := case.rate_mbps[case.counted]).size:
             continue
+        rates = rates / case.bandwidth_mhz if per_hertz else rates
         grid = np.unique(np.quantile(rates, np.linspace(0, 1, 201)))
         share = np.searchsorted(np.sort(rates, axis=None), grid, side="right") / rates.size
         axes.plot(
@@ -72,9 +85,10 @@ def rate_cdf(
             marks.band(axes, grid, *_rising_band(rates, grid), looks[scheme])
         serving = rates[rates > 0] if rates.any() else rates
         right = max(right, min(1.2 * np.quantile(serving, _CDF_SHOWN), 1.03 * rates.max()))
-    axes.set(xlabel="User rate (Mbps)", xlim=(0, right), ylim=(0, 1))
+    label = "User spectral efficiency (bit/s/Hz)" if per_hertz else "User rate (Mbps)"
+    axes.set(xlabel=label, xlim=(0, right), ylim=(0, 1))
     axes.set_ylabel("CDF over users")
-    set_title(axes, at_capacity(fronthaul_mbps), rows)
+    set_title(axes, at_capacity(fronthaul_mbps, summary), rows)
 
 
 def _rising_band(
@@ -107,7 +121,9 @@ def rate_by_fronthaul(
             bound = {"color": look["color"], "linestyle": ":", "label": label}
             series.append(Series.of(x, rows, measure.bound, bound))
     draw(axes, series)
-    axes.set_xlabel("Total fronthaul (Mbps)" if total else FRONTHAUL_LABEL)
+    if axes.lines and summary.cell_free.all():
+        marks.tick_at(axes, scale * summary.fronthaul_mbps)
+    axes.set_xlabel("Total fronthaul (Mbps)" if total else fronthaul_label(summary))
     axes.set_ylabel(measure.axis_label)
     set_title(axes, "", summary, series)
 
@@ -118,7 +134,7 @@ def rate_by_cluster_size(
     summary: pd.DataFrame,
     looks: Looks,
     fronthaul_mbps: float,
-    measure: Measure = CELL_RATE,
+    measure: Measure,
 ) -> None:
     """Plot a rate against cluster size. `looks` must leave the size out of the labels."""
     rows = _rows_at(summary, looks, fronthaul_mbps)
@@ -126,7 +142,7 @@ def rate_by_cluster_size(
     marks.curves(axes, series := series_by_label(rows, looks, "cluster_size", measure))
     axes.set(xlabel="Cluster size (cells)", xticks=sorted(set(rows.cluster_size)))
     axes.set_ylabel(measure.axis_label)
-    set_title(axes, at_capacity(fronthaul_mbps), rows, series)
+    set_title(axes, at_capacity(fronthaul_mbps, summary), rows, series)
 
 
 def series_by_label(rows: pd.DataFrame, looks: Looks, x: str, measure: Measure) -> list[Series]:
@@ -160,4 +176,4 @@ def convergence(
     label = " or ".join(dict.fromkeys(measure.history_label for measure in measures.values()))
     axes.set(xlabel="Iteration", ylabel=f"{capitalised(label)} (Mbps)", xlim=(0, right))
     axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
-    set_title(axes, at_capacity(fronthaul_mbps), rows)
+    set_title(axes, at_capacity(fronthaul_mbps, summary), rows)

@@ -54,7 +54,7 @@ def write_mat(results: xr.Dataset, path: Path) -> None:
     contents: dict[str, Any] = {"axes": {}, "config": results.attrs["config"]}
     for name, variable in results.variables.items():
         values, axes = variable.values, variable.dims
-        if axes[-1] == "part":
+        if axes[-1:] == ("part",):
             values, axes = values[..., 0] + 1j * values[..., 1], axes[:-1]
         contents[str(name)] = values.astype(object) if values.dtype.kind in "UOT" else values
         contents["axes"][name] = np.array(axes, object)

@@ -11,7 +11,7 @@ import xarray as xr
 from jcran.report import curves, marks, paired
 from jcran.report.layout import Panel
 from jcran.report.looks import fields_of, in_panels
-from jcran.report.measures import Measure, panels_for
+from jcran.report.measures import Measure, panels_for, total_of
 
 
 class Shown(NamedTuple):
@@ -47,7 +47,8 @@ def cdf_note(results: xr.Dataset) -> str:
 
 
 def rate_by_cluster_size(shown: Shown, capacities: Sequence[float]) -> list[Panel]:
-    return _at_each(shown, capacities, curves.rate_by_cluster_size, ["cluster_size"])
+    draw = partial(curves.rate_by_cluster_size, measure=total_of(shown.summary))
+    return _at_each(shown, capacities, draw, ["cluster_size"])
 
 
 def convergence(shown: Shown, capacities: Sequence[float]) -> list[Panel]:

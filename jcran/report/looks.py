@@ -16,7 +16,7 @@ from matplotlib.colors import to_hex, to_rgb
 
 from jcran.methods import METHODS
 from jcran.report import colours
-from jcran.report.appearance import APPEARANCES, Appearance, appearance
+from jcran.report.appearance import APPEARANCES, UNCHECKED, Appearance, appearance
 from jcran.schemes.scheme import SCHEME_KEYS, TABLES, Scheme
 
 Look = dict[str, Any]  # the keywords of `Axes.plot`
@@ -24,10 +24,10 @@ Looks = dict[str, Look]  # by scheme
 
 _MARKERS, _MOST_CURVES = "osD^vP*Xph<>", 7
 # In the order of a legend's words. The last to have a look gives the colour, the first the marker.
-_WORDS = "method compression clustering split csi quantizer transform limits receiver "
-_WORDS += "max_dimensions utility cluster_size"
+_WORDS = "method lsfd power_control compression clustering split csi quantizer transform limits "
+_WORDS += "receiver max_dimensions utility cluster_size"
 _FOR_PANELS = "cluster_size max_dimensions receiver utility csi split transform method compression "
-_FOR_PANELS += "clustering quantizer limits"
+_FOR_PANELS += "clustering quantizer limits power_control lsfd"
 
 
 def fields_of(results: xr.Dataset, schemes: Sequence[str] | None = None) -> pd.DataFrame:
@@ -94,7 +94,27 @@ def _line(look: Look) -> tuple[str, str]:
 
 
 def _varying(fields: pd.DataFrame, shown: Collection[str]) -> list[str]:
-    return [key for key in _WORDS.split() if key not in shown and fields[key].nunique() > 1]
+    idle = [_idle_keys(method) for method in fields.method]
+    return [
+        key
+        for key in _WORDS.split()
+        if key not in shown and fields[key][[key not in each for each in idle]].nunique() > 1
+    ]
+
+
+def _idle_keys(method: str) -> set[str]:
+    """The keys that say nothing about this method's curves, whatever values are stored."""
+    if method.endswith(UNCHECKED):
+        return set(SCHEME_KEYS) - {"method"}
+    if method not in METHODS or METHODS[method].maximises:
+        return {"lsfd", "power_control"}
+    row = METHODS[method]
+    return set(Scheme(method).unused_keys()) - ({"cluster_size"} if row.cooperative else set())
+
+
+def maximises(method: str) -> bool:
+    """Whether it is known to choose powers and beams for the utility."""
+    return method in METHODS and METHODS[method].maximises
 
 
 def _plain_looks(fields: pd.DataFrame, shown: Collection[str]) -> Looks:
@@ -118,7 +138,7 @@ def _plain_looks(fields: pd.DataFrame, shown: Collection[str]) -> Looks:
 def label_of(fields: pd.DataFrame, scheme: str, shown: Collection[str] = ()) -> str:
     words, keys, method = _words(fields, scheme), _varying(fields, shown), fields.method[scheme]
     # The other keys' defaults do not apply to a method whose BSs do not cooperate.
-    if not keys or (method in METHODS and not METHODS[method].cooperative):
+    if not keys or (maximises(method) and not METHODS[method].cooperative):
         own = [k for k in keys if k == "utility" or fields.at[scheme, k] != getattr(Scheme, k)]
         keys = [key for key in _WORDS.split() if key in ("method", "receiver", *own)]
     keys = list(dict.fromkeys([*keys, "cluster_size"]))
@@ -131,11 +151,16 @@ def label_of(fields: pd.DataFrame, scheme: str, shown: Collection[str] = ()) -> 
 def _words(fields: pd.DataFrame, scheme: str) -> dict[str, str]:
     labels = {key: each.label for key, each in appearances_of(fields, scheme).items()}
     cap, size, clustering = fields.loc[scheme, ["max_dimensions", "cluster_size", "clustering"]]
-    return labels | {
-        "utility": f"max. {labels['utility']}",
+    method = fields.method[scheme]
+    operations = {each: appearance("method", each).operation for each in fields.method}
+    if operations[method] and len(set(operations.values()) - {""}) > 1:
+        labels["method"] = f"{operations[method]}, {labels['method']}"
+    labels |= {
+        "utility": ("max. " if maximises(method) else "for the ") + labels["utility"],
         "cluster_size": f"cluster size {size}" if TABLES["clustering"][clustering].sized else "",
         "max_dimensions": f"at most {cap} dimension" + "s" * int(cap > 1) if cap else "",
     }
+    return labels | dict.fromkeys(_idle_keys(method), "")
 
 
 def capitalised(text: str) -> str:

@@ -12,8 +12,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from jcran.report.looks import Look
+from jcran.report.measures import interval_columns
 from jcran.report.style import LINE_SPACING
-from jcran.report.summary import interval_columns
 
 LEAST_FOR_CURVE = 3  # points; a line through two would claim that all between is straight
 _MOST_MARKERS, _MOST_LETTERS = 10, 48
@@ -121,3 +121,15 @@ def as_text(value: Any) -> str:
     if isinstance(value, str):
         return value if len(value) <= _MOST_LETTERS else "…" + value[-_MOST_LETTERS:]
     return "unlimited" if value == math.inf else f"{value:g}"
+
+
+def tick_at(axes: Axes, places: pd.Series) -> None:
+    """Put an x tick at each place if they lie far enough apart, on a log axis if that helps."""
+    spaced = values = np.array(sorted(set(places) - {math.inf}), float)
+    if 0 < 20 * values[0] <= values[-1]:
+        spaced = np.log(values)
+        axes.set_xscale("log")
+        axes.xaxis.set_major_formatter("{x:g}")  # with no small exponents
+        axes.minorticks_off()
+    if np.diff(spaced).min(initial=math.inf) > np.ptp(spaced) / 8:
+        axes.set_xticks(values)

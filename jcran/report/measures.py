@@ -21,23 +21,29 @@ class Measure(Choice):
 
     Attributes:
         label: Its words in a table.
-        of_drops: Its value in Mbps in each drop, or NaN where the case has no rates.
+        of_drops: Its value in each drop, or NaN where the case has no rates.
+        unit: The ending of its columns' names.
         gain: Its paired gain over the reference scheme.
         bound: Its upper bound, where a study can have one.
         axis_label: Its words on an axis.
         history_label: The words for `history_mbps` under the utility that raises it.
         per_cell: That history is a total, to be divided by the number of cells.
         fewest: The realisations that its interval needs. A sum over users is hardly skewed.
+        most: Its highest possible value.
+        needs: What results must have for it, if not all do.
     """
 
     label: str
     of_drops: Callable[[Case], ByDrop]
-    gain: str
+    unit: str = "mbps"
+    gain: str | None = None
     bound: str | None = None
     axis_label: str
-    history_label: str
+    history_label: str = ""
     per_cell: bool = False
     fewest: int = FEWEST_IF_SKEWED
+    most: float = np.inf
+    needs: str = ""
 
 
 def _over_users(
@@ -54,6 +60,15 @@ def _over_users(
 def _geometric_mean(rates: Float[np.ndarray, "drops k"]) -> ByDrop:
     with np.errstate(divide="ignore"):
         return np.exp(np.log(rates).mean(1))
+
+
+def _sum_rate_mbps(case: Case) -> ByDrop:
+    return case.cell_rate_mbps * case.cells
+
+
+def _outage_percent(case: Case) -> ByDrop:
+    margins = _over_users(lambda rates: np.heaviside(case.outage_mbps - rates, 0).mean(1))
+    return 100 * margins(case)
 
 
 CELL_RATE = Measure(
@@ -86,14 +101,77 @@ LEAST_RATE = Measure(
     axis_label="Minimum user rate (Mbps)",
     history_label="minimum rate over weight",
 )
-MEASURES = Table("measure", CELL_RATE, GEOMETRIC_MEAN, LEAST_RATE)
+SUM_RATE = Measure(
+    name="sum_rate",
+    summary="The sum of the users' rates.",
+    label="sum rate",
+    of_drops=_sum_rate_mbps,
+    gain="sum_rate_gain",
+    bound="sum_bound",
+    axis_label="Sum rate (Mbps)",
+    fewest=2,
+)
+SPECTRAL_EFFICIENCY = Measure(
+    name="spectral_efficiency",
+    summary="The sum rate over the bandwidth.",
+    label="bit/s/Hz",
+    of_drops=lambda case: _sum_rate_mbps(case) / case.bandwidth_mhz,
+    unit="bps_per_hz",
+    axis_label="Sum spectral efficiency (bit/s/Hz)",
+    needs="results from simulate or load_results",
+    fewest=2,
+)
+ENERGY_EFFICIENCY = Measure(
+    name="energy_efficiency",
+    summary="The sum rate over the power that the network consumes.",
+    label="Mbit/J",
+    of_drops=lambda case: _sum_rate_mbps(case) / case.consumed_w,
+    unit="mbit_per_j",
+    axis_label="Energy efficiency (Mbit/J)",
+    needs="links of limited capacity, and a run that stored its users' powers in milliwatts",
+    fewest=2,
+)
+OUTAGE = Measure(
+    name="outage",
+    summary="The share of the users with a weight whose rate is below outage_mbps.",
+    label="outage %",
+    of_drops=_outage_percent,
+    unit="percent",
+    axis_label="Users in outage (%)",
+    most=100,
+    needs="a study with outage_mbps",
+)
+EFFICIENCIES = SPECTRAL_EFFICIENCY, ENERGY_EFFICIENCY, OUTAGE
+MEASURES = Table("measure", CELL_RATE, GEOMETRIC_MEAN, LEAST_RATE, SUM_RATE, *EFFICIENCIES)
 
 
-def raised_by(utility: str) -> Measure:
-    return MEASURES[UTILITIES[utility].measure]
+def interval_columns(name: str) -> list[str]:
+    """The summary's columns for a value and its interval's ends."""
+    unit = MEASURES[name].unit if name in MEASURES else "mbps"
+    return [f"{name}_{unit}", f"{name}_low_{unit}", f"{name}_high_{unit}"]
+
+
+def total_of(summary: pd.DataFrame) -> Measure:
+    """The measure of these rows' sum rate. A cell-free network has no cells to divide it by."""
+    return SUM_RATE if summary.cell_free.any() else CELL_RATE
+
+
+def raised_by(utility: str, total: Measure = CELL_RATE) -> Measure:
+    measure = MEASURES[UTILITIES[utility].measure]
+    return total if measure is CELL_RATE else measure
 
 
 def panels_for(summary: pd.DataFrame) -> list[Measure]:
-    """The measures that these rows maximised, with the cell rate always there and last."""
+    """The measures of these rows' utilities, with the total always there and last."""
     raised = dict.fromkeys(map(raised_by, summary.utility))
-    return [*(measure for measure in raised if measure is not CELL_RATE), CELL_RATE]
+    return [*(measure for measure in raised if measure is not CELL_RATE), total_of(summary)]
+
+
+def is_known(summary: pd.DataFrame, measure: Measure) -> bool:
+    return bool(summary.filter(interval_columns(measure.name)).notna().any(axis=None))
+
+
+def efficiencies_of(summary: pd.DataFrame) -> list[Measure]:
+    """Those that a run shows unasked: for a cell-free network, or if it has an outage rate."""
+    shown = summary.cell_free.any() or is_known(summary, OUTAGE)
+    return [measure for measure in EFFICIENCIES if shown and is_known(summary, measure)]

@@ -47,7 +47,7 @@ def gain_by_fronthaul(
     axes: Axes, results: xr.Dataset, summary: pd.DataFrame, looks: Looks, measure: Measure
 ) -> None:
     _draw(axes, results, summary, looks, partial(_at_capacities, results, measure))
-    axes.set(xlabel=curves.FRONTHAUL_LABEL, ylabel=f"Gain in {measure.label} (%)")
+    axes.set(xlabel=curves.fronthaul_label(summary), ylabel=f"Gain in {measure.label} (%)")
 
 
 def gain_by_percentile(

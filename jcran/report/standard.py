@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jcran.report import figures, layout, needed, network_map, planning, subbands
+from jcran.report import crossings, figures, layout, needed, network_map, planning, subbands
 from jcran.report.export import write_csv
+from jcran.report.measures import SPECTRAL_EFFICIENCY, efficiencies_of
 
 _MOST_PANELS = 3
 
@@ -26,6 +27,12 @@ def write(
     if results.sizes["fronthaul_mbps"] > 1 or "bound_mbps" in results:
         panels = figures.rate_by_fronthaul(shown, shown.measures, total=total)
         paths += layout.write(panels, directory / "rate_vs_fronthaul")
+    if measures := [each for each in efficiencies_of(summary) if each is not SPECTRAL_EFFICIENCY]:
+        panels = figures.rate_by_fronthaul(shown, measures, total=total)
+        paths += layout.write(panels, directory / "efficiency")
+    if summary.cell_free.all() and len(found := crossings.table(results, summary)):
+        print("", crossings.as_text(results, found), sep="\n")
+        paths.append(write_csv(found, directory / "crossings.csv"))
     if gains := figures.gain_by_fronthaul(shown, only_if_close=True):
         paths += layout.write(gains, directory / "paired_gain")
     if loads := subbands.panels(shown, _some_capacities(results)):

@@ -3,6 +3,7 @@
 Joining results of different sizes pads them: with NaN, or in a merged sweep's integers with -1.
 """
 
+import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -17,6 +18,7 @@ from jcran.simulation.chunk import NOT_RUN
 from jcran.simulation.migration import with_scheduler
 from jcran.simulation.results import NO_LIMIT
 from jcran.simulation.schedulers import SCHEDULERS
+from jcran.simulation.study import PowerModel
 from jcran.solution import Status
 
 _DEFAULTS = {key: getattr(Scheme, key) or NO_LIMIT for key in SCHEME_KEYS}
@@ -33,6 +35,7 @@ class Case(NamedTuple):
             if any of that realisation's drops failed or is missing.
         cell_rate_mbps: The drop's own, or NaN if it failed or was not run.
         cells: Their number, without padding.
+        consumed_w: By the study's power model. Each of the last three is NaN if it is not known.
     """
 
     rate_mbps: Float[np.ndarray, "drops K"]
@@ -41,6 +44,9 @@ class Case(NamedTuple):
     realisation: Int[np.ndarray, " drops"]
     has_weight: Bool[np.ndarray, " K"]
     cells: Int[np.ndarray, " drops"] | int = 1
+    bandwidth_mhz: float = math.nan
+    outage_mbps: float = math.nan
+    consumed_w: Float[np.ndarray, " drops"] | float = math.nan
 
     @property
     def solved(self) -> Bool[np.ndarray, " drops"]:
@@ -139,6 +145,8 @@ def _keys_in(name: str) -> dict[str, Any]:
             keys |= {"clustering": stem, "cluster_size": number}
         elif number.isdigit() and stem in ("", "dimensions"):
             keys["max_dimensions" if stem or "split" in keys else "cluster_size"] = number
+        elif word.startswith("lsfd_") and word[5:] in TABLES["lsfd"]:
+            keys |= {"lsfd": word[5:], "receiver": "mmse"}
         else:
             keys[next((key for key, table in TABLES.items() if word in table), "method")] = word
     return keys
@@ -158,6 +166,8 @@ def read_case(results: xr.Dataset, scheme: str, fronthaul_mbps: float) -> Case:
     if (padding != padding[:1]).any():
         raise ValueError("these drops differ in their users: join such runs along a new dimension")
     users, cells = ~padding.any(0), _cells(chosen)
+    if not cells[solved].all():  # Rates from outside have no loads.
+        cells = _cells(results.sel(fronthaul_mbps=fronthaul_mbps)).max(0)
     rates = rates[:, users]
     cell_rates = rates.sum(1) / cells
     rates = _over_realisations(rates, realisation, status != NOT_RUN)
@@ -166,14 +176,41 @@ def read_case(results: xr.Dataset, scheme: str, fronthaul_mbps: float) -> Case:
     rates = np.where(rates < least * rates.mean(1, keepdims=True), 0, rates)
     weights = chosen.weight.values if "weight" in chosen else np.ones(len(users))
     has_weight = (weights != 0).reshape(-1, len(users)).all(0)[users]
-    return Case(rates, cell_rates, status, realisation, has_weight, cells)
+    consumed_w = _consumed_w(chosen, cells) if math.isfinite(fronthaul_mbps) else math.nan
+    known = _number(results, "bandwidth_mhz"), _number(results, "outage_mbps"), consumed_w
+    return Case(rates, cell_rates, status, realisation, has_weight, cells, *known)
+
+
+def _number(results: xr.Dataset, name: str) -> float:
+    """A study's setting. It is NaN if none is stored, or if runs that differ in it were joined."""
+    values = pd.Series(np.ravel(results.get(name, math.nan))).dropna().unique()
+    return float(values[0]) if len(values) == 1 else math.nan
+
+
+def is_cell_free(results: xr.Dataset) -> bool:
+    return _number(results, "cell_free") == 1
+
+
+def _consumed_w(
+    chosen: xr.Dataset, cells: Int[np.ndarray, " drops"]
+) -> Float[np.ndarray, " drops"] | float:
+    if "power_mw" not in chosen:
+        return math.nan
+    model = PowerModel(**{key: _number(chosen, key) for key in vars(PowerModel())})
+    return model.consumed_w(
+        chosen.power_mw.sum("user", min_count=1).values / 1e3,
+        chosen.power_mw.count("user").values,
+        cells * _number(chosen, "bs_antennas"),
+        cells,
+        chosen.load_mbps.sum("station").values / 1e3,
+    )
 
 
 def _cells(chosen: xr.Dataset) -> Int[np.ndarray, " drops"]:
     """The number of cells. A station with neither a load nor a price is padding."""
     known = [chosen[name].notnull().values for name in ("load_mbps", "price") if name in chosen]
     if not known:
-        return np.full(chosen.sizes["drop"], chosen.sizes["station"])
+        return np.full(chosen.status.shape, chosen.sizes["station"])
     return np.any(known, 0).sum(-1)
 
 

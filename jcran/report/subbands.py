@@ -32,7 +32,9 @@ def panels(shown: Shown, capacities: Sequence[float]) -> list[Panel]:
     ends = list(dict.fromkeys([capacities[0], capacities[-1]]))
     maps = [
         Panel(
-            partial(_map, results=results, scheme=scheme, fronthaul_mbps=mbps),
+            partial(
+                _map, results=results, summary=shown.summary, scheme=scheme, fronthaul_mbps=mbps
+            ),
             label_of(fields.loc[sharing], scheme),
         )
         for scheme in sharing[:1]
@@ -56,12 +58,14 @@ def _relative_loads(
     return (loads / mean.where(mean > 0)).transpose("drop", "subband", "station").values
 
 
-def _map(axes: Axes, results: xr.Dataset, scheme: str, fronthaul_mbps: float) -> None:
+def _map(
+    axes: Axes, results: xr.Dataset, summary: pd.DataFrame, scheme: str, fronthaul_mbps: float
+) -> None:
     loads = _relative_loads(results.isel({"drop": [0]}), scheme, fronthaul_mbps)[0]
     image = axes.imshow(loads.T, aspect="auto", origin="lower", interpolation="none", vmin=0)
     axes.figure.colorbar(image, cax=axes.inset_axes((1.03, 0, 0.04, 1)), label=_LABEL)
     axes.set(xlabel="Subband", ylabel="Link")
-    axes.set_title(f"{curves.at_capacity(fronthaul_mbps)}, first drop")
+    axes.set_title(f"{curves.at_capacity(fronthaul_mbps, summary)}, first drop")
     axes.grid(False)
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_locator(MaxNLocator("auto", integer=True))
@@ -80,4 +84,4 @@ def _by_rank(
         series.append(Series(ranks, value, low, high, looks[scheme]))
     marks.curves(axes, series)
     axes.set(xlabel="A link's subbands, fullest first", ylabel=_LABEL, ylim=(0, None))
-    curves.set_title(axes, curves.at_capacity(fronthaul_mbps), rows, series)
+    curves.set_title(axes, curves.at_capacity(fronthaul_mbps, summary), rows, series)

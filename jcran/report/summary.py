@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jcran.report.measures import CELL_RATE, MEASURES, ByDrop, Measure
+from jcran.report.measures import CELL_RATE, MEASURES, SUM_RATE, ByDrop, Measure, interval_columns
 from jcran.report.statistics import FEWEST_IF_SKEWED, Interval, mean_interval, percentile_interval
-from jcran.report.stored import Case, capacities_run, maximised, read_case, studies_in
+from jcran.report.stored import Case, capacities_run, is_cell_free, maximised, read_case, studies_in
 from jcran.simulation.chunk import NOT_RUN
 from jcran.solution import Status
 
@@ -32,10 +32,10 @@ def summarize(results: xr.Dataset) -> pd.DataFrame:
             dimensions and differ in size, as after `xarray.concat` or in a merged sweep.
 
     Returns:
-        A row for each scheme and capacity, with the utility that was maximised. It has the rate
-        per cell, the geometric mean, the least and two percentiles of the user rates, and gains
-        paired by drop, all in Mbps with 95 % intervals. It counts the drops that failed or did not
-        converge. Each further dimension is a column.
+        A row for each scheme and capacity. It has the sum rate, the rate per cell, statistics of
+        the user rates, gains paired by drop, the spectral and energy efficiency, and any outage,
+        all with 95 % intervals. It counts the drops that failed or did not converge. Each further
+        dimension is a column.
     """
     tables = [labelled(summary_of(study), point) for point, study in studies_in(results)]
     if not tables:
@@ -68,12 +68,17 @@ def summary_of(results: xr.Dataset) -> pd.DataFrame:
             row = {"scheme": scheme, "fronthaul_mbps": fronthaul, "drops": drops}
             row |= {"utility": utility.name, "reference": reference}
             for measure, own in values.items():
-                row |= _mean(measure.name, own, case, measure.fewest)
-                row |= _gain(measure.gain, own, its_values[measure], case)
+                if not measure.needs or not np.isnan(own).all():
+                    row |= _mean(measure.name, own, case, measure)
+                if measure.gain:
+                    row |= _gain(measure.gain, own, its_values[measure], case)
             row |= _gain("step_gain", values[CELL_RATE], lower, case)
             row |= _users(case)
             row |= _solving(results.sel(scheme=scheme, fronthaul_mbps=fronthaul), case)
             row |= _realisations(case)
+            # Rounded, so that a total which was divided among the links comes back as it was.
+            row["total_fronthaul_mbps"] = float(f"{fronthaul * np.max(case.cells):.12g}")
+            row["cell_free"] = is_cell_free(results)
             rows.append({name: row[name] for name in _FIRST_COLUMNS.split() if name in row} | row)
             lower = values[CELL_RATE]
     return pd.DataFrame(rows)
@@ -106,13 +111,15 @@ def _solving(chosen: xr.Dataset, case: Case) -> dict[str, Any]:
     if "gap" in chosen:
         columns["gap"] = float(chosen.gap.values[solved].max()) if solved.any() else math.nan
     if "bound_mbps" in chosen:
-        bound = np.where(solved, chosen.bound_mbps.values, np.nan) / case.cells
-        columns |= _mean("cell_bound", bound, case, CELL_RATE.fewest)
+        bound = np.where(solved, chosen.bound_mbps.values, np.nan)
+        columns |= _mean("cell_bound", bound / case.cells, case, CELL_RATE)
+        columns |= _mean("sum_bound", bound, case, SUM_RATE)
     return columns
 
 
-def _mean(name: str, rates: ByDrop, case: Case, fewest: int) -> dict[str, float]:
-    return _columns(name, mean_interval(rates, case.realisation, fewest, floor=0))
+def _mean(name: str, values: ByDrop, case: Case, measure: Measure) -> dict[str, float]:
+    mean = mean_interval(values, case.realisation, measure.fewest, floor=0.0)
+    return _columns(name, mean._replace(high=float(np.minimum(mean.high, measure.most))))
 
 
 def _gain(name: str, own: ByDrop, reference: ByDrop, case: Case) -> dict[str, float]:
@@ -128,7 +135,3 @@ def _columns(name: str, interval: Interval) -> dict[str, float]:
 def gap_text(gap: float) -> str:
     """A schedule's gap in words. It is infinite until enough rounds have run to estimate it."""
     return f"{100 * gap:.2f} %" if math.isfinite(gap) else "unknown"
-
-
-def interval_columns(name: str) -> list[str]:
-    return [f"{name}_mbps", f"{name}_low_mbps", f"{name}_high_mbps"]

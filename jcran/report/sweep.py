@@ -63,23 +63,19 @@ def merge(directory: str | os.PathLike[str]) -> tuple[Sweep, pd.DataFrame]:
         for key in dict.fromkeys(k for o in every for k in o)
         if len({json.dumps(o.get(key)) for o in every}) > 1
     ]
-    labels = {key: _labels([overrides.get(key) for overrides, _ in done]) for key in keys}
-    labels.pop("fronthaul_mbps", None)  # which is a dimension already
+    further = [key for key in keys if key.removeprefix("total_") != "fronthaul_mbps"]
+    labels = {key: as_labels([overrides.get(key) for overrides, _ in done]) for key in further}
     points = [{key: labels[key][i] for key in labels} for i in range(len(done))]
     tables = [
         labelled(summary_of(results), point)
         for (_, results), point in zip(done, points, strict=True)
     ]
-    merged = _join([results for _, results in done], points)
-    merged.attrs = {"swept": json.dumps(keys), "failed_jobs": json.dumps(failed)}
-    merged.attrs |= {name: done[0][1].attrs[name] for name in ("format_version", "versions")}
+    merged = join([results for _, results in done], points)
+    merged.attrs |= {"swept": json.dumps(keys), "failed_jobs": json.dumps(failed)}
     every_result = {name: results for name, (_, results) in jobs.items() if results is not None}
     warnings = _job_warnings(every_result)
     unnamed = [key for key in keys if not any(f"{key} has no effect" in w for w in warnings)]
     merged.attrs["warnings"] = json.dumps(warnings + _idle_keys(done, keys, unnamed))
-    merged.attrs["config"] = json.dumps(
-        [json.loads(results.attrs["config"]) for _, results in done]
-    )
     fields = pd.concat([fields_of(results) for _, results in done])
     summary = pd.concat(tables, ignore_index=True)
     return Sweep(merged, summary, failed), fields[~fields.index.duplicated()]
@@ -116,14 +112,15 @@ def _idle_keys(
     return warnings
 
 
-def _labels(values: list[Any]) -> list[Any]:
+def as_labels(values: list[Any]) -> list[Any]:
     """Numbers stay numbers if all are; anything else becomes text."""
     if all(isinstance(value, int | float) and not isinstance(value, bool) for value in values):
         return values
     return [value if isinstance(value, str) else json.dumps(value) for value in values]
 
 
-def _join(datasets: list[xr.Dataset], points: list[dict[str, Any]]) -> xr.Dataset:
+def join(datasets: list[xr.Dataset], points: list[dict[str, Any]]) -> xr.Dataset:
+    """One dataset, with a dimension for each key of the points."""
     keys = list(points[0])
     parts = []
     for dataset, point in zip(datasets, points, strict=True):
@@ -155,6 +152,8 @@ def _join(datasets: list[xr.Dataset], points: list[dict[str, Any]]) -> xr.Datase
     merged = functools.reduce(
         lambda a, b: xr.merge([a, b], join="outer", compat="no_conflicts"), parts
     )
+    merged.attrs = {name: datasets[0].attrs[name] for name in ("format_version", "versions")}
+    merged.attrs["config"] = json.dumps([json.loads(each.attrs["config"]) for each in datasets])
     whole = {
         name: variable.dtype
         for part in parts

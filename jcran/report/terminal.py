@@ -9,9 +9,18 @@ import pandas as pd
 from jcran.model.compressions import COMPRESSIONS
 from jcran.optimisation.utilities import UTILITIES
 from jcran.report.appearance import appearance
-from jcran.report.measures import MEASURES, Measure, raised_by
+from jcran.report.looks import maximises
+from jcran.report.measures import (
+    GEOMETRIC_MEAN,
+    LEAST_RATE,
+    Measure,
+    efficiencies_of,
+    interval_columns,
+    raised_by,
+    total_of,
+)
 from jcran.report.statistics import FEWEST_IF_SKEWED
-from jcran.report.summary import PERCENTILES, gap_text, interval_columns
+from jcran.report.summary import PERCENTILES, gap_text
 
 Columns = dict[str, Sequence[str] | pd.Series]
 _NO_INTERVAL = (
@@ -24,25 +33,37 @@ def as_text(
     summary: pd.DataFrame, warnings: Sequence[str] = (), rounds_key: str = "scheduler.rounds"
 ) -> str:
     """The summary as text: a table for each utility, which leads with its measure."""
-    parts = []
+    parts, total = [], total_of(summary)
     for utility in summary.utility.unique():
         rows = summary[summary.utility == utility]
-        table = _table(rows, _leading(rows, raised_by(utility)) | _solving(rows))
-        parts.append(f"Maximised: the {appearance('utility', utility).label}\n{table}")
+        table = _table(rows, _leading(rows, raised_by(utility, total)) | _solving(rows))
+        parts.append(f"{_heading(rows, utility)}\n{table}")
     others: Columns = {}
-    for measure in MEASURES.values():
-        if any(raised_by(utility) is not measure for utility in summary.utility):
+    for measure in (rates := (total, GEOMETRIC_MEAN, LEAST_RATE)):
+        if any(raised_by(utility, total) is not measure for utility in summary.utility):
             others |= _measure(summary, measure, _decimals(summary, measure.name))
     users: Columns = {
         f"user {percent}%": _with_ends(summary, name, _decimals(summary, name))
         for name, percent in PERCENTILES.items()
     }
-    too_wide = len(others) == len(MEASURES)
+    too_wide = len(others) == len(rates)
     parts += [_table(summary, each) for each in ([others, users] if too_wide else [others | users])]
+    if shown := efficiencies_of(summary):
+        columns = {m.label: _with_ends(summary, m.name, _decimals(summary, m.name)) for m in shown}
+        parts.append(_table(summary, dict(columns)))
     notes = [*_notes(summary, rounds_key), *(f"warning: {text}" for text in warnings)]
     if any("(?)" in part for part in parts):
         notes.insert(1, _NO_INTERVAL)
     return "\n\n".join([*parts, "\n".join(notes)])
+
+
+def _heading(rows: pd.DataFrame, utility: str) -> str:
+    methods = rows.scheme.str.partition("/")[0].unique()
+    label, some = appearance("utility", utility).label, list(filter(maximises, methods))
+    if not some:
+        return f"The {label}"
+    by = f" by {' and '.join(some)}" * (len(some) < len(methods))
+    return f"Maximised{by}: the {label}"
 
 
 def _table(rows: pd.DataFrame, columns: Columns) -> str:
@@ -53,7 +74,7 @@ def _table(rows: pd.DataFrame, columns: Columns) -> str:
 def _leading(rows: pd.DataFrame, measure: Measure) -> Columns:
     decimals = _decimals(rows, measure.name, digits=4)
     columns = _measure(rows, measure, decimals)
-    if (compared := rows.scheme != rows.reference).any():
+    if measure.gain and (compared := rows.scheme != rows.reference).any():
         gains = np.where(compared, _with_ends(rows, measure.gain, decimals, "+"), "-")
         return {measure.label: columns[measure.label], "gain": gains.tolist()} | columns
     return columns
@@ -78,7 +99,7 @@ def _solving(rows: pd.DataFrame) -> Columns:
 
 def _decimals(rows: pd.DataFrame, name: str, digits: int = 3) -> int:
     """Enough for `digits` digits of the largest value, and two of the least that is not 0."""
-    values = rows[f"{name}_mbps"]
+    values = rows[interval_columns(name)[0]]
     values = values[values > 0]
     if values.empty:
         return 2
@@ -105,7 +126,10 @@ def _time_shared(rows: pd.DataFrame) -> pd.Series:
 
 
 def _notes(summary: pd.DataFrame, rounds_key: str) -> Iterator[str]:
-    yield "Rates in Mbps, with 95 % intervals over drops. A cell is one BS: a sector or a pico."
+    unit = "A cell is one BS: a sector or a pico."
+    if summary.cell_free.all():
+        unit = "The fronthaul is that of one AP."
+    yield f"Rates in Mbps, with 95 % intervals over drops. {unit}"
     if (wideband := summary[summary.realisations < summary.drops]).size:
         yield "A user's rate is its mean over a realisation's subcarriers and symbols."
     if wideband.incomplete.any():
@@ -124,6 +148,7 @@ def _notes(summary: pd.DataFrame, rounds_key: str) -> Iterator[str]:
         yield "gap: the estimated gain from more rounds of time sharing, in the worst drop."
     fair = [name for name, utility in UTILITIES.items() if utility.fair]
     unfair = ~summary.utility.isin(fair) & (summary.cell_rate_mbps > 0)
+    unfair &= summary.scheme.str.partition("/")[0].map(maximises)
     if (silent := summary.silent_share[unfair].max()) > 0:
         yield (
             f"Maximising the sum rate left up to {100 * silent:.3g} % of the users silent. "

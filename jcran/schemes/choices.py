@@ -1,12 +1,15 @@
-"""What only a study chooses: the clusters, the CSI, the links' split and the limits' span."""
+"""What only a study chooses: clusters, the CSI, the split, the limits' span and fixed powers."""
 
 import dataclasses
 from collections.abc import Callable
+from typing import Any
 
-from jaxtyping import Bool, Int
+import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from jcran.base.checks import Tensor
 from jcran.base.choices import Choice, Table
+from jcran.model.clusters import sharing_a_station
 from jcran.network import clustering
 from jcran.network.drop import Drop
 
@@ -166,5 +169,37 @@ SPANS = Table(
         name="long_term",
         summary="A drop's fading draws share them too.",
         fading_draws=True,
+    ),
+)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class PowerControl(Choice):
+    """A rule for the powers of a method that does not design them.
+
+    A user's power goes as its cluster's total gain to the `exponent`. Of the users who share a BS
+    with it, the one with the highest such value would send at full power.
+    """
+
+    exponent: float = 0.0
+
+    def shares(
+        self, gain: Float[np.ndarray, "drops L K"], clusters: Bool[Tensor, "drops K L"] | None
+    ) -> Float[np.ndarray, "drops K"]:
+        """Each user's share of its power limit."""
+        members: Any = np.ones(gain.swapaxes(1, 2).shape, bool) if clusters is None else clusters
+        total = (gain.swapaxes(1, 2) * (members := np.asarray(members))).sum(2)
+        wanted = np.where(total > 0, total, np.inf) ** self.exponent
+        highest = (sharing_a_station(members) * wanted[:, None]).max(2)
+        return wanted / np.where(highest > 0, highest, 1)
+
+
+POWER_CONTROLS = Table(
+    "power_control",
+    PowerControl(name="full", summary="A method of fixed powers has every user at its limit."),
+    PowerControl(
+        name="fractional",
+        summary="A user's power falls as the root of its cluster's total gain.",
+        exponent=-0.5,
     ),
 )

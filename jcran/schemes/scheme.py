@@ -12,10 +12,11 @@ from jcran.base import checks
 from jcran.base.checks import Tensor
 from jcran.base.choices import Table
 from jcran.base.schema import setting
-from jcran.methods import METHODS, baseline
+from jcran.methods import METHODS, baseline, fixed_power
 from jcran.methods.ignoring_error import IgnoringError
 from jcran.methods.method import Method, Options
 from jcran.model.compressions import COMPRESSIONS, Compression
+from jcran.model.lsfd import WEIGHTINGS, Decoding
 from jcran.model.quantizers import QUANTIZERS
 from jcran.model.quantizers.quantization import TRANSFORMS, Quantization
 from jcran.model.receivers import RECEIVERS
@@ -29,9 +30,11 @@ from jcran.schemes.choices import (
     CLUSTERINGS,
     CSI,
     CSI_KINDS,
+    POWER_CONTROLS,
     SPANS,
     SPLITS,
     Clustering,
+    PowerControl,
     Span,
     Split,
 )
@@ -49,6 +52,8 @@ TABLES: dict[str, Table] = {
         QUANTIZERS,
         TRANSFORMS,
         SPANS,
+        WEIGHTINGS,
+        POWER_CONTROLS,
     )
 }
 
@@ -72,6 +77,8 @@ class Scheme:
         max_dimensions: The most that a BS forwards. None is all of its antennas.
         limits: What shares the powers and links: the `band`, nothing (`per_subband`), or in the
             `long_term` the fading draws too.
+        lsfd: How a distributed method's outputs are weighed: `optimal`, `nearly_optimal` or `none`.
+        power_control: `full` or `fractional`, for the methods that do not design the powers.
     """
 
     method: str | Callable | Method = setting("sca", check=methods.checked)  # noqa: RUF009
@@ -86,6 +93,8 @@ class Scheme:
     transform: str = setting("designed", choices=TRANSFORMS)
     max_dimensions: int | None = None
     limits: str = setting("band", choices=SPANS)
+    lsfd: str = setting("optimal", choices=WEIGHTINGS)
+    power_control: str = setting("full", choices=POWER_CONTROLS)
 
     @property
     def method_row(self) -> Method:
@@ -103,7 +112,7 @@ class Scheme:
 
     @property
     def receiver_row(self) -> Receiver:
-        return RECEIVERS[self.receiver]
+        return RECEIVERS[self.method_row.receiver or self.receiver]
 
     @property
     def clustering_row(self) -> Clustering:
@@ -126,6 +135,17 @@ class Scheme:
         return SPANS[self.limits]
 
     @property
+    def power_control_row(self) -> PowerControl:
+        return POWER_CONTROLS[self.power_control]
+
+    @property
+    def decoding(self) -> Decoding | None:
+        """The choices of a distributed scheme. None for any other."""
+        if not isinstance(method := self.method_row, fixed_power.Distributed):
+            return None
+        return Decoding(method.combiner, WEIGHTINGS[self.lsfd], self.utility_row)
+
+    @property
     def model(self) -> Model:
         return Model(self.receiver_row, self.compression_row, self.quantization, self.utility_row)
 
@@ -145,10 +165,12 @@ class Scheme:
         """The scheme's label along the `scheme` dimension of results."""
         method = self.method_row
         parts = [method.name, *[self.compression] * method.cooperative, self.receiver]
+        if self.decoding is not None:
+            parts = [method.name, f"lsfd_{self.lsfd}"]
         if self.clustering_row.clusters is not None:
             size = f"_{self.cluster_size or 1}" * self.clustering_row.sized
             parts.append(self.clustering + size)
-        for key in ("split", "utility", "csi", "quantizer", "transform", "limits"):
+        for key in ("split", "utility", "csi", "quantizer", "transform", "limits", "power_control"):
             parts += [value := getattr(self, key)] * (value != getattr(Scheme, key))
         return "/".join(parts + [f"dimensions_{self.max_dimensions}"] * bool(self.max_dimensions))
 
@@ -158,18 +180,16 @@ class Scheme:
 
     def unused_keys(self) -> dict[str, str]:
         """The fields that have no effect beside the others, each with the reason."""
-        if not self.method_row.cooperative:
-            keys = [
-                "compression",
-                "clustering",
-                "cluster_size",
-                "quantizer",
-                "transform",
-                "max_dimensions",
-            ]
-            keys += ["split"] * self.split_row.optimised
-            return dict.fromkeys(keys, f"method is {self.method_row.name}")
-        unused, quantizer = {}, self.quantization.quantizer
+        method, quantizer = self.method_row, self.quantization.quantizer
+        keys = [key for key in ("lsfd", "power_control") if key not in method.scheme_keys]
+        keys += ["receiver"] * bool(method.receiver)
+        if self.decoding is not None:
+            keys += ["compression", "limits"]
+        if not method.cooperative:
+            keys += ["compression", "clustering", "cluster_size", "quantizer", "transform"]
+            keys += ["max_dimensions"] + ["split"] * self.split_row.optimised
+            return dict.fromkeys(keys, f"method is {method.name}")
+        unused = dict.fromkeys(keys, f"method is {method.name}")
         if not self.clustering_row.sized:
             unused["cluster_size"] = f"clustering is {self.clustering}"
         if not (quantizer.scalar and quantizer.takes_transform):
@@ -178,9 +198,8 @@ class Scheme:
 
     def normalised(self) -> "Scheme":
         """Reset the fields that have no effect, so that equal schemes compare equal."""
-        return dataclasses.replace(
-            self, **{key: getattr(Scheme, key) for key in self.unused_keys()}
-        )
+        defaults: dict[str, Any] = {key: getattr(Scheme, key) for key in self.unused_keys()}
+        return dataclasses.replace(self, **defaults | {"receiver": self.receiver_row.name})
 
     def sized_for(self, stations: int) -> "Scheme":
         """Ask for a `cluster_size` that is needed and not set, unless there is only one BS."""
@@ -199,16 +218,16 @@ class Scheme:
         return not self.method_row.cooperative or self.clustering_row.clusters is not None
 
     @property
+    def _in_own_cells(self) -> bool:
+        return self.method_row in (baseline.IN_OWN_CELLS, fixed_power.SMALL_CELLS)
+
+    @property
     def largest_cluster(self) -> int | None:
         """The most BSs in a study's cluster, or None if it may hold any number."""
-        return (
-            (self.cluster_size or 1)
-            if self.clustering_row.sized or self.method is baseline.IN_OWN_CELLS
-            else None
-        )
+        return self.cluster_size or 1 if self.clustering_row.sized or self._in_own_cells else None
 
     def clusters(self, drop: Drop, groups: Int[Tensor, " L"]) -> Bool[Tensor, "*batch K L"] | None:
-        if self.method is baseline.IN_OWN_CELLS:
+        if self._in_own_cells:
             return clustering.disjoint(np.arange(len(groups)), drop.serving)
         choose = self.clustering_row.clusters
         return None if choose is None else choose(drop, groups, self.cluster_size or 1)

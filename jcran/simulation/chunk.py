@@ -18,7 +18,8 @@ from jcran.optimisation.ascent import Stopping, blank_history
 from jcran.problem import Problem
 from jcran.schemes.scheme import Scheme
 from jcran.simulation import ergodic
-from jcran.simulation.drawing import draw_weights, problem_of
+from jcran.simulation.distributed import Statistics
+from jcran.simulation.drawing import draw_weights, needs_prior, problem_of, statistics_of
 from jcran.simulation.ergodic import Rows
 from jcran.simulation.plan import Plan
 from jcran.simulation.progress import Progress
@@ -56,9 +57,21 @@ class ChunkSolver:
 
     def compute(self, start: int, stop: int) -> Rows:
         """The results, with the axes [drop, scheme, fronthaul, ...]."""
-        groups = ergodic.groups(self.plan, stop - start)
-        parts = [self._compute(start, stop, draws) for draws in groups]
-        return ergodic.over_draws(parts, self.plan.source.subbands)
+        plan, count = self.plan, stop - start
+        statistics = {
+            scheme: Statistics(
+                plan, scheme, decoding, count, self._calls(scheme, scheme.name)._replace(size=None)
+            )
+            for scheme in plan.cases
+            if (decoding := scheme.decoding) is not None
+        }
+        parts = [
+            self._compute(start, stop, each, statistics) for each in ergodic.groups(plan, count)
+        ]
+        rows = ergodic.over_draws(parts, plan.source.subbands)
+        for scheme, own in statistics.items():
+            self._put(rows, (count,), scheme, own.rows())
+        return rows
 
     @functools.cached_property
     def padded_drops(self) -> int:
@@ -71,35 +84,65 @@ class ChunkSolver:
         drops = math.ceil(min(choose_chunk_size(self.plan), self.plan.drops) / jax.process_count())
         return ergodic.samples_at_once(self.plan, drops)
 
-    def _compute(self, start: int, stop: int, draws: range) -> Rows:
-        """Some fading draws' results, with the axes [drop, sample, scheme, fronthaul, ...]."""
+    def _compute(
+        self, start: int, stop: int, draws: range, statistics: dict[Scheme, Statistics]
+    ) -> Rows:
+        """Some fading draws' results, with the axes [drop, sample, scheme, fronthaul, ...].
+
+        A distributed scheme only adds them to its statistics.
+        """
         plan, leading = self.plan, (stop - start, len(draws) * self.plan.source.subbands)
-        drops, weights = plan.source.draw(start, stop, draws), draw_weights(plan, start, stop)
+        drops = plan.source.draw(start, stop, draws, any(map(needs_prior, plan.cases)))
+        weights = draw_weights(plan, start, stop)
         rows: Rows = {}
         bounds: dict[tuple, np.ndarray] = {}
-        for index, (scheme, means) in enumerate(plan.cases.items()):
+        for scheme, means in plan.cases.items():
             problem = problem_of(plan, scheme, drops, self.capacities_mbps(scheme), weights)
+            if scheme in statistics:
+                statistics[scheme].add(problem, drops)
+                self.progress.advance(math.prod(problem.batch_shape))
+                continue
             advance = functools.partial(self._advance, problem.subbands)
             calls = self._calls(scheme, scheme.name)._replace(advance=advance)
-            results = self._slot_solver(scheme).rows(problem, calls)
+            given = Drops(problem, statistics_of(plan, scheme, drops, problem))
+            results = self._slot_solver(scheme).rows(given, calls)
             if plan.study.upper_bound:
-                links = scheme.split, means, plan.data_share(scheme), problem.subbands
+                links = (
+                    scheme.split,
+                    means,
+                    plan.data_share(scheme),
+                    problem.subbands,
+                    scheme.power_control,
+                )
                 if links not in bounds:
                     bounds[links] = self._bound_mbps(scheme, problem)
                 # A relaxation overloads links, so no bound holds for it.
                 achievable = scheme.compression_row.achievable
                 results["bound_mbps"] = bounds[links] * (1 if achievable else np.nan)
-            columns = [plan.fronthaul_mbps.index(mean) for mean in means]
-            for name, array in results.items():
-                if problem.wideband:
-                    array = array.swapaxes(1, 2).reshape(-1, len(means), *array.shape[3:])
-                if name not in rows:
-                    shape = *leading, len(plan.cases), len(plan.fronthaul_mbps), *array.shape[2:]
-                    rows[name] = np.full(
-                        shape, np.nan if array.dtype.kind == "f" else NOT_RUN, array.dtype
-                    )
-                rows[name][:, :, index, columns] = array.reshape(*leading, *array.shape[1:])
+            if problem.wideband:
+                results = {name: array.swapaxes(1, 2) for name, array in results.items()}
+            self._put(rows, leading, scheme, results, 1 + problem.wideband)
         return rows
+
+    def _put(
+        self, rows: Rows, leading: tuple[int, ...], scheme: Scheme, results: Rows, axes: int = 1
+    ) -> None:
+        """Enter a scheme's results, whose first `axes` hold what the rows' `leading` ones do."""
+        plan = self.plan
+        columns = [plan.fronthaul_mbps.index(mean) for mean in plan.cases[scheme]]
+        for name, array in results.items():
+            if name not in rows:
+                shape = (
+                    *leading,
+                    len(plan.cases),
+                    len(plan.fronthaul_mbps),
+                    *array.shape[axes + 1 :],
+                )
+                rows[name] = np.full(
+                    shape, np.nan if array.dtype.kind == "f" else NOT_RUN, array.dtype
+                )
+            place: Any = (*[slice(None)] * len(leading), list(plan.cases).index(scheme), columns)
+            rows[name][place] = array.reshape(*leading, *array.shape[axes:])
 
     def _advance(self, subbands: int, problems: int) -> None:
         self.progress.advance(problems * subbands)
@@ -113,9 +156,10 @@ class ChunkSolver:
         end, at_once = _FIRST_TRAINING_DROP + plan.study.training_drops, max(self.padded_drops, 8)
         for start in range(_FIRST_TRAINING_DROP, end, at_once):
             span = start, min(start + at_once, end)
-            drops, weights = plan.source.draw(*span), draw_weights(plan, *span)
-            problem = problem_of(plan, trainer, drops, capacities, weights)
-            results = self._slot_solver(trainer).rows(problem, self._calls(scheme, scheme.name))
+            drops = plan.source.draw(*span, with_prior=needs_prior(scheme))
+            problem = problem_of(plan, trainer, drops, capacities, draw_weights(plan, *span))
+            given = Drops(problem, statistics_of(plan, trainer, drops, problem))
+            results = self._slot_solver(trainer).rows(given, self._calls(scheme, scheme.name))
             if (results["status"] == Status.FAILED).any():
                 raise ValueError(
                     f"a training drop of {scheme.name} failed numerically, or is infeasible: "
@@ -140,18 +184,20 @@ class ChunkSolver:
         )
 
         def first_slot() -> Drops:
-            drop = jax.device_get(plan.source.draw(0, 1, range(plan.joined_draws(scheme))))
+            draws = range(plan.joined_draws(scheme))
+            drop = jax.device_get(plan.source.draw(0, 1, draws, needs_prior(scheme)))
             weights = draw_weights(plan, 0, 1)
             mean = plan.cases.get(scheme, plan.fronthaul_mbps)[0]
             problem = problem_of(plan, scheme, drop, plan.untrained_mbps(scheme, (mean,)), weights)
-            return Drops(slots.problem_of_slot(problem, 0, np.zeros(problem.weights.shape)), {})
+            given = Drops(problem, statistics_of(plan, scheme, drop, problem))
+            return slots.of_slot(given, 0, np.zeros(problem.weights.shape))
 
         time_shared = plan.slots.sharing is not None
         ready = kernels.prepared(options, first_slot, plan.double, time_shared)
         return dataclasses.replace(slots, options=ready)
 
     def _method(self, scheme: Scheme) -> Method:
-        return self._slot_solver(scheme).options.method
+        return scheme.method_row if scheme.decoding else self._slot_solver(scheme).options.method
 
     def _calls(self, scheme: Scheme, name: str) -> Calls:
         size = self.padded_drops * len(self.plan.cases[scheme]) // self.plan.joined_samples(scheme)

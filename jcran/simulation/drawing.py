@@ -48,6 +48,10 @@ def problem_of(
             "weights": weights.repeat(len(channel) // len(weights), 0),
             "clusters": clusters,
         }
+        if scheme.power_control_row.exponent:
+            assert drops.prior is not None
+            shares = scheme.power_control_row.shares(np.asarray(drops.prior.gain), clusters)
+            of_drops["power"] = shares * of_drops["power"]
         joined = plan.joined_samples(scheme)
         arrays = {
             name: array.reshape(-1, 1, joined, *array.shape[1:])
@@ -65,6 +69,30 @@ def problem_of(
         size = None if clusters is None else scheme.largest_cluster or stations
         arrays = broadcast(arrays, with_subbands(RANKS, joined > 1))
         return Problem.unchecked(plan.study.streams, size, joined > 1, **arrays)
+
+
+def statistics_of(plan: Plan, scheme: Scheme, drops: Drop, problem: Problem) -> dict[str, Any]:
+    """What the scheme's method asks to know of the large-scale fading, in the problem's batch."""
+    if not (names := scheme.method_row.wanted_statistics()):
+        return {}
+    plan.source.require_prior()
+    if "pilots" in names and drops.pilot is None:
+        raise ValueError(
+            f"method {scheme.method_row.name} asks for pilots: set scenario.pilot_length"
+        )
+    joined = plan.joined_samples(scheme)
+    prior, pilot = jax.tree.map(lambda leaf: np.asarray(leaf)[::joined], (drops.prior, drops.pilot))
+    arrays = {"gains": prior.gain, "pilots": pilot}
+    if "covariances" in names:
+        arrays["covariances"] = prior.root @ prior.root.conj().swapaxes(-1, -2)
+    return {
+        name: np.broadcast_to(arrays[name][:, None], problem.batch_shape + arrays[name].shape[1:])
+        for name in names
+    }
+
+
+def needs_prior(scheme: Scheme) -> bool:
+    return bool(scheme.power_control_row.exponent or scheme.method_row.wanted_statistics())
 
 
 def draw_weights(plan: Plan, start: int, stop: int) -> Float[np.ndarray, "drops K"]:

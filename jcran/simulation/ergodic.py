@@ -13,7 +13,8 @@ _OF_SLOTS = "share scheduled beamformers quantizers bits decoding_order decompre
 
 def _draws_at_once(plan: Plan, drops: int) -> int:
     """Enough to fill the cores, and too few to fill the memory, unless a scheme joins them all."""
-    size = -(-_LEAST_SAMPLES_AT_ONCE // (drops * plan.source.subbands))
+    block = plan.source.draws_a_block
+    size = block * -(-_LEAST_SAMPLES_AT_ONCE // (drops * block * plan.source.subbands))
     return max(min(size, plan.source.fading_draws), *map(plan.joined_draws, plan.cases))
 
 

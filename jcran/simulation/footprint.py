@@ -52,7 +52,7 @@ def draws_bytes(plan: Plan) -> int:
 
 def _result_numbers(plan: Plan, designs: bool = True) -> int:
     study, (stations, users, *_) = plan.study, plan.source.shape
-    numbers = users + 2 * stations + 4
+    numbers = 2 * users + 2 * stations + 4
     if study.solver.history:
         numbers += study.solver.max_iterations + 1
     return numbers + _design_numbers(plan) * (designs and study.save_designs)
@@ -99,6 +99,8 @@ def eigh_scratch_bytes(plan: Plan, tasks: int) -> int:
 def _solver_numbers(plan: Plan, scheme: Scheme) -> float:
     """The complex numbers that a kernel holds. XLA reuses memory, so the largest stage counts."""
     study, (stations, users, antennas, user_antennas) = plan.study, plan.source.shape
+    if scheme.decoding is not None:  # a few copies of the moments
+        return 8 * stations * users**2 + 4 * plan.source.draws_a_block * stations * users * antennas
     method, channel, rows = scheme.method_row, math.prod(plan.source.shape), stations * antennas
     cluster_antennas = (scheme.largest_cluster or stations) * antennas * scheme.clustered
     if not method.cooperative:

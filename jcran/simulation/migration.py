@@ -17,15 +17,20 @@ ADDED_SCHEME_KEYS: dict[str, Any] = {
     "transform": "designed",
     "max_dimensions": 0,
     "limits": "band",
+    "lsfd": "optimal",
+    "power_control": "full",
 }
 
 
 def migrate(results: "xr.Dataset") -> "xr.Dataset":
-    """One study's results, with every key of a scheme, their warnings and their scheduler."""
+    """One study's results, with every key of a scheme, and what the reports read of the config."""
     missing = {key: value for key, value in ADDED_SCHEME_KEYS.items() if key not in results}
     migrated = with_scheduler(results).assign_coords(
         {key: ("scheme", [value] * results.sizes["scheme"]) for key, value in missing.items()}
     )
+    if "bandwidth_mhz" not in results and "bandwidth_mhz" in (scenario := _scenario(results)):
+        migrated["bandwidth_mhz"] = float(scenario["bandwidth_mhz"])
+        migrated["cell_free"] = int("side_m" in scenario)
     migrated.attrs.setdefault("warnings", "[]")
     migrated.set_close(results.close)
     return migrated
@@ -35,9 +40,16 @@ def with_scheduler(results: "xr.Dataset") -> "xr.Dataset":
     """Add the attribute `scheduler`, from the config of the run or of a sweep's first job."""
     if "scheduler" in results.attrs:
         return results
+    return results.assign_attrs(scheduler=_config(results).get("scheduler", {}).get("kind", ""))
+
+
+def _scenario(results: "xr.Dataset") -> dict[str, Any]:
+    return _config(results).get("scenario", {})
+
+
+def _config(results: "xr.Dataset") -> dict[str, Any]:
     config = json.loads(results.attrs.get("config", "{}"))
     if "swept" in results.attrs:
         config = config[0]
-    if results.attrs.get("study") == "multi_cluster":  # the paper's second study has its own
-        config = config["paper"]
-    return results.assign_attrs(scheduler=config.get("scheduler", {}).get("kind", ""))
+    # The paper's second study has its own scenario and scheduler.
+    return config["paper"] if results.attrs.get("study") == "multi_cluster" else config

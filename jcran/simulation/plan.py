@@ -13,11 +13,12 @@ from jaxtyping import Float, Int
 
 from jcran.base import checks, schema
 from jcran.methods import readers_of
+from jcran.model.lsfd import FEWEST_DRAWS
 from jcran.network.clustering import disjoint_groups
 from jcran.network.sources import Source, open_source
 from jcran.schemes.scheme import Scheme
 from jcran.simulation.schedulers import SCHEDULERS, Slots
-from jcran.simulation.study import Study
+from jcran.simulation.study import Scheduler, Study
 
 DEFAULT_DROPS = 100
 
@@ -35,7 +36,8 @@ class Plan:
     """A checked study, its opened source, and the capacities that each scheme runs at.
 
     `asked` is the schemes as they were given, before equal ones were joined. The run searches for
-    the fronthaul at which each scheme in `targets` reaches its own.
+    the fronthaul at which each scheme in `targets` reaches its own. `changed_keys` were not at
+    their defaults in the study as it was given.
     """
 
     study: Study
@@ -45,6 +47,7 @@ class Plan:
     asked: tuple[Scheme, ...]
     slots: Slots
     targets: dict[Scheme, Target] = dataclasses.field(default_factory=dict)
+    changed_keys: tuple[str, ...] = ()
 
     @property
     def double(self) -> bool:
@@ -67,7 +70,8 @@ class Plan:
 
     def joined_samples(self, scheme: Scheme) -> int:
         """F of the scheme's problems. They are flat if it is 1."""
-        return self.joined_draws(scheme) * self.source.subbands if scheme.limits_row.subbands else 1
+        joins = scheme.limits_row.subbands and scheme.decoding is None
+        return self.joined_draws(scheme) * self.source.subbands if joins else 1
 
     def link_shares(self, scheme: Scheme) -> Float[np.ndarray, " L"]:
         """Each link's capacity over the mean, before any training."""
@@ -114,7 +118,7 @@ class Plan:
     def identity(self) -> dict[str, Any]:
         """All that decides the result of a drop, but for the code of a user's own method."""
         values = self.config()
-        for key in ("drops", "chunk_size", "memory_limit_gb"):
+        for key in ("drops", "chunk_size", "memory_limit_gb", "outage_mbps", "power_model"):
             del values[key]
         values["schemes"] = {scheme.name: capacities for scheme, capacities in self.cases.items()}
         values["scenario"] |= self.source.identity()
@@ -124,6 +128,8 @@ class Plan:
 def make_plan(study: Study, cases: dict[Scheme, tuple[float, ...]] | None = None) -> Plan:
     """Check a study. `cases` picks its schemes and capacities, where not all pairs are wanted."""
     if cases is not None:
+        if study.total_fronthaul_mbps is not None:
+            raise ValueError("this report sets each link's capacity: unset total_fronthaul_mbps")
         study = dataclasses.replace(
             study, schemes=tuple(cases), fronthaul_mbps=sum(cases.values(), ())
         )
@@ -131,7 +137,9 @@ def make_plan(study: Study, cases: dict[Scheme, tuple[float, ...]] | None = None
     asked = _numbered(study.schemes)
     source = open_source(study.scenario, study.seed, study.precision == "float64")
     schemes = tuple(dict.fromkeys(each.normalised().sized_for(source.shape[0]) for each in asked))
-    means = tuple(sorted(set(study.fronthaul_mbps or [_own_mean_mbps(source)])))
+    of_totals = [total / source.shape[0] for total in study.total_fronthaul_mbps or ()]
+    means = tuple(sorted(set(of_totals or study.fronthaul_mbps or [_own_mean_mbps(source)])))
+    changed = tuple(schema.changed(study))
     study = dataclasses.replace(study, schemes=schemes, fronthaul_mbps=means)
     drops = study.drops or (DEFAULT_DROPS if math.isinf(source.available) else source.available)
     if drops > source.available:
@@ -142,7 +150,7 @@ def make_plan(study: Study, cases: dict[Scheme, tuple[float, ...]] | None = None
     kind = SCHEDULERS[study.scheduler.kind]
     own_keys = {key: getattr(study.scheduler, key) for key in kind.keys}
     slots = kind.slots(*source.shape[:2], source.cells, **own_keys)
-    plan = Plan(study, source, int(drops), cases, asked, slots)
+    plan = Plan(study, source, int(drops), cases, asked, slots, changed_keys=changed)
     _check_sizes(plan)
     for scheme in schemes:
         _check_scheme(plan, scheme)
@@ -187,7 +195,9 @@ def _check_scheme(plan: Plan, scheme: Scheme) -> None:
             f"clustering {clustering.name} goes by the pilots: set scenario.pilot_length, with "
             "csi=perfect for exact channels, or else clustering=none"
         )
-    if clustering.needs_pilots or plan.data_share(scheme):
+    if scheme.decoding is not None:
+        _check_distributed(plan, scheme)
+    if clustering.needs_pilots or plan.data_share(scheme) or scheme.power_control_row.exponent:
         plan.source.require_prior()
     if plan.joined_samples(scheme) > 1:
         scheme.check_wideband(split.optimised, "set limits=per_subband")
@@ -211,6 +221,19 @@ def _check_scheme(plan: Plan, scheme: Scheme) -> None:
         )
     if split.optimised and not all(0 < capacity < math.inf for capacity in plan.cases[scheme]):
         raise ValueError(f"split {split.name} needs a positive, finite fronthaul_mbps")
+
+
+def _check_distributed(plan: Plan, scheme: Scheme) -> None:
+    source, method = plan.source, f"method {scheme.method_row.name}"
+    if source.fading_draws < FEWEST_DRAWS:
+        raise ValueError(
+            f"{method} takes its statistics from the fading draws of each placement, and needs at "
+            f"least {FEWEST_DRAWS}: set scenario.fading_draws. For a file, use lsfd_rates"
+        )
+    if source.shape[3] > 1:
+        raise ValueError(f"{method} needs scenario.user_antennas=1")
+    if plan.study.scheduler.kind != Scheduler.kind:
+        raise ValueError(f"{method} serves all users at once: use scheduler={Scheduler.kind}")
 
 
 def _numbered(schemes: tuple[Scheme, ...]) -> tuple[Scheme, ...]:

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from jcran.base.storage import DeferringFile, replacing
+from jcran.network.parameters import CellFree, FileScenario
 from jcran.schemes.scheme import SCHEME_KEYS
 from jcran.simulation.checkpoint import Chunks
 from jcran.simulation.chunk import ChunkSolver
@@ -30,6 +31,7 @@ SWEEP_FILE = "sweep.json"  # at the top of a multirun: how many jobs it is to ha
 _CASE_AXES = ("scheme", "fronthaul_mbps", "drop")
 _OTHER_AXES = {
     "rate_mbps": ("user",),
+    "power_mw": ("user",),
     "load_mbps": ("station",),
     "subband_load_mbps": ("subband", "station"),
     "price": ("station",),
@@ -142,6 +144,16 @@ def _header(solver: ChunkSolver) -> "xr.Dataset":
     variables: dict[str, Any] = {
         "capacity_mbps": (("scheme", "fronthaul_mbps", "station"), capacities)
     }
+    variables |= {
+        "bandwidth_mhz": study.scenario.bandwidth_mhz,
+        "bs_antennas": source.shape[2],
+        "cell_free": int(isinstance(study.scenario, CellFree)),
+    }
+    if study.outage_mbps is not None:
+        variables["outage_mbps"] = study.outage_mbps
+    # A normalised file's powers are not in milliwatts.
+    if not (isinstance(study.scenario, FileScenario) and study.scenario.normalised):
+        variables |= vars(study.power_model)
     if (layout := source.layout) is not None:
         for name, axis, points in (
             ("mast_m", "station", layout.mast_positions[:stations] * source.unit_m),

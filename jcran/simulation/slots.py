@@ -34,47 +34,51 @@ class SlotSolver:
     data_share: float
     save_designs: bool
 
-    def rows(self, problem: Problem, calls: Calls) -> Rows:
+    def rows(self, drops: Drops, calls: Calls) -> Rows:
         """Each drop's results. A user's rate is its mean over all slots, idle ones included.
 
         Those of a wideband problem have a further batch axis, for its subbands.
         """
         if self.slots.sharing is not None:
-            found = kernels.schedule(Drops(problem, {}), self.options, self.slots.sharing, calls)
-            return self._of_schedule(problem, found)
+            found = kernels.schedule(drops, self.options, self.slots.sharing, calls)
+            return self._of_schedule(drops.problem, found)
         in_turn = partial(self._in_turn, calls=calls)
         if self.slots.count == 1 or self.options.method.on_host:
-            return in_turn(problem)
-        return execution.in_parts(in_turn, problem, len(problem.batch_shape))
+            return in_turn(drops)
+        return execution.in_parts(in_turn, drops, len(drops.problem.batch_shape))
 
-    def problem_of_slot(
-        self, problem: Problem, slot: int, sent_mbps: Float[np.ndarray, "*batch K"]
-    ) -> Problem:
+    def of_slot(self, drops: Drops, slot: int, sent_mbps: Float[np.ndarray, "*batch K"]) -> Drops:
         """The problem of the users who may send in a slot, at the scheduler's weights."""
+        problem, statistics = drops
         problem = problem.with_arrays(weights=self.slots.weights(problem.weights, sent_mbps))
         senders = self.slots.senders(slot)
         if np.array_equal(senders, np.arange(self.slots.users)):
-            return problem
+            return Drops(problem, statistics)
+        axes = dict(gains=-1, covariances=-3, pilots=-1)
+        statistics = {name: array.take(senders, axes[name]) for name, array in statistics.items()}
         with execution.keeping_dtypes():
-            return problem.of_users(senders)
+            return Drops(problem.of_users(senders), statistics)
 
     @property
     def _mbps_a_bit(self) -> float:
         return self.bandwidth_mhz * self.data_share
 
-    def _in_turn(self, problem: Problem, calls: Calls) -> Rows:
-        sent_mbps, slots = np.zeros(problem.weights.shape, problem.channel.real.dtype), []
+    def _in_turn(self, drops: Drops, calls: Calls) -> Rows:
+        problem, slots = drops.problem, []
+        sent_mbps, power_mw = np.zeros((2, *problem.weights.shape), problem.channel.real.dtype)
         for slot in range(self.slots.count):
             told = calls if slot == self.slots.count - 1 else Calls(calls.size, calls.compiling)
-            senders, own = self.slots.senders(slot), self.problem_of_slot(problem, slot, sent_mbps)
-            solution = kernels.solve(Drops(own, {}), self.options, told)
+            senders, own = self.slots.senders(slot), self.of_slot(drops, slot, sent_mbps)
+            solution = kernels.solve(own, self.options, told)
+            power_mw[..., senders] += _power(solution, problem.wideband)
             sent_mbps[..., senders] += solution.rates * self._mbps_a_bit
-            slots.append(self._of_design(own, solution, senders))
+            slots.append(self._of_design(own.problem, solution, senders))
         axis = len(problem.batch_shape) + problem.wideband
         stacked = jax.tree.map(lambda *each: np.stack(each, axis), *slots)
         shares = np.full(stacked["status"].shape, 1 / self.slots.count, sent_mbps.dtype)
-        rate_mbps = for_each_subband(problem, sent_mbps / self.slots.count)
-        return {"rate_mbps": rate_mbps} | _over_slots(stacked, shares)
+        rows = {"rate_mbps": sent_mbps, "power_mw": power_mw}
+        rows = {name: for_each_subband(problem, rows[name] / self.slots.count) for name in rows}
+        return rows | _over_slots(stacked, shares)
 
     def _of_schedule(self, problem: Problem, found: Schedule) -> Rows:
         """The rows of a schedule. Its history is a level line, since rounds are no iterations."""
@@ -84,6 +88,7 @@ class SlotSolver:
             problem.with_arrays(channel=None, channel_error=None),
         )
         rows = {"rate_mbps": found.rates * self._mbps_a_bit}
+        rows["power_mw"] = (shares[..., None] * _power(found.designs)).sum(-2)
         rows |= _over_slots(self._of_design(for_each, found.designs, senders), shares)
         iterations = (found.iterations / found.rounds).astype(shares.dtype)
         rows |= {"status": found.status, "iterations": iterations, "gap": found.gap}
@@ -134,6 +139,11 @@ class SlotSolver:
         rates = self.options.model.utility.from_objective(weights, np.asarray(objectives))
         rates = rates * self._mbps_a_bit
         return rates.repeat(entries, -1) if rates.shape[-1] == 1 else trim_history(rates, entries)
+
+
+def _power(found: Solution, wideband: bool = False) -> Float[np.ndarray, "*batch K"]:
+    power = (np.abs(found.beamformers) ** 2).sum((-2, -1))
+    return power.mean(-2) if wideband else power
 
 
 def for_each_subband(problem: Problem, array: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 from jcran.base.schema import Usual, setting
 from jcran.methods.time_sharing import DESIGNS, GAP
@@ -13,6 +14,7 @@ from jcran.solvers.search.attempts import EFFORT
 
 USUAL_RATE = Usual(0, 9e4, "Mbps, not bit/s")
 USUAL_FRONTHAUL = Usual(0, 9e5, "Mbps, not bit/s; inf is no limit")
+_USUAL_WATTS = Usual(0, 90, "W, not mW")
 
 
 @dataclass(frozen=True)
@@ -60,6 +62,30 @@ class Solver:
 
 
 @dataclass(frozen=True)
+class PowerModel:
+    """What a network consumes. Its energy efficiency is the sum rate over this.
+
+    Args:
+        amplifier_efficiency: A user draws its transmit power over this.
+        user_w: For each user's circuits.
+        antenna_w: For each antenna of a BS.
+        link_w: For each fronthaul link.
+        link_w_per_gbps: For the load on each link.
+    """
+
+    amplifier_efficiency: float = setting(0.4, above=0, most=1)
+    user_w: float = setting(0.1, least=0, usual=_USUAL_WATTS)
+    antenna_w: float = setting(0.2, least=0, usual=_USUAL_WATTS)
+    link_w: float = setting(0.825, least=0, usual=_USUAL_WATTS)
+    link_w_per_gbps: float = setting(0.25, least=0, usual=_USUAL_WATTS)
+
+    def consumed_w(self, sent_w: Any, users: Any, antennas: Any, links: Any, load_gbps: Any) -> Any:
+        """The power that a network draws, given its totals."""
+        circuits = users * self.user_w + antennas * self.antenna_w + links * self.link_w
+        return sent_w / self.amplifier_efficiency + circuits + load_gbps * self.link_w_per_gbps
+
+
+@dataclass(frozen=True)
 class Study:
     """Every scheme at every capacity, on the same drops. The fields are the config's keys.
 
@@ -80,6 +106,9 @@ class Study:
         save_designs: Whether to store V, A and the orders of every slot.
         chunk_size: Drops between saves. The default suits the problem.
         memory_limit_gb: Takes the place of the limits that are found on the machine.
+        total_fronthaul_mbps: The sum of all links' capacities, in place of `fronthaul_mbps`.
+        outage_mbps: The rate below which a user counts as in outage.
+        power_model: For the energy efficiency.
     """
 
     scenario: Scenario = Network()  # noqa: RUF009  (frozen)
@@ -101,3 +130,8 @@ class Study:
     memory_limit_gb: float | None = setting(
         None, above=0, usual=Usual(0, 1999, "GB, not MB or bytes")
     )
+    total_fronthaul_mbps: tuple[float, ...] | None = setting(
+        None, least=0, most=math.inf, usual=Usual(0, 9e7, USUAL_FRONTHAUL.unit)
+    )
+    outage_mbps: float | None = setting(None, above=0, usual=USUAL_RATE)
+    power_model: PowerModel = PowerModel()

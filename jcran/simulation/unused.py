@@ -71,8 +71,10 @@ def unit_warnings(plan: Plan) -> list[str]:
     found, mbps = schema.unusual(study), max(plan.fronthaul_mbps)
     bits = mbps / study.scenario.bandwidth_mhz
     if 0 < bits < _FEWEST_USUAL_BITS and "scenario.bandwidth_mhz" not in found:
-        found["fronthaul_mbps"] = (
-            f"is {mbps:g}, which is only {bits:.2g} bit a sample. It is in Mbps, not Gbps"
+        key = "total_" * bool(study.total_fronthaul_mbps) + "fronthaul_mbps"
+        found[key] = (
+            f"is {max(getattr(study, key)):g}, which is only {bits:.2g} bit a sample. "
+            "It is in Mbps, not Gbps"
         )
     if plan.slots.sharing is not None and not any(s.utility_row.fair for s in plan.cases):
         fair = UTILITIES.names(lambda utility: utility.fair)
@@ -83,7 +85,7 @@ def unit_warnings(plan: Plan) -> list[str]:
 def of_study(plan: Plan) -> list[str]:
     """The warnings for a `Study`, where a key counts as set if it is not at its default."""
     values = unused_scheme_values(plan)
-    return warnings(unused_keys(plan) | values, [*schema.changed(plan.study), *values])
+    return warnings(unused_keys(plan) | values, [*plan.changed_keys, *values])
 
 
 def of_sites_file(plan: Plan) -> list[str]:
@@ -119,6 +121,12 @@ def _study(plan: Plan) -> Iterator[Rule]:
         f"no scheme has split {SPLITS.names(lambda split: split.trained_by)}",
     )
     yield from _shares_overruled(plan)
+    yield study.total_fronthaul_mbps is not None, "fronthaul_mbps", "total_fronthaul_mbps is set"
+    yield (
+        all(scheme.decoding is not None for scheme in schemes),
+        "upper_bound save_designs solver.history",
+        "every scheme is distributed",
+    )
     for key in schemes[0].unused_keys():
         reasons = [scheme.unused_keys().get(key) for scheme in schemes]
         yield all(reasons), key, " or ".join(dict.fromkeys(filter(None, reasons)))
@@ -160,12 +168,13 @@ def _study(plan: Plan) -> Iterator[Rule]:
 def _pilots(plan: Plan) -> Iterator[Rule]:
     estimating = "coherence_length pilot_power_dbm pilot_snr_db"
     by_pilots = any(scheme.clustering_row.needs_pilots for scheme in plan.cases)
+    by_gains = any(scheme.power_control_row.exponent for scheme in plan.cases)
     yield (
         not any(map(plan.data_share, plan.cases)),
         estimating + " pilot_length prior" * (not by_pilots and bool(plan.source.pilot_count)),
         "no scheme estimates its channels",
     )
-    yield not plan.source.pilot_count, f"{estimating} prior", _NO_PILOTS
+    yield not plan.source.pilot_count, estimating + " prior" * (not by_gains), _NO_PILOTS
 
 
 def _generated(scenario: Generated, source: Source, antennas: int) -> Iterator[Rule]:

@@ -17,7 +17,8 @@ template: |
     jcran experiment=paper                             the figures of Zhou and Yu (2016)
     jcran experiment=planning                          where a fronthaul budget should go
     jcran experiment=quantizers                        what quantizers that can be built deliver
-    jcran experiment=cell_free                         estimated channels in a cell-free network
+    jcran experiment=cell_free                         centralised or distributed, at equal fronthaul
+    jcran experiment=wideband                          subbands that share each power and link
     jcran scenario.sites_file=sites.csv                your own sites
     jcran scenario=file scenario.path=h.npy scenario.layout=sionna
     jcran -m scenario.power_dbm=10,23                  a sweep, merged at the end

@@ -1,8 +1,8 @@
 """Drops that are generated, on a grid, in a square, or around a file's sites."""
 
 import dataclasses
-import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jcran.compute.execution import keeping_dtypes
 from jcran.network import cell_free, generator, link_budget
 from jcran.network.drop import Drop, Sample, drop_key
 from jcran.network.files import gains
@@ -25,10 +24,21 @@ _GENERATORS: dict[type, Callable[..., Drop]] = {
 }
 
 
-def generate_drop(sample: Sample, shared: tuple[Array, Network | CellFree, Layout | None]) -> Drop:
+_Shared = tuple[Array, Network | CellFree, Layout | None]
+
+
+def generate_with_prior(sample: Sample, shared: _Shared) -> Drop:
+    """One drop. For a block of draws, the placement is worked out once."""
     seed, scenario, placed = shared
-    drop = _GENERATORS[type(scenario)](drop_key(seed, sample.drop), scenario, placed, sample.draw)
-    return drop._replace(prior=None) if scenario.pilot_length is None else drop
+    of_draw = partial(_GENERATORS[type(scenario)], drop_key(seed, sample.drop), scenario, placed)
+    if not np.ndim(sample.draw):
+        return of_draw(sample.draw)
+    axes: Any = dict.fromkeys(Drop._fields) | {"channel": 0}
+    return jax.vmap(of_draw, out_axes=Drop(**axes))(sample.draw)
+
+
+def generate_drop(sample: Sample, shared: _Shared) -> Drop:
+    return generate_with_prior(sample, shared)._replace(prior=None)
 
 
 class _GeneratedSource(Source):
@@ -40,21 +50,11 @@ class _GeneratedSource(Source):
         if scenario.sites_file is not None:
             self.sites = read_sites(scenario, getattr(scenario, "sectors", None))
 
-    def _channels(self, samples: Sample) -> Drop:
+    def _channels(self, samples: Sample, with_prior: bool) -> Drop:
         unread = {key: getattr(Network, key) for key in SITES_KEYS}
         shared = self.seed, dataclasses.replace(self.scenario, **unread), self._traced_layout
-        drops = self._run(generate_drop, samples, shared, self.double)
-        if self.subbands == 1:
-            return drops
-        with keeping_dtypes():
-            others = drops._replace(channel=None)
-            others = jax.tree.map(lambda leaf: leaf.repeat(self.subbands, 0), others)
-            return others._replace(channel=drops.channel.reshape(-1, *self.shape))
-
-    @property
-    def working_bytes(self) -> int:
-        taps = 2 * self.subbands * math.prod(self.shape) * (self.subbands > 1)
-        return super().working_bytes + 4 * 16 * taps
+        kernel = generate_with_prior if with_prior else generate_drop
+        return self._run(kernel, samples, shared, self.double)
 
     @property
     def _traced_layout(self) -> Layout | None:

@@ -4,10 +4,11 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
-from jcran.compute.execution import Calls, has_float64, run_batch
+from jcran.compute.execution import Calls, has_float64, keeping_dtypes, run_batch
 from jcran.network import link_budget, pilots
 from jcran.network.drop import Drop, Sample
 from jcran.network.layout import Layout
@@ -15,6 +16,7 @@ from jcran.network.parameters import Scenario
 from jcran.network.sites import Sites
 
 _BYTES_A_CALL, _MOST_DROPS_A_CALL = 2**28, 256  # on an accelerator
+_MOST_SAMPLES_A_BLOCK = 32
 
 
 class Inspection(NamedTuple):
@@ -49,8 +51,8 @@ class Source:
     def __init__(self, scenario: Scenario, seed: int, double: bool) -> None:
         self.scenario, self.seed, self.double = scenario, seed, double
 
-    def _channels(self, samples: Sample) -> Drop:
-        """Draw consecutive drops, each as often and by subband. With pilots, they have a prior."""
+    def _channels(self, samples: Sample, with_prior: bool) -> Drop:
+        """Draw consecutive drops. Only the channels have axes for a block's draws and subbands."""
         raise NotImplementedError
 
     def _inspect_channels(self, drops: int) -> Inspection:
@@ -84,24 +86,57 @@ class Source:
         estimating = (
             16 * users * (12 * stations * antennas * (antennas + user_antennas) + 2 * users)
         )
-        return max(self.generating_bytes, estimating * bool(self.pilot_count))
+        # The delay line has two taps a subband, and they are held several times over.
+        copies = (self.draws_a_block * self.subbands - 1) * (8 if self.subbands > 1 else 6)
+        of_block = 16 * math.prod(self.shape) * copies
+        return max(self.generating_bytes, estimating * bool(self.pilot_count)) + of_block
 
-    def draw(self, start: int, stop: int, draws: range = range(1)) -> Drop:
+    @property
+    def draws_a_block(self) -> int:
+        """The fading draws that are made together, in blocks of nearly even size."""
+        most = max(_MOST_SAMPLES_A_BLOCK // self.subbands, 1)
+        return math.ceil(self.fading_draws / math.ceil(self.fading_draws / most))
+
+    def draw(
+        self, start: int, stop: int, draws: range = range(1), with_prior: bool = False
+    ) -> Drop:
         """Draw those fading draws of each drop, and their subbands, all along one axis.
 
         They stay on an accelerator.
         """
-        samples = Sample(np.arange(start, stop).repeat(len(draws)), np.tile(draws, stop - start))
-        drops = self._channels(samples)
-        if (length := self.scenario.pilot_length) is None or self.pilot_count is None:
+        size, count = self.draws_a_block, stop - start
+        blocks = np.array(draws[::size])
+        blocks = blocks[:, None] + np.arange(size) if size > 1 else blocks
+        samples = Sample(
+            np.arange(start, stop).repeat(len(blocks)), np.concatenate([blocks] * count)
+        )
+        drops = self._channels(samples, with_prior or self.pilot_count is not None)
+        if self.pilot_count is not None:
+            drops = self._estimated(drops, samples)
+        drops = drops if with_prior else drops._replace(prior=None)
+        if (each := size * self.subbands) == 1:
             return drops
+        firsts = each * len(blocks) * np.arange(count)[:, None]
+        places = (firsts + np.arange(len(draws) * self.subbands)).ravel()
+
+        def by_sample(path: tuple, leaf: Any) -> Any:
+            is_channel = path[-1].name == "channel"
+            return leaf.reshape(-1, *self.shape)[places] if is_channel else leaf[places // each]
+
+        with keeping_dtypes():
+            return jax.tree.map_with_path(by_sample, drops)
+
+    def _estimated(self, drops: Drop, samples: Sample) -> Drop:
+        length, count = self.scenario.pilot_length, self.pilot_count
+        assert length is not None and count is not None
         energy_mw = link_budget.pilot_power_mw(self.scenario) * length / self.shape[3]
-        sent = pilots.Pilots(self.pilot_count, self.seed, energy_mw)
-        of_subbands = self.subbands * samples.draw[:, None] + np.arange(self.subbands)
-        samples = Sample(np.repeat(samples.drop, self.subbands), of_subbands.ravel())
+        if self.subbands > 1:  # each of which has its own noise
+            by_subband = self.subbands * samples.draw[..., None] + np.arange(self.subbands)
+            samples = samples._replace(draw=by_subband)
+        sent = pilots.Pilots(count, self.seed, energy_mw)
         # Strong contamination would hide the noise in float32.
-        estimate, dcc = self._run(pilots.estimate_drop, (drops, samples), sent, has_float64())
-        return drops._replace(prior=None, estimate=estimate, dcc=dcc)
+        found = self._run(pilots.estimate_drop, (drops, samples), sent, has_float64())
+        return drops._replace(estimate=found[0], dcc=found[1], pilot=found[2])
 
     def _run(self, kernel: Callable, drops: Any, shared: Any, double: bool) -> Any:
         at_once = min(max(_BYTES_A_CALL // self.working_bytes, 1), _MOST_DROPS_A_CALL)

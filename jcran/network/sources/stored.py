@@ -4,7 +4,6 @@ import functools
 import re
 from typing import Any
 
-import jax
 import numpy as np
 
 from jcran.base import input_warnings
@@ -63,25 +62,27 @@ class FileSource(Source):
         priors_agree = self.available == self.shape[2] == 1  # one drop, and one antenna a BS
         if self.scenario.prior is None and not priors_agree:
             raise ValueError(
-                "pilots need the channels' statistics, which a file does not give. Set "
-                "scenario.prior=drop_gain if its drops are different placements of the users, or "
-                "scenario.prior=file_covariance if they are many fading draws of one placement"
+                "pilots and large-scale gains need the channels' statistics, which a file does not "
+                "give. Set scenario.prior=drop_gain if its drops are different placements of the "
+                "users, or scenario.prior=file_covariance if they are many fading draws of one "
+                "placement"
             )
 
-    def _channels(self, samples: Sample) -> Drop:
+    def _channels(self, samples: Sample, with_prior: bool) -> Drop:
         start, stop = int(samples.drop[0]), int(samples.drop[-1]) + 1
         channel = self.file.read(self.subbands * start, self.subbands * stop).astype(complex)
         # Gains are those of the whole band, whose subbands count as further columns.
-        band = np.moveaxis(channel.reshape(-1, self.subbands, *self.shape), 1, -1)
+        channel = channel.reshape(-1, self.subbands, *self.shape)
+        band = np.moveaxis(channel, 1, -1)
         band = band.reshape(*band.shape[:4], -1)
         with np.errstate(over="ignore", invalid="ignore"):  # such a drop fails, and is counted
             strength = np.linalg.norm(band, axis=(3, 4)).swapaxes(1, 2)
-            prior = None if self.pilot_count is None else self._prior(band)
-        strength, prior = jax.tree.map(lambda x: x.repeat(self.subbands, 0), (strength, prior))
+            prior = self._prior(band) if with_prior else None
         power, noise = (
             np.full(len(channel), self.power_mw),
-            np.full(channel.shape[:2], self.noise_mw),
+            np.full(band.shape[:2], self.noise_mw),
         )
+        channel = channel if self.subbands > 1 else channel[:, 0]
         return Drop(channel, power, noise, strength.argmax(2), strength, prior=prior)
 
     def _inspect_channels(self, drops: int) -> Inspection:
