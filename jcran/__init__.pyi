@@ -1,6 +1,15 @@
 from . import api as api
 from . import network as network
-from .api import evaluate, fill_links, lsfd_rates, measure, schedule, solve, upper_bound
+from .api import (
+    evaluate,
+    fill_links,
+    least_fronthaul,
+    lsfd_rates,
+    measure,
+    schedule,
+    solve,
+    upper_bound,
+)
 from .base.input_warnings import InputWarning
 from .network.files import load_channels
 from .network.parameters import CellFree, FileScenario, Network
@@ -21,7 +30,7 @@ from .simulation.drawing import draw_problem
 from .simulation.results import load_results
 from .simulation.runner import simulate
 from .simulation.study import PowerModel, Scheduler, Solver, Study
-from .solution import Evaluation, Measurement, Schedule, Solution, Status
+from .solution import Evaluation, Measurement, Provision, Schedule, Solution, Status
 from .sweeps import sweep
 
 __all__ = [
@@ -33,6 +42,7 @@ __all__ = [
     "Network",
     "PowerModel",
     "Problem",
+    "Provision",
     "Schedule",
     "Scheduler",
     "Scheme",
@@ -45,6 +55,7 @@ __all__ = [
     "evaluate",
     "figure_style",
     "fill_links",
+    "least_fronthaul",
     "load_channels",
     "load_results",
     "lsfd_rates",

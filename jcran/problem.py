@@ -14,9 +14,9 @@ from jcran.base.checks import Tensor
 
 # Each array field, with the number of its axes that follow the batch.
 RANKS = dict(channel=4, power=1, noise=3, capacity=1, weights=1, clusters=2, total_capacity=0)
-RANKS |= dict(channel_error=4)
+RANKS |= dict(channel_error=4, antennas=1)
 BY_SUBBAND = ("channel", "noise", "channel_error", "beamformers", "quantizers", "bits")
-_OPTIONAL = ("clusters", "total_capacity", "channel_error")
+_OPTIONAL = ("clusters", "total_capacity", "channel_error", "antennas")
 
 
 @jax.tree_util.register_pytree_node_class
@@ -48,6 +48,8 @@ class Problem(Batch):
         wideband: `channel` is [..., F, L, K, N, M], for F subbands, and V and A have that axis too.
             Powers, loads and rates are means over the subbands. `noise` and `channel_error` hold
             for every subband, unless they have all of the channel's leading axes, F included.
+        antennas: [..., L]. BS l has only its first so many. The others hear nothing, whatever the
+            arrays hold for them, and are never sent or charged.
     """
 
     channel: Complex[Tensor, "*batch L K N M"]
@@ -61,6 +63,7 @@ class Problem(Batch):
     cluster_size: int | None
     channel_error: Complex[Tensor, "*batch L K N N"] | None
     wideband: bool
+    antennas: Int[Tensor, "*batch L"] | None
 
     def __init__(
         self,
@@ -75,6 +78,7 @@ class Problem(Batch):
         cluster_size: int | None = None,
         channel_error: Any = None,
         wideband: bool = False,
+        antennas: Any = None,
     ) -> None:
         channel = checks.numeric("channel", channel, "iufc")
         if not isinstance(wideband, bool | np.bool_):
@@ -84,16 +88,16 @@ class Problem(Batch):
                 f"channel must have shape [..., {'F, ' * wideband}L, K, N, M] and not be empty, "
                 f"not {list(channel.shape)}"
             )
-        stations, users, antennas, user_antennas = channel.shape[-4:]
+        stations, users, size, user_antennas = channel.shape[-4:]
         streams = checks.whole_number("streams", streams, 1)
-        checks.sizes(stations, users, antennas, user_antennas, streams)
+        checks.sizes(stations, users, size, user_antennas, streams)
         checks.everywhere("channel", channel, np.isfinite, "finite")
         arrays = {
             "channel": channel,
-            "power": _amounts("power", power, users, "K"),
-            "noise": _covariances("noise", noise, (stations, antennas, antennas), "L, N, N"),
-            "capacity": _amounts("capacity", capacity, stations, "L", unlimited=True),
-            "weights": _amounts("weights", 1.0 if weights is None else weights, users, "K"),
+            "power": amounts("power", power, users, "K"),
+            "noise": _covariances("noise", noise, (stations, size, size), "L, N, N"),
+            "capacity": amounts("capacity", capacity, stations, "L", unlimited=True),
+            "weights": amounts("weights", 1.0 if weights is None else weights, users, "K"),
         }
         if clusters is not None:
             arrays["clusters"], cluster_size = _clusters(clusters, cluster_size, users, stations)
@@ -101,10 +105,12 @@ class Problem(Batch):
             arrays["total_capacity"] = total = checks.numeric("total_capacity", total_capacity)
             checks.everywhere("total_capacity", total, lambda a: a >= 0, "zero or more")
         if channel_error is not None:
-            shape = stations, users, antennas, antennas
+            shape = stations, users, size, size
             arrays["channel_error"] = _covariances(
                 "channel_error", channel_error, shape, "L, K, N, N", singular=True
             )
+        if antennas is not None:
+            arrays["antennas"] = _antennas(antennas, stations, size)
         if wideband:
             for name in arrays.keys() & {"noise", "channel_error"}:
                 arrays[name] = _on_subbands(name, arrays[name], channel.shape[:-4])
@@ -145,6 +151,34 @@ class Problem(Batch):
             for name, array in self.arrays().items()
         }
         return Problem.unchecked(self.streams, self.cluster_size, False, **broadcast(arrays, RANKS))
+
+    def present(self, further_axes: int = 0) -> Bool[Tensor, "..."]:
+        """Mask of the antennas, [..., L, N], with any axis F, and further axes of 1 after L."""
+        assert self.antennas is not None
+        *batch, stations = self.antennas.shape
+        shape = (*batch, *[1] * self.wideband, stations, *[1] * further_axes, 1)
+        places = np.arange(self.channel.shape[-2]).reshape(*[1] * (len(shape) - 1), -1)
+        return self.antennas.reshape(shape) > places
+
+    def without_absent_antennas(self) -> "Problem":
+        """The problem in which those hear no user, and have a noise of their own."""
+        if self.antennas is None:
+            return self
+        rows, own = self.present()[..., None], self.present(1)[..., None]
+        alone = expand(np.eye(rows.shape[-2], dtype=bool), self.noise.shape)
+        noise = self.noise * (alone | (rows & rows.swapaxes(-1, -2)))
+        problem = self.with_arrays(channel=self.channel * own, noise=noise)
+        if self.channel_error is None:
+            return problem
+        return problem.with_arrays(channel_error=self.channel_error * (own & own.swapaxes(-1, -2)))
+
+    def on_present_antennas(self, quantizers: Tensor) -> Tensor:
+        """The quantizers with a column of zeros for each absent antenna."""
+        if self.antennas is None:
+            return quantizers
+        columns = self.present(1)
+        shape = np.broadcast_shapes(quantizers.shape, columns.shape)
+        return expand(quantizers, shape) * expand(columns, shape)
 
     def _details(self) -> list[str]:
         sizes = zip("LKNMd", (*self.channel.shape[-4:], self.streams), strict=True)
@@ -206,7 +240,7 @@ def overlap(clusters: Bool[Tensor, "*batch K L"]) -> Bool[Tensor, "*batch"]:
     return ((together > 0) & (together != users)).any((-2, -1))
 
 
-def _amounts(name: str, value: Any, size: int, axis: str, unlimited: bool = False) -> Tensor:
+def amounts(name: str, value: Any, size: int, axis: str, unlimited: bool = False) -> Tensor:
     array = checks.numeric(name, value)
     if array.ndim:
         checks.trailing(name, array, (size,), axis)
@@ -214,6 +248,13 @@ def _amounts(name: str, value: Any, size: int, axis: str, unlimited: bool = Fals
     if not unlimited:
         checks.everywhere(name, array, np.isfinite, "finite")
     return expand(array, array.shape or (size,))
+
+
+def _antennas(value: Any, stations: int, most: int) -> Tensor:
+    array = amounts("antennas", value, stations, "L")
+    text = f"a whole number from 1 to N, which is {most}"
+    checks.everywhere("antennas", array, lambda a: (a >= 1) & (a <= most) & (a % 1 == 0), text)
+    return array.astype(np.int32)
 
 
 def _covariances(

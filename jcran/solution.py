@@ -1,4 +1,4 @@
-"""What `solve`, `schedule`, `evaluate` and `measure` return."""
+"""What `solve`, `schedule`, `least_fronthaul`, `evaluate` and `measure` return."""
 
 import dataclasses
 import enum
@@ -240,6 +240,47 @@ class Schedule(Batch):
             *_mean("gap", np.asarray(self.gap)),
             *_outcomes(self.objective, self.status),
         ]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False)
+class Provision(Batch):
+    """The cheapest capacities that give every user its target. `provision[i]` picks from the batch.
+
+    Attributes:
+        capacity: [..., L], in bits per complex sample. Infinite where it is not `feasible`, and NaN
+            in a drop that failed.
+        feasible: Whether any fronthaul meets the targets, [...].
+        solution: A design that does so within `capacity`. If none does, the one that comes nearest.
+        cost: Of what `capacity` adds to the problem's own, [...].
+        limiting_users: Where it is not `feasible`, those without whom it would be, [..., K].
+    """
+
+    capacity: Float[np.ndarray, "*batch L"]
+    feasible: Bool[np.ndarray, "*batch"]
+    solution: Solution
+    cost: Float[np.ndarray, "*batch"]
+    limiting_users: Bool[np.ndarray, "*batch K"]
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.feasible.shape
+
+    def _details(self) -> list[str]:
+        return [f"L={self.capacity.shape[-1]}", *_mean("cost", self.cost), self.message]
+
+    @property
+    def message(self) -> str:
+        """Whether the targets are met, in words."""
+        failed = self.solution.status == Status.FAILED
+        if self.batch_shape:
+            counts = self.feasible.sum(), (~self.feasible & ~failed).sum(), failed.sum()
+            words = "meet the targets", "cannot with any fronthaul: see limiting_users", "failed"
+            return "; ".join(f"{n} {text}" for n, text in zip(counts, words, strict=True) if n)
+        if self.feasible or failed:
+            return Status.FAILED.message if failed else "the targets are met"
+        users = np.flatnonzero(self.limiting_users).tolist()
+        return f"no fronthaul meets the targets, because of the users {users}"
 
 
 for _record in (Solution, Schedule):  # so that a kernel which returns them can be stored

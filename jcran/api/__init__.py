@@ -3,5 +3,15 @@
 from jcran.api.designs import evaluate, fill_links, measure
 from jcran.api.distributed import lsfd_rates
 from jcran.api.solving import schedule, solve, upper_bound
+from jcran.api.targets import least_fronthaul
 
-__all__ = ["evaluate", "fill_links", "lsfd_rates", "measure", "schedule", "solve", "upper_bound"]
+__all__ = [
+    "evaluate",
+    "fill_links",
+    "least_fronthaul",
+    "lsfd_rates",
+    "measure",
+    "schedule",
+    "solve",
+    "upper_bound",
+]

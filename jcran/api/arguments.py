@@ -38,7 +38,7 @@ def scheme_and_problem(problem: Problem, **choices: Any) -> tuple[Scheme, Proble
     if problem.wideband:
         scheme.check_wideband(shared_budget, "solve problem.by_subband()")
     scheme.check(clusters is not None, overlapping, shared_budget)
-    return scheme, problem
+    return scheme, problem.without_absent_antennas()
 
 
 def non_negative(name: str, value: Any) -> Any:
@@ -87,6 +87,8 @@ def design(problem: Problem, prefix: str = "", **parts: Any) -> dict[str, Tensor
         arrays[name] = checks.numeric(prefix + name, value, "iufc")
         checks.trailing(prefix + name, arrays[name], *shapes[name])
         checks.everywhere(prefix + name, arrays[name], np.isfinite, "finite")
+    if "quantizers" in arrays:
+        arrays["quantizers"] = problem.on_present_antennas(arrays["quantizers"])
     return arrays
 
 
@@ -149,11 +151,12 @@ def options_and_drops(
 def _narrow_link_warnings(scheme: Scheme, problem: Problem) -> list[str]:
     """A warning, if some drop has fronthaul but no link of it holds the fewest integer bits."""
     quantization, limits = scheme.quantization, (problem.capacity, problem.total_capacity)
-    if not quantization.quantizer.integer_bits or checks.is_traced(*limits):
+    if not quantization.quantizer.integer_bits or checks.is_traced(*limits, problem.antennas):
         return []
     widest = np.max(limits[0], -1)
     widest = widest if limits[1] is None else np.minimum(widest, limits[1])
-    least = quantization.link_loads_bits(problem.channel.shape[-2])[0] / problem.subbands
+    fewest = problem.channel.shape[-2] if problem.antennas is None else int(problem.antennas.min())
+    least = quantization.link_loads_bits(fewest)[0] / problem.subbands
     text = (
         f"quantizer {scheme.quantizer} needs {least:.4g} bits a sample on a link, and in any "
         "total_capacity, for its fewest bits. Where no link has them, every rate is 0"

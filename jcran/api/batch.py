@@ -19,7 +19,7 @@ from jcran.problem import RANKS, Problem, with_subbands
 _RANKS = RANKS | dict(beamformers=3, quantizers=3)
 _RANKS |= dict(decoding_order=1, decompression_order=1)
 _RANKS |= dict(start_decoding_order=1, start_decompression_order=1)
-_RANKS |= dict(objective=0, bits=2)
+_RANKS |= dict(objective=0, bits=2, first_bits=1, cost=1)
 _RANKS |= dict(estimates=5, true_channels=5, mean_gains=3, output_power=2, heeded_power=2)
 _RANKS |= STATISTICS
 _COMPLEX = {"channel", "noise", "channel_error", "beamformers", "quantizers", "covariances"}
@@ -41,7 +41,7 @@ class Drops(NamedTuple):
         arrays = self.problem.arrays() | self.arrays
         kinds = (float, complex) if self.double else (np.float32, np.complex64)
         for name, array in arrays.items():
-            if name not in ("clusters", "pilots") and not name.endswith("order"):
+            if name not in ("clusters", "pilots", "antennas") and not name.endswith("order"):
                 arrays[name] = array.astype(kinds[name in _COMPLEX], copy=False)
         arrays = broadcast(arrays, with_subbands(_RANKS, self.problem.wideband))
         if not math.prod(arrays["channel"].shape[:-4]):

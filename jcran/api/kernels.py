@@ -14,7 +14,7 @@ from jcran.base.checks import Tensor
 from jcran.compute.compiler import Kernel
 from jcran.compute.execution import UNOBSERVED, Calls
 from jcran.compute.primitives import held_constant
-from jcran.methods import time_sharing
+from jcran.methods import targets, time_sharing
 from jcran.methods.method import Given, Options
 from jcran.methods.time_sharing import Limits
 from jcran.model.whitened import Design
@@ -51,6 +51,10 @@ def upper_bound(
     return batch.run(_bound_drop, held_constant(drops), held_constant(stopping), calls=calls)
 
 
+def cheapest_capacities(drops: Drops, options: Options) -> tuple[Float[Tensor, "*batch L"], tuple]:
+    return batch.run(_cheapest_drop, drops, options)
+
+
 def _run(kernel: Kernel, drops: Drops, shared: Any, options: Options, calls: Calls) -> Any:
     """Run the kernel on every drop. No derivative passes through it."""
     method = options.method
@@ -66,6 +70,15 @@ def _solve_drop(drop: Drops, options: Options) -> Solution:
 
 def _schedule_drop(drop: Drops, shared: tuple[Options, Limits]) -> Schedule:
     return time_sharing.schedule(drop.problem, _given(drop), *shared)
+
+
+def _cheapest_drop(drop: Drops, options: Options) -> tuple[Float[Array, " L"], tuple]:
+    arrays = drop.arrays
+    given = Given(Orders(arrays["decoding_order"], arrays["decompression_order"]))
+    added, design = targets.cheapest_capacities(
+        drop.problem, arrays["first_bits"], arrays["cost"], given, options
+    )
+    return added, tuple(design)
 
 
 def _bound_drop(drop: Drops, stopping: Stopping) -> Float[Array, ""]:

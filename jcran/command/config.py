@@ -14,6 +14,7 @@ from jcran.report.sizes import FIGURE_SIZES
 from jcran.schemes.scheme import SCHEME_KEYS, Scheme
 from jcran.simulation.plan import Plan
 from jcran.simulation.study import USUAL_RATE, Study
+from jcran.simulation.upgrades import Upgrade
 
 STUDY_KEYS = [field.name for field in dataclasses.fields(Study)]
 _SCENARIOS = {"network": Network, "cell_free": CellFree, "file": FileScenario}
@@ -41,6 +42,7 @@ class Settings:
     export: tuple[str, ...] | None = setting(None, choices=("csv", "mat"))
     figure_size: str | None = setting(None, choices=FIGURE_SIZES)
     paper: Paper | None = None
+    upgrade: Upgrade | None = None
     distributed: Distributed = Distributed()
     progress: bool = True
     cache: bool = True

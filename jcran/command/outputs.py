@@ -31,7 +31,8 @@ def report_run(
         settings = read_settings(json.loads(results.attrs["config"]))
         stack.enter_context(figure_style(size or settings.figure_size or SCREEN.name))
         summaries = {name: summary_of(results) for name, results in studies.items()}
-        for name, summary in summaries.items():
+        report = REPORTS[settings.report]
+        for name, summary in summaries.items() if report.prints_summary else ():
             print(
                 f"\n{name}" * (len(summaries) > 1),
                 as_text(
@@ -40,7 +41,6 @@ def report_run(
                 sep="\n",
             )
         paths = [directory / FILE_NAME, write_csv(joined(summaries), directory / "summary.csv")]
-        report = REPORTS[settings.report]
         own_keys = {key: getattr(settings, key) for key in report.keys}
         paths += pkgutil.resolve_name(report.writer)(studies, summaries, directory, **own_keys)
         for position, (name, results) in enumerate(studies.items()):

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from jcran.base.choices import Choice, Table
-from jcran.simulation import quantizer_cases
+from jcran.simulation import quantizer_cases, upgrade_runs
 from jcran.simulation.plan import Plan, make_plan
 from jcran.simulation.study import Study
 
@@ -19,11 +19,19 @@ class Report(Choice):
             named here, since pandas, xarray and Matplotlib would hold up the start by a second.
         keys: The settings that only this report reads.
         plan: From the study and all settings to what is run.
+        prints_summary: The usual table comes before its own.
     """
 
     writer: str
     keys: tuple[str, ...] = ()
     plan: Callable[[Study, Any], Plan] = lambda study, settings: make_plan(study)
+    prints_summary: bool = True
+
+
+def _upgrade_plan(study: Study, settings: Any) -> Plan:
+    if any(vars(settings.distributed).values()):
+        raise ValueError("report upgrade runs in one process: unset the keys under distributed")
+    return upgrade_runs.plan(study, settings.upgrade)
 
 
 REPORTS = Table(
@@ -45,6 +53,14 @@ REPORTS = Table(
         writer="jcran.report.standard:write_for_planner",
         keys=("target_cell_rate_mbps",),
         plan=lambda study, settings: make_plan(study).with_target(settings.target_cell_rate_mbps),
+    ),
+    Report(
+        name="upgrade",
+        summary="The links to upgrade, and by how much, so that few users miss a target rate.",
+        writer="jcran.report.upgrades:write",
+        keys=("upgrade",),
+        plan=_upgrade_plan,
+        prints_summary=False,
     ),
     Report(
         name="quantizers",

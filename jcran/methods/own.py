@@ -125,6 +125,7 @@ class OwnMethod(Method):
     def solve(self, problem: Problem, given: Given, options: Options) -> Solution:
         seen = isolated_problem(problem) if options.local else problem, given.statistics or {}
         design = self._on_host(*seen) if self.on_host else self._compiled(seen, options.captured)
+        design = design._replace(quantizers=problem.on_present_antennas(design.quantizers))
         if options.local:
             quantizers = _refill(problem, options.model, *design, given.orders)
             design = design._replace(quantizers=quantizers)

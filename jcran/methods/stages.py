@@ -224,7 +224,8 @@ def _suggested_start(
     # A dead link was reported with no quantizer, but the solvers need one of full rank.
     dead = problem.fronthaul.capacities.dead[:, None, None]
     live = jnp.where(dead, problem.identity_quantizers, quantizers)
-    if problem.fronthaul.quantization.constrained:  # and so was each output not sent
+    some_unsent = problem.fronthaul.unsent(live.shape[-1]) is not None
+    if problem.fronthaul.quantization.constrained or some_unsent:  # and so was each such output
         live = of_full_rank(live)
     return lax.cond(
         suggestion.beamformers.any() & (jnp.asarray(options.effort) > 0),

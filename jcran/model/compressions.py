@@ -40,6 +40,7 @@ class Capacities(NamedTuple):
         total: A budget for the sum of the loads, in nats.
         dead: Mask of the links that carry nothing. They are lent the `least_load` until the end.
         given_bits: Each link's capacity as the caller gave it.
+        antennas: Those that each BS has, if not all have N.
     """
 
     links: Float[Array, " L"]
@@ -47,6 +48,12 @@ class Capacities(NamedTuple):
     total: Float[Array, ""] | None
     dead: Bool[Array, " L"]
     given_bits: Float[Array, " L"]
+    antennas: Int[Array, " L"] | None = None
+
+
+def antenna_counts(antennas: Any, size: int) -> Any:
+    """Each BS's number of antennas, or N if all have as many."""
+    return size if antennas is None else antennas
 
 
 class LoadTangent(NamedTuple):

@@ -40,6 +40,7 @@ def fill_links(
     given = quantizers
     if given is None:
         given = linalg.invert_lower(scaling.by_station(scaling.noise_root, -3))
+        given = jnp.asarray(problem.on_present_antennas(given))
     beamformers, white = scaling.to_whitened(Design(beamformers, given))
 
     def one_link(own: Array, link: tuple[Array, Array]) -> tuple[Array, Callable]:

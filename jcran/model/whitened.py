@@ -125,8 +125,19 @@ class Fronthaul:
 
     def unsent(self, antennas: int) -> Bool[Array, "#L N"] | None:
         """Mask of the outputs that get no bits. None if any may get some."""
+        if (own := self.capacities.antennas) is not None:
+            return jnp.arange(antennas)[None] >= self.quantization.dimensions(own)[:, None]
         sent = self.quantization.dimensions(antennas)
         return None if sent == antennas else jnp.arange(antennas)[None] >= sent
+
+    def with_absent_antennas_at(self, gain: float, design: Design) -> Design:
+        """The design with that factor on the columns of A that belong to no antenna."""
+        if (own := self.capacities.antennas) is None:
+            return design
+        quantizers = design.quantizers
+        absent = jnp.arange(quantizers.shape[-1])[None, None] >= own[:, None, None]
+        absent = jnp.broadcast_to(absent, quantizers.shape)
+        return design._replace(quantizers=jnp.where(absent, gain * quantizers, quantizers))
 
     def scale_to_capacity(
         self,

@@ -11,12 +11,18 @@ from jaxtyping import Complex, Float, Int
 
 from jcran.compute import linalg, roots
 from jcran.model.band import Band, map_subbands
-from jcran.model.compressions import SINGLE_USER, Capacities, Compression, least_load
+from jcran.model.compressions import (
+    SINGLE_USER,
+    Capacities,
+    Compression,
+    antenna_counts,
+    least_load,
+)
 from jcran.model.fronthaul import allocation
 from jcran.model.fronthaul.scalar import PerAntenna, ScalarQuantizers
 from jcran.model.fronthaul.vector import VectorQuantizers
 from jcran.model.noise import EstimationError, Noise, passed_through
-from jcran.model.quantizers.quantization import Quantization
+from jcran.model.quantizers.quantization import Count, Quantization
 from jcran.model.receivers import mmse
 from jcran.model.receivers.receiver import Receiver
 from jcran.model.whitened import Design, Fronthaul, Whitened, scaled
@@ -108,7 +114,7 @@ def _whiten_flat(problem: Problem, model: Model, orders: Orders) -> tuple[Whiten
     strength, entropy = linalg.power_by_user(channel), received_nats + linalg.log_det(noise_root)
     users, stations = _orders(problem, model, orders, strength, entropy)
 
-    outputs = model.quantization.dimensions(channel.shape[1])
+    outputs = model.quantization.dimensions(antenna_counts(problem.antennas, channel.shape[1]))
     ceiling = _ceiling_nats(channel, noise, received_nats, outputs)[stations]
     channel, noise_root = channel[stations], noise_root[stations]
     fronthaul = _fronthaul(
@@ -233,10 +239,10 @@ def _ceiling_nats(
     channel: Complex[Array, "L N M K"],
     noise: Noise,
     received_nats: Float[Array, " L"],
-    outputs: int,
+    outputs: Count,
 ) -> Float[Array, " L"]:
     """`Capacities.ceiling`. A few outputs hold no more than the BS's total power in each."""
-    if outputs < channel.shape[1]:
+    if not isinstance(outputs, int) or outputs < channel.shape[1]:
         power, of_error = linalg.squared(channel).sum((1, 2, 3)), noise.error_powers()
         power += 0 if of_error is None else of_error.sum(1)
         received_nats = jnp.minimum(received_nats, outputs * jnp.log1p(power))
@@ -249,9 +255,10 @@ def _capacities(
     """Bring the capacities into the range that the solvers can resolve."""
     given_bits, compression = jnp.asarray(problem.capacity)[stations], model.compression
     capacity, least, total = given_bits * NATS_PER_BIT, least_load(given_bits), None
+    antennas = None if problem.antennas is None else jnp.asarray(problem.antennas)[stations]
     if model.quantization.quantizer.integer_bits:
-        antennas, in_one_subband = problem.channel.shape[-2], problem.subbands * capacity
-        narrow = allocation.carries_nothing(model.quantization, antennas, in_one_subband)
+        counts = antenna_counts(antennas, problem.channel.shape[-2])
+        narrow = allocation.carries_nothing(model.quantization, counts, problem.subbands * capacity)
         capacity = jnp.where(narrow, 0, capacity)
     # Where a link may spend what others leave, only the whole pool has a ceiling.
     capacity = jnp.minimum(capacity, ceiling if compression.achievable else ceiling.sum())
@@ -262,7 +269,7 @@ def _capacities(
     dead = compression.limited_sums(capacity) < least
     if compression.side_information:  # of which other links lose this much, at most, in the end
         capacity -= least * dead.sum(dtype=capacity.dtype)
-    return Capacities(jnp.maximum(capacity, least), ceiling, total, dead, given_bits)
+    return Capacities(jnp.maximum(capacity, least), ceiling, total, dead, given_bits, antennas)
 
 
 def _fronthaul(
@@ -276,7 +283,7 @@ def _fronthaul(
     if not quantization.per_antenna:
         kind = ScalarQuantizers if quantization.quantizer.scalar else VectorQuantizers
         return kind(capacities, model.compression, quantization)
-    outputs = quantization.dimensions(channel.shape[1])
+    outputs = quantization.dimensions(antenna_counts(capacities.antennas, channel.shape[1]))
     heard = linalg.squared(linalg.contract("lpn,lnmk->lpmk", noise_root, channel)).sum((2, 3))
     sent = allocation.strongest(heard / linalg.squared(noise_root).sum(2), outputs)
     # Integer bits have a highest SQNR of their own, and so need no ceiling.

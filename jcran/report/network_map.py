@@ -22,7 +22,7 @@ from jcran.report.sizes import LEAST_FONT_PT
 
 _LEAST_INCHES, _INCHES_A_NEIGHBOUR = 3.5, 0.65
 _MOST_LETTERS = 14
-_BOX = {"facecolor": "white", "alpha": 0.7, "lw": 0, "pad": 0.5}
+BOX = {"facecolor": "white", "alpha": 0.7, "lw": 0, "pad": 0.5}
 _PRICE = "Price (Mbps of rate per Mbps of fronthaul)"
 
 
@@ -42,7 +42,7 @@ def draw(results: xr.Dataset, links: pd.DataFrame, fronthaul_mbps: float, stem: 
         f"{fronthaul_mbps * results.sizes['station']:g} Mbps of fronthaul in all; means over drops"
     )
     note += "\nlinks.csv has every label in full"
-    figures = layout.draw(panels, note, _panel_inches(_points(results, "cell_centre_m")))
+    figures = layout.draw(panels, note, panel_inches(points(results, "cell_centre_m")))
     for figure in figures:
         bar = figure.colorbar(
             prices, ax=figure.axes, location="bottom", aspect=50, pad=0.02, label=_PRICE
@@ -51,11 +51,11 @@ def draw(results: xr.Dataset, links: pd.DataFrame, fronthaul_mbps: float, stem: 
     return layout.save(figures, stem, _hide_overlapping)
 
 
-def _points(results: xr.Dataset, name: str) -> Complex[np.ndarray, " n"]:
+def points(results: xr.Dataset, name: str) -> Complex[np.ndarray, " n"]:
     return results[name].values @ [1, 1j]
 
 
-def _panel_inches(centres: Complex[np.ndarray, " L"]) -> float:
+def panel_inches(centres: Complex[np.ndarray, " L"]) -> float:
     """Larger where many links stand close together."""
     apart = np.abs(centres[:, None] - centres[None])
     nearest = np.median(np.where(apart > 0, apart, np.inf).min(1))
@@ -65,6 +65,10 @@ def _panel_inches(centres: Complex[np.ndarray, " L"]) -> float:
 def _draw(axes: Axes, results: xr.Dataset, links: pd.DataFrame, prices: ScalarMappable) -> None:
     _draw_links(axes, results, links, prices)
     _label(axes, results, links)
+    in_metres(axes)
+
+
+def in_metres(axes: Axes) -> None:
     axes.set(xlabel="x (m)", ylabel="y (m)")
     axes.set_aspect("equal", "datalim")
     axes.ticklabel_format(style="plain", useOffset=False)
@@ -76,7 +80,7 @@ def _draw_links(
     axes: Axes, results: xr.Dataset, links: pd.DataFrame, prices: ScalarMappable
 ) -> None:
     masts, centres, users = (
-        _points(results, name) for name in ("mast_m", "cell_centre_m", "first_drop_users_m")
+        points(results, name) for name in ("mast_m", "cell_centre_m", "first_drop_users_m")
     )
     pico, apart = results.is_pico.values, masts != centres
     axes.scatter(users.real, users.imag, s=5, color="0.55", label="User (first drop)")
@@ -98,30 +102,40 @@ def _draw_links(
 
 def _label(axes: Axes, results: xr.Dataset, links: pd.DataFrame) -> None:
     """The dearest link first, and last the sites' names that the font can write."""
-    links = links.assign(centre=_points(results, "cell_centre_m"), mast=_points(results, "mast_m"))
+    links = links.assign(centre=points(results, "cell_centre_m"), mast=points(results, "mast_m"))
     texts = [
-        (f"{with_digits(link.load_mbps, 0)} | {with_digits(link.price, 2)}", link.centre, -13)
+        (
+            "has room"
+            if link.has_room
+            else f"{with_digits(link.load_mbps, 0)} | {with_digits(link.price, 2)}",
+            link.centre,
+            -13,
+        )
         for link in links.sort_values("price", ascending=False).itertuples()
     ]
     if "site" in links:
-        glyphs = get_font(findfont(FontProperties())).get_charmap()
         texts += [
-            (_shortened(link.site), link.mast, 7)
+            (shortened(link.site), link.mast, 7)
             for link in links.drop_duplicates("mast").itertuples()
-            if all(ord(letter) in glyphs for letter in "".join(link.site.split()))
+            if can_write(link.site)
         ]
     look: dict[str, Any] = {
         "textcoords": "offset points",
         "ha": "center",
         "size": LEAST_FONT_PT,
         "zorder": 5,
-        "bbox": _BOX,
+        "bbox": BOX,
     }
     for text, at, up in texts:
         axes.annotate(text, (at.real, at.imag), (0, up), **look).set_in_layout(False)
 
 
-def _shortened(name: str) -> str:
+def can_write(name: str) -> bool:
+    glyphs = get_font(findfont(FontProperties())).get_charmap()
+    return all(ord(letter) in glyphs for letter in "".join(name.split()))
+
+
+def shortened(name: str) -> str:
     """Both ends are kept, since names often differ only in a number at one of them."""
     name, half = " ".join(name.split()), _MOST_LETTERS // 2
     return name if len(name) <= _MOST_LETTERS else f"{name[:half]}…{name[1 - half :]}"

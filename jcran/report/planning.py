@@ -10,6 +10,9 @@ from jcran.report.stored import capacities_run
 from jcran.schemes.choices import SPLITS
 from jcran.solution import Status
 
+# A link fills up whatever its capacity. It has room if a further Mbps gains fewer Mbps than this.
+LEAST_PRICE = 1e-3
+
 
 def fronthaul_for_target(results: xr.Dataset, target_mbps: float) -> pd.DataFrame:
     """The least total fronthaul at which the mean cell rate reaches the target, or else inf."""
@@ -39,5 +42,6 @@ def link_table(results: xr.Dataset) -> pd.DataFrame:
                 name: pd.DataFrame(case[name].values[solved]).mean().to_numpy()
                 for name in ("load_mbps", "price")
             }
-            tables.append(pd.DataFrame(table | {"failed": int((~solved).sum())}))
+            table |= {"failed": int((~solved).sum()), "has_room": table["price"] < LEAST_PRICE}
+            tables.append(pd.DataFrame(table))
     return pd.concat(tables, ignore_index=True)

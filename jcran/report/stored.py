@@ -200,7 +200,7 @@ def _consumed_w(
     return model.consumed_w(
         chosen.power_mw.sum("user", min_count=1).values / 1e3,
         chosen.power_mw.count("user").values,
-        cells * _number(chosen, "bs_antennas"),
+        chosen.bs_antennas.sum("station").values,
         cells,
         chosen.load_mbps.sum("station").values / 1e3,
     )

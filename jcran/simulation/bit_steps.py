@@ -7,23 +7,27 @@ from jcran.schemes.scheme import Scheme
 from jcran.simulation.plan import Plan
 
 
-def link_steps_mbps(plan: Plan, scheme: Scheme) -> Float[np.ndarray, " steps"]:
-    """Each load that one link can have, from the fewest bits to the most."""
-    bits = scheme.quantization.link_loads_bits(plan.source.shape[2])
-    return plan.study.scenario.bandwidth_mhz * bits
+def link_steps_mbps(plan: Plan, scheme: Scheme) -> list[Float[np.ndarray, " steps"]]:
+    """For each link, the loads that it can have, from the fewest bits to the most."""
+    counts, mhz = plan.source.antenna_counts.tolist(), plan.study.scenario.bandwidth_mhz
+    return [mhz * scheme.quantization.link_loads_bits(count) for count in counts]
 
 
 def mean_steps_mbps(plan: Plan, scheme: Scheme) -> Float[np.ndarray, " steps"]:
     """Each mean capacity at which some link, or the shared budget, holds a further step."""
-    steps, stations = link_steps_mbps(plan, scheme), plan.source.shape[0]
-    if (subbands := plan.joined_samples(scheme)) > 1:  # each of which takes its steps in turn
-        places = np.arange(1, subbands * len(steps) + 1) / subbands
-        steps = np.interp(places, range(len(steps) + 1), [0, *steps])
+    links, subbands = link_steps_mbps(plan, scheme), plan.joined_samples(scheme)
+    # The subbands of a link take their steps in turn.
+    links = [
+        np.interp(
+            np.arange(1, subbands * len(steps) + 1) / subbands, range(len(steps) + 1), [0, *steps]
+        )
+        for steps in links
+    ]
     if scheme.split_row.optimised:
-        means = steps[0] * np.arange(1, stations * len(steps) + 1) / stations
+        means = links[0][0] * np.arange(1, sum(map(len, links)) + 1) / len(links)
     else:
-        shares = plan.link_shares(scheme)
-        means = steps[:, None] / shares[shares > 0]
+        shares = zip(links, plan.link_shares(scheme), strict=True)
+        means = np.concatenate([steps / share for steps, share in shares if share > 0])
     return np.unique(rounded_up(means))
 
 

@@ -30,7 +30,7 @@ from jcran.solution import Status
 from jcran.solvers.multiple_access import BOUND_ITERATIONS, BOUND_TOLERANCE
 
 NOT_RUN = -1
-_FIRST_TRAINING_DROP = 2**30  # beyond any drop that a study can report on
+FIRST_TRAINING_DROP = 2**30  # beyond any drop that a study can report on
 
 
 class ChunkSolver:
@@ -153,8 +153,8 @@ class ChunkSolver:
         if (split := scheme.split_row.trained_by) is None:
             return capacities
         trainer, totals = dataclasses.replace(scheme, split=split), np.zeros_like(capacities)
-        end, at_once = _FIRST_TRAINING_DROP + plan.study.training_drops, max(self.padded_drops, 8)
-        for start in range(_FIRST_TRAINING_DROP, end, at_once):
+        end, at_once = FIRST_TRAINING_DROP + plan.study.training_drops, max(self.padded_drops, 8)
+        for start in range(FIRST_TRAINING_DROP, end, at_once):
             span = start, min(start + at_once, end)
             drops = plan.source.draw(*span, with_prior=needs_prior(scheme))
             problem = problem_of(plan, trainer, drops, capacities, draw_weights(plan, *span))

@@ -43,23 +43,25 @@ def narrow_link_warnings(solver: ChunkSolver, trained: bool) -> list[str]:
 
 def _narrow_links(solver: ChunkSolver, scheme: Scheme) -> str | None:
     plan, capacities = solver.plan, solver.capacities_mbps(scheme)
-    least = bit_steps.link_steps_mbps(plan, scheme)[0] / plan.joined_samples(scheme)
+    least = np.array([steps[0] for steps in bit_steps.link_steps_mbps(plan, scheme)])
+    least /= plan.joined_samples(scheme)
     if shared := scheme.split_row.per_drop:
-        capacities = capacities.sum(1, keepdims=True)
+        capacities, least = capacities.sum(1, keepdims=True), least[:1]
     narrow = (capacities > 0) & (capacities * (1 + 1e-12) < least)
     if not (affected := narrow.any(1)).any():
         return None
     counts, means = narrow[affected].sum(1), np.array(plan.cases[scheme])[affected]
     links = f"{'up to ' * bool(np.ptp(counts))}{counts.max()} of the {narrow.shape[1]} links"
     text = (
-        f"{bit_steps.rounded_up(least):.12g} Mbps {'in all' if shared else 'on a link'} for the "
+        f"{bit_steps.rounded_up(least[narrow.any(0)].max()):.12g} Mbps "
+        f"{'in all' if shared else 'on a link'} for the "
         f"fewest bits, so {'no link carries anything' if shared else f'nothing is sent on {links}'}"
         f" at fronthaul_mbps {', '.join(f'{mean:g}' for mean in means)}"
     )
     if scheme.split_row.trained_by is not None:
         return text
     shares = plan.link_shares(scheme)
-    enough = least / (len(shares) if shared else shares[shares > 0].min())
+    enough = least[0] / len(shares) if shared else (least[shares > 0] / shares[shares > 0]).max()
     return f"{text}. Raise it to at least {bit_steps.rounded_up(enough):.12g}"
 
 

@@ -61,6 +61,8 @@ def problem_of(
             if array is not None
         }
         arrays["capacity"] = capacity[None]
+        if plan.source.antennas is not None:
+            arrays["antennas"] = plan.source.antennas[None, None]
         if scheme.split_row.per_drop:  # Only the sum of the capacities binds.
             arrays["capacity"], arrays["total_capacity"] = (
                 np.full((1, 1, stations), np.inf),

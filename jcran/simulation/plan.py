@@ -19,6 +19,7 @@ from jcran.network.sources import Source, open_source
 from jcran.schemes.scheme import Scheme
 from jcran.simulation.schedulers import SCHEDULERS, Slots
 from jcran.simulation.study import Scheduler, Study
+from jcran.simulation.upgrades import Upgrade
 
 DEFAULT_DROPS = 100
 
@@ -36,8 +37,8 @@ class Plan:
     """A checked study, its opened source, and the capacities that each scheme runs at.
 
     `asked` is the schemes as they were given, before equal ones were joined. The run searches for
-    the fronthaul at which each scheme in `targets` reaches its own. `changed_keys` were not at
-    their defaults in the study as it was given.
+    the fronthaul at which each scheme in `targets` reaches its own, or for the links to `upgrade`.
+    `changed_keys` were not at their defaults in the study as it was given.
     """
 
     study: Study
@@ -47,6 +48,7 @@ class Plan:
     asked: tuple[Scheme, ...]
     slots: Slots
     targets: dict[Scheme, Target] = dataclasses.field(default_factory=dict)
+    upgrade: Upgrade | None = None
     changed_keys: tuple[str, ...] = ()
 
     @property

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from pathlib import Path
 
 import numpy as np
 
@@ -26,14 +25,11 @@ class Probe(ChunkSolver):
         self.capacities_mbps = functools.cache(self._capacities_mbps)
         # An accelerator's kernel was compiled for all of the scheme's listed capacities at once.
         self.padded_drops = solver.padded_drops * len(plan.cases[scheme])
-        self._folder = f"search/{scheme_index}_{means[0]:.12g}"
+        self.folder = f"search/{scheme_index}_{means[0]:.12g}"
 
     def compute(self, start: int, stop: int) -> Rows:
         rows = super().compute(start, stop)
         return {name: rows[name] for name in ("rate_mbps", "status")}
-
-    def chunks(self, directory: Path, study: str) -> Chunks:
-        return Chunks(directory, f"{study}/{self._folder}")
 
 
 def read(plan: Plan, chunks: Chunks, scheme_index: int = 0, capacity_index: int = 0) -> Solved:

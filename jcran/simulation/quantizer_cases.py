@@ -31,6 +31,8 @@ def plan(study: Study, mantissa_bits: int, tolerated_loss_percent: float) -> Pla
         scheme.split_row.as_given for scheme in references
     ):
         raise ValueError("report quantizers needs the same mantissa on all links: set split=equal")
+    if asked.source.antennas is not None:
+        raise ValueError("report quantizers needs the same number of antennas at all BSs")
     antennas, mhz = asked.source.shape[2], asked.study.scenario.bandwidth_mhz
     most_bits = block_floating_point.bits_at(mantissa_bits)
     bits = np.unique(np.maximum(np.floor(_SHARES * antennas * most_bits), 1))
@@ -40,7 +42,7 @@ def plan(study: Study, mantissa_bits: int, tolerated_loss_percent: float) -> Pla
         quantization = scheme.quantization
         if not (quantization.per_antenna and quantization.quantizer.integer_bits):
             return usual
-        return tuple(bit_steps.link_steps_mbps(asked, scheme)[:mantissa_bits].tolist())
+        return tuple(bit_steps.link_steps_mbps(asked, scheme)[0][:mantissa_bits].tolist())
 
     cases = {scheme: capacities_mbps(scheme) for scheme in asked.cases}
     schemes, share = list(cases), 1 - tolerated_loss_percent / 100

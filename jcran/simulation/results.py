@@ -146,7 +146,7 @@ def _header(solver: ChunkSolver) -> "xr.Dataset":
     }
     variables |= {
         "bandwidth_mhz": study.scenario.bandwidth_mhz,
-        "bs_antennas": source.shape[2],
+        "bs_antennas": ("station", source.antenna_counts.astype(float)),
         "cell_free": int(isinstance(study.scenario, CellFree)),
     }
     if study.outage_mbps is not None:

@@ -24,6 +24,7 @@ from jcran.simulation import (
     sizing,
     targets,
     unused,
+    upgrade_runs,
 )
 from jcran.simulation.checkpoint import Chunks, claim
 from jcran.simulation.chunk import ChunkSolver
@@ -113,6 +114,9 @@ def compute(
             pacer = Pacer(solver.plan, run.largest_chunks[name], solver.padded_drops > 0)
             _compute_missing(solver, chunks[name], pacer)
             searched[name] = _search(run, name, interval)
+            if solver.plan.upgrade is not None:
+                completed = functools.partial(_completed, run, name)
+                searched[name] |= upgrade_runs.search(solver, chunks[name], completed)
     with _or_stop_followers():
         failures = {name: diagnosis.count_failures(plans[name], chunks[name]) for name in chunks}
         warnings = {
@@ -170,16 +174,24 @@ def _search(run: Run, name: str, interval: targets.MeanInterval | None) -> dict[
 def _probe(run: Run, name: str, scheme_index: int, candidate_index: int) -> targets.Solved:
     """Solve the drops that the directory does not yet hold at that candidate."""
     probe = probes.Probe(run.solvers[name], scheme_index, candidate_index)
-    plan, chunks = probe.plan, probe.chunks(run.directory, name)
+    chunks = _completed(run, name, probe, (scheme_index + 1, candidate_index))  # 0 means finished
+    with _or_stop_followers():
+        return probes.read(probe.plan, chunks)
+
+
+def _completed(
+    run: Run, name: str, probe: probes.Probe | upgrade_runs.Trial, word: tuple[int, int] = _FINISHED
+) -> Chunks:
+    """A further solver's chunks, with no drop missing. `word` tells other processes of it."""
+    plan, chunks = probe.plan, Chunks(run.directory, f"{name}/{probe.folder}")
     if missing := sum(stop - start for start, stop in chunks.missing(plan.drops)):
         with _or_stop_followers():
             remove_partial(chunks.directory)
             pacer = Pacer(plan, sizing.choose_chunk_size(plan), probe.padded_drops > 0)
         probe.progress.extend(missing * plan.tasks_a_drop)
-        processes.from_leader((scheme_index + 1, candidate_index))  # 0 would mean finished
+        processes.from_leader(word)
         _compute_missing(probe, chunks, pacer)
-    with _or_stop_followers():
-        return probes.read(plan, chunks)
+    return chunks
 
 
 def follow(plans: dict[str, Plan]) -> None:

@@ -116,7 +116,7 @@ def _study(plan: Plan) -> Iterator[Rule]:
         yield True, " ".join(keys), f"scheduler.kind is {scheduler.kind}"
     splits = [scheme.split_row for scheme in schemes]
     yield (
-        not any(split.trained_by for split in splits),
+        not any(split.trained_by for split in splits) and plan.upgrade is None,
         "training_drops",
         f"no scheme has split {SPLITS.names(lambda split: split.trained_by)}",
     )
@@ -177,20 +177,22 @@ def _pilots(plan: Plan) -> Iterator[Rule]:
     yield not plan.source.pilot_count, estimating + " prior" * (not by_gains), _NO_PILOTS
 
 
-def _generated(scenario: Generated, source: Source, antennas: int) -> Iterator[Rule]:
+def _generated(scenario: Generated, source: Source) -> Iterator[Rule]:
     own = FADINGS[scenario.fading].keys
     others = (key for model in FADINGS.values() for key in model.keys if key not in own)
     yield True, " ".join(others), f"scenario.fading is {scenario.fading}"
     of_arrays = " ".join(key for key in own if key != "rician_factor_db")
     yield scenario.subbands == 1, "delay_spread_ns", _ONE_SUBBAND
-    yield antennas == 1, of_arrays, "a BS has one antenna"
+    yield source.shape[2] == 1, of_arrays, "a BS has one antenna"
     yield source.sites is None, " ".join(SITES_KEYS[1:]), "scenario.sites_file is null"
     has_heights = source.sites is not None and not np.isnan(source.sites.height_m).any()
+    has_antennas = source.sites is not None and not np.isnan(source.sites.antennas).any()
+    yield has_antennas, "bs_antennas", "scenario.sites_file gives the antennas of every BS"
     yield has_heights, "bs_height_m", "scenario.sites_file gives every height"
 
 
 def _network(network: Network, source: Source) -> Iterator[Rule]:
-    yield from _generated(network, source, network.bs_antennas)
+    yield from _generated(network, source)
     layout = source.layout
     assert layout is not None
     yield not layout.is_sector.any(), "beamwidth_deg front_to_back_db", "a site has one sector"
@@ -208,7 +210,7 @@ def _network(network: Network, source: Source) -> Iterator[Rule]:
 
 
 def _cell_free(scenario: CellFree, source: Source) -> Iterator[Rule]:
-    yield from _generated(scenario, source, scenario.bs_antennas)
+    yield from _generated(scenario, source)
     yield scenario.shadowing_db == 0, "shadowing_decorrelation_m", "there is no shadowing"
     yield source.sites is not None, "stations placement", _OWN_SITES
 

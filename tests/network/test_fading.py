@@ -13,7 +13,7 @@ import jcran
 from jcran.network import clustering, local_scattering, pilots
 from jcran.network.drop import Prior, Sample
 from jcran.network.sources import open_source
-from jcran.network.sources.generated import generate_drop
+from jcran.network.sources.generated import generate_with_prior
 
 DRAWS = 6000
 GRID = jcran.CellFree(
@@ -126,7 +126,7 @@ def test_generation_and_estimation_lower_for_accelerators(platform):
     scenario = dataclasses.replace(GRID, placement="random", fading="correlated_rician")
 
     def estimated(sample):
-        drop = generate_drop(sample, (0, scenario, None))
+        drop = generate_with_prior(sample, (0, scenario, None))
         return pilots.estimate_drop((drop, sample), pilots.Pilots(2, 0, 1.0))
 
     export = jax.export.export(jax.jit(jax.vmap(estimated)), platforms=[platform])

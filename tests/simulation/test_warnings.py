@@ -45,6 +45,7 @@ NOT_OF_THE_MODEL = {
     *("schemes", "drops", "chunk_size", "memory_limit_gb", "save_designs", "precision"),
     *(f"scenario.{key}" for key in ("path", "layout", "variable", "symbols", "subcarriers")),
     *(f"scenario.{key}" for key in ("sheet", "crs", "centre", "radius_m")),
+    *("outage_mbps", *(f"power_model.{key}" for key in vars(jcran.PowerModel()))),
     *(f"scenario.columns.{field.name}" for field in dataclasses.fields(Columns)),
 }
 # Any other value of these gives arrays of other shapes, and so other results.
@@ -60,6 +61,7 @@ def other_value(key, value, plan):
     stations, users = plan.source.shape[:2]
     special = {
         "fronthaul_mbps": (50.0,),
+        "total_fronthaul_mbps": (70.0,),
         "fronthaul_shares": tuple(range(2, stations + 2)),
         "scheduler.weights": tuple(range(1, users + 1)),
         "scheduler.weight_spread": 0.3,

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from jcran.model.quantizers.quantization import NATS_PER_REAL_BIT, Quantization, count_below
+from jcran.model.quantizers.quantization import NATS_PER_REAL_BIT, Count, Quantization, count_below
 
 _NEWTON_STEPS = 5
 
@@ -73,8 +73,8 @@ def of_budget(
     return jnp.minimum(bits + (rank + 1 <= spare), most) * NATS_PER_REAL_BIT
 
 
-def strongest(strength: Float[Array, "L N"], count: int) -> Bool[Array, "L N"]:
-    return _ranks(strength) < count
+def strongest(strength: Float[Array, "L N"], count: Count) -> Bool[Array, "L N"]:
+    return _ranks(strength) < jnp.reshape(count, (-1, 1))
 
 
 def _ranks(values: Float[Array, "*batch n"]) -> Int[Array, "*batch n"]:
@@ -83,7 +83,7 @@ def _ranks(values: Float[Array, "*batch n"]) -> Int[Array, "*batch n"]:
 
 
 def equally(
-    quantization: Quantization, outputs: int, capacity_nats: Float[Array, " L"]
+    quantization: Quantization, outputs: Count, capacity_nats: Float[Array, " L"]
 ) -> Float[Array, " L"]:
     """The highest SQNR that all outputs of a link can have alike, which may be zero."""
     each = capacity_nats / outputs
@@ -95,7 +95,7 @@ def equally(
 
 def equally_in_subbands(
     quantization: Quantization,
-    outputs: int,
+    outputs: Count,
     snr: Float[Array, "F L"],
     capacity_nats: Float[Array, " L"],
 ) -> Float[Array, "F L"]:
@@ -120,7 +120,7 @@ def _real_bits(capacity_nats: Float[Array, " L"]) -> Float[Array, " L"]:
 
 
 def carries_nothing(
-    quantization: Quantization, antennas: int, capacity_nats: Float[Array, " L"]
+    quantization: Quantization, antennas: Count, capacity_nats: Float[Array, " L"]
 ) -> Bool[Array, " L"]:
     """Whether a link is too narrow for the fewest integer bits."""
     outputs = quantization.dimensions(antennas) if quantization.per_antenna else 1

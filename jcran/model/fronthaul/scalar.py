@@ -17,7 +17,7 @@ from jaxtyping import Bool, Complex, Float
 from jcran.base.schema import pytree
 from jcran.compute import linalg
 from jcran.compute.linalg import adjoint, contract, matmul
-from jcran.model.compressions import LoadTangent, least_load
+from jcran.model.compressions import LoadTangent, antenna_counts, least_load
 from jcran.model.fronthaul import allocation
 from jcran.model.fronthaul.errors import forward_with_errors, output_root
 from jcran.model.fronthaul.vector import VectorQuantizers, feasible_loads, through, trace_sqnr
@@ -150,7 +150,11 @@ class FixedBits(ScalarQuantizers):
         return problem.noise.plus_costs(loads, gains)
 
     def _sqnr(
-        self, power: Float[Array, "*links N"], target_nats: Float[Array, "*links"], traces: bool
+        self,
+        power: Float[Array, "*links N"],
+        target_nats: Float[Array, "*links"],
+        unsent: Bool[Array, "*links N"] | None,
+        traces: bool,
     ) -> Float[Array, "*links N"]:
         return jnp.maximum(self.sqnr, trace_sqnr(power) * traces)
 
@@ -210,7 +214,9 @@ class PerAntenna(FixedBits):
         """Share each link's bits among the subbands, by what its BS hears in each."""
         links, integer_bits = self.capacities.links, self.quantization.quantizer.integer_bits
         limits = self.capacities.given_bits * math.log(2) if integer_bits else links
-        outputs = self.quantization.dimensions(self.sqnr.shape[-1])
+        outputs = self.quantization.dimensions(
+            antenna_counts(self.capacities.antennas, self.sqnr.shape[-1])
+        )
         sqnr = allocation.equally_in_subbands(self.quantization, outputs, snr, limits)
         return dataclasses.replace(self, sqnr=jnp.where(self.sqnr > 0, sqnr[..., None], 0))
 

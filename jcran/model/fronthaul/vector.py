@@ -5,7 +5,7 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Complex, Float
+from jaxtyping import Bool, Complex, Float
 
 from jcran.base.schema import pytree
 from jcran.compute import linalg, roots
@@ -47,12 +47,12 @@ class VectorQuantizers(Fronthaul):
         at_once: bool = False,
         traces: bool = True,
     ) -> tuple[Design, Complex[Array, "L N N"]]:
-        def one_link(own: Array, link: tuple[Array, Array]) -> tuple[Array, Callable]:
+        def one_link(own: Array, link: tuple) -> tuple[Array, Callable]:
             """Scale one link, and condition the later links' covariance on what it forwards."""
             seen = linalg.materialize(matmul(link[0], own))
 
             def condition(root: Array) -> Array:
-                _, rotated, power, sqnr = self._outputs(seen, link[1], traces)
+                _, rotated, power, sqnr = self._outputs(seen, link[1], link[2], traces)
                 spread = jnp.sqrt(1 + sqnr)
                 shrink = sqnr / (power * spread * (1 + spread))
                 shared = linalg.contract("ia,pa->ip", root, rotated.conj())
@@ -60,31 +60,39 @@ class VectorQuantizers(Fronthaul):
 
             return seen, condition
 
+        # An absent antenna hears only noise. It must rank below a present one that does so too.
+        design = self.with_absent_antennas_at(0.5, design)
+        unsent = None if self.capacities.antennas is None else self.unsent(problem.channel.shape[1])
         signal, noise = problem.heard_in_white_noise(design.beamformers)
         white, passed_at_once = noise.to_white(design.quantizers), self.compression.passed_at_once
         if at_once and passed_at_once is not None:
             seen = passed_at_once(white, signal, problem.members)
         else:
-            links = white, targets_nats
+            links = white, targets_nats, unsent
             seen = self.compression.decompress(problem.link_root(signal), one_link, links)
-        rotation, _, power, sqnr = self._outputs(seen, targets_nats, traces)
+        rotation, _, power, sqnr = self._outputs(seen, targets_nats, unsent, traces)
         scale = jnp.sqrt(sqnr / power)[..., None]
         quantizers = scale * matmul(rotation, design.quantizers)
         return design._replace(quantizers=quantizers), scale[:, :1] * rotation
 
     def as_sent(self, problem: Whitened, design: Design) -> Design:
         if not self.quantization.constrained:
-            return design
+            return self.with_absent_antennas_at(0, design)
 
         def without_traces(flat: Whitened, own: Design) -> Design:
             targets = feasible_loads(flat, own, fill=True)
             return flat.fronthaul.scale_to_capacity(flat, own, targets, traces=False)[0]
 
         problem = self.in_integer_bits(problem, design) or problem
-        return problem.allotted(design).each(without_traces, design)
+        sent = problem.allotted(design).each(without_traces, design)
+        return self.with_absent_antennas_at(0, sent)
 
     def _outputs(
-        self, seen: Complex[Array, "*links N n"], target_nats: Float[Array, "*links"], traces: bool
+        self,
+        seen: Complex[Array, "*links N n"],
+        target_nats: Float[Array, "*links"],
+        unsent: Bool[Array, "*links N"] | None,
+        traces: bool,
     ) -> tuple[Array, Array, Array, Array]:
         """Decorrelate the outputs, given a root of their covariance.
 
@@ -93,18 +101,34 @@ class VectorQuantizers(Fronthaul):
         rotation = roots.orthogonalising_rotation(seen)
         seen = linalg.materialize(matmul(rotation, seen))
         power = linalg.squared(seen).sum(-1) + jnp.finfo(seen.dtype).tiny
-        return rotation, seen, power, self._sqnr(power, target_nats, traces)
+        return rotation, seen, power, self._sqnr(power, target_nats, unsent, traces)
 
     def _sqnr(
-        self, power: Float[Array, "*links N"], target_nats: Float[Array, "*links"], traces: bool
+        self,
+        power: Float[Array, "*links N"],
+        target_nats: Float[Array, "*links"],
+        unsent: Bool[Array, "*links N"] | None,
+        traces: bool,
     ) -> Float[Array, "*links N"]:
-        """SQNRs in proportion to the powers, whose loads add up to the target."""
+        """SQNRs in proportion to the powers, whose loads add up to the target.
+
+        `unsent` is given where the BSs differ in their number of outputs.
+        """
         top, faint, span = (
             power[..., :1],
             trace_sqnr(power),
             linalg.by_precision(power, 1e-12, 1e-10),
         )
         shares = jnp.maximum(power / top, jnp.maximum(faint / jnp.maximum(top, 1), span))
+        if unsent is not None:
+            nothing = jnp.finfo(shares.dtype).tiny ** 0.5
+            sqnr = allocation.in_proportion(
+                self.quantization, jnp.where(unsent, nothing, shares), target_nats
+            )
+            weakest = jnp.where(unsent, jnp.inf, sqnr).min(-1, keepdims=True)
+            return jnp.where(
+                unsent, traces * jnp.minimum(faint * jnp.minimum(sqnr[..., :1], 1), weakest), sqnr
+            )
         sent = self.quantization.dimensions(size := shares.shape[-1])
         sqnr = allocation.in_proportion(self.quantization, shares[..., :sent], target_nats)
         if sent == size:

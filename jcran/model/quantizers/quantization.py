@@ -7,7 +7,7 @@ has an SQNR of (1 - D) / D.
 import math
 from dataclasses import dataclass
 from functools import cache
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,6 +19,7 @@ from jcran.compute import linalg
 from jcran.compute.indexing import interpolated
 from jcran.model.quantizers.quantizer import IDEAL, Quantizer
 
+Count = TypeVar("Count", int, Array)
 NATS_PER_REAL_BIT = 2 * math.log(2)  # of a complex sample, for one bit on each of its parts
 _LEAST_LOG_SQNR, _GRID_STEP, _GRID_POINTS = -30.0, 1 / 128, 64 * 128
 
@@ -57,8 +58,11 @@ class Quantization(NamedTuple):
         """Whether some A within the paper's fronthaul limits cannot be sent."""
         return self != Quantization()
 
-    def dimensions(self, antennas: int) -> int:
-        return min(antennas, self.max_dimensions or antennas)
+    def dimensions(self, antennas: Count) -> Count:
+        """The most outputs of a BS with so many antennas, or of each."""
+        if isinstance(antennas, int):
+            return min(antennas, self.max_dimensions or antennas)
+        return antennas.clip(max=self.max_dimensions)
 
     def usable_part(self, quantizers: Complex[Array, "L N N"]) -> Complex[Array, "L N N"]:
         """The part of A that can be built: all of it, or without a transform its diagonal."""

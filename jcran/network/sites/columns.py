@@ -36,6 +36,7 @@ class Columns:
     fronthaul: str | None = None
     site: str | None = None
     name: str | None = None
+    antennas: str | None = None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -100,6 +101,12 @@ KINDS = {
         _MBPS,
         (0, 1e8),
     ),
+    "antennas": Kind(
+        "(?:n|no|nr|num|number|of|rx|bs|cell|sector)*(antennas|antennacount|antennaports)",
+        r"antennas|\btrx\b|mimo",
+        {"rx": 1, "r": 1},
+        (1, 1024),
+    ),
     "site": Kind("(site|station|enodeb|enb|gnb)(id|code|no|nr) site sitename 站名|基站名称"),
     "name": Kind("name site sitename siteid 站名|基站名称 id"),
 }
@@ -120,6 +127,8 @@ class Column(NamedTuple):
         ):
             return cell, self.kind.units.get(self.unit or "", 1)
         before, digits, unit, after = parts.groups("")
+        if self.kind is KINDS["antennas"]:  # of 4T8R, the 8 that receive
+            digits = re.sub(r"^\d+\s*t\s*", "", digits) if unit else digits
         if (before and after) or ((before or after) and digits[:1] in "-\N{MINUS SIGN}"):
             return cell, 1
         sign = -1 if self.kind.sides and before + after == self.kind.sides[1] else 1

@@ -32,7 +32,7 @@ def first_rows(
     seen: dict[tuple, int] = {}
     sectors = zip(masts, map(repr, values["azimuth"].round(6) % 360), strict=True)
     first = np.array([seen.setdefault(sector, row) for row, sector in enumerate(sectors)])
-    compared = {key: values[key].astype(str) for key in ("height", "fronthaul")}
+    compared = {key: values[key].astype(str) for key in ("height", "fronthaul", "antennas")}
     for key, each in (compared | {"site": table.labels("site")}).items():
         if len(differ := np.flatnonzero(each != each[first])):
             raise ValueError(

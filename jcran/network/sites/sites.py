@@ -15,7 +15,7 @@ class Sites:
 
     Attributes:
         positions_m: East + i north. `masts_m` is the middle of each row's site.
-        boresight_rad: From east towards north. It and `height_m` are NaN where a row has none.
+        boresight_rad: From east towards north. Like the next two, it is NaN if not given.
         places: Where each stands in the file, such as `line 3`.
         listed_by_sector: The file has a row for each sector.
         description, warnings: For the user, about how the file was read.
@@ -25,6 +25,7 @@ class Sites:
     masts_m: Complex[np.ndarray, " n"]
     boresight_rad: Float[np.ndarray, " n"]
     height_m: Float[np.ndarray, " n"]
+    antennas: Float[np.ndarray, " n"]
     fronthaul_mbps: Float[np.ndarray, " n"] | None
     names: Shaped[np.ndarray, " n"] | None
     places: Shaped[np.ndarray, " n"]
@@ -55,6 +56,7 @@ class Sites:
             places=self.places.repeat(sectors),
             boresight_rad=(first[:, None] - 2 * np.pi * np.arange(sectors) / sectors).ravel(),
             height_m=self.height_m.repeat(sectors),
+            antennas=self.antennas.repeat(sectors),
             fronthaul_mbps=None if mbps is None else mbps.repeat(sectors) / sectors,
             names=None if self.names is None else self.names.repeat(sectors),
         )
@@ -66,6 +68,7 @@ class Sites:
             self.masts_m,
             self.boresight_rad,
             self.height_m,
+            self.antennas,
             self.fronthaul_mbps,
         )
         values = [None if array is None else array.tolist() for array in arrays]

@@ -47,7 +47,7 @@ def _read(path: Path, scenario: Any, sectors: int | None) -> Sites:
     chosen = _chosen(whole, frame, points, labels, scenario.centre, scenario.radius_m)
     table = whole.only(chosen)
     points_m = positions.on_ground_m(table, frame, points[chosen])
-    values = {key: table.numbers(key) for key in ("azimuth", "height", "fronthaul")}
+    values = {key: table.numbers(key) for key in ("azimuth", "height", "fronthaul", "antennas")}
     mast = masts.masts_of(points_m, labels[chosen])
     by_sector = masts.lists_sectors(mast, values["azimuth"].round(6) % 360)
     if len(chosen) < len(points):  # a part of a register is read as the whole would be
@@ -58,7 +58,7 @@ def _read(path: Path, scenario: Any, sectors: int | None) -> Sites:
         raise ValueError(f"it has {len(kept)} sectors, and the limit is {_MOST_SECTORS}. {_CHOOSE}")
     warnings = tuple(_doubts(path.name, table, first, points, whole))
     table, points_m, mast = table.only(kept), points_m[kept], mast[kept]
-    azimuth, height, mbps = (each[kept] for each in values.values())
+    azimuth, height, mbps, antennas = (each[kept] for each in values.values())
     if (
         not by_sector
         and (sectors or 1) > 1
@@ -72,6 +72,7 @@ def _read(path: Path, scenario: Any, sectors: int | None) -> Sites:
         np.array([np.unique(points_m[mast == each]).mean() for each in mast]),
         np.pi / 2 - np.deg2rad(azimuth % 360),
         height,
+        antennas,
         None if np.isnan(mbps).all() else mbps,
         table.texts("name").astype(str) if "name" in table.used else None,
         np.array([row.place for row in table.rows]),
@@ -84,12 +85,14 @@ def _read(path: Path, scenario: Any, sectors: int | None) -> Sites:
 
 
 def _checked(sites: Sites, name: str, table: Table, frame: Frame) -> Sites:
-    """Refuse missing fronthaul, and refuse or warn of sites too close together to be in metres."""
+    """Refuse values that cannot be meant, and warn of sites too close together to be in metres."""
     mbps, places, span_m = sites.fronthaul_mbps, sites.places, sites.span_m
     if mbps is not None and np.isnan(mbps).any():
         raise ValueError(
             f"{places[np.isnan(mbps).argmax()]} has no {table.used['fronthaul'].title}"
         )
+    if (broken := sites.antennas % 1 > 0).any():
+        raise ValueError(f"{places[broken.argmax()]}: the antennas must be a whole number")
     if mbps is not None and not mbps.any():
         raise ValueError(f"the fronthaul is zero at every site, from {places[0]} on")
     if 0 < span_m < _LEAST_SPAN_M:

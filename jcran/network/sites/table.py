@@ -76,7 +76,10 @@ def read_table(path: Path, named: Columns, sheet_name: str | None, projected: bo
         raise ValueError(f"set scenario.sheet to one of its lists of sites: {', '.join(headers)}")
     ((name, (index, pair)),) = headers.items()
     return _table(
-        found[name], index, [*pair, "azimuth", "height", "fronthaul", "site", "name"], named
+        found[name],
+        index,
+        [*pair, "azimuth", "height", "fronthaul", "antennas", "site", "name"],
+        named,
     )
 
 

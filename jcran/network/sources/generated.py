@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from jcran.compute.execution import keeping_dtypes
 from jcran.network import cell_free, generator, link_budget
 from jcran.network.drop import Drop, Sample, drop_key
 from jcran.network.files import gains
@@ -49,12 +50,27 @@ class _GeneratedSource(Source):
         self.fading_draws, self.subbands = scenario.fading_draws, scenario.subbands
         if scenario.sites_file is not None:
             self.sites = read_sites(scenario, getattr(scenario, "sectors", None))
+            counts = np.nan_to_num(self.sites.antennas, nan=scenario.bs_antennas).astype(np.int32)
+            self.antennas = counts if np.ptp(counts) else None
+            self.scenario = dataclasses.replace(scenario, bs_antennas=int(counts.max()))
 
     def _channels(self, samples: Sample, with_prior: bool) -> Drop:
         unread = {key: getattr(Network, key) for key in SITES_KEYS}
         shared = self.seed, dataclasses.replace(self.scenario, **unread), self._traced_layout
         kernel = generate_with_prior if with_prior else generate_drop
-        return self._run(kernel, samples, shared, self.double)
+        drops = self._run(kernel, samples, shared, self.double)
+        if self.antennas is None:
+            return drops
+        present = (np.arange(self.shape[2]) < self.antennas[:, None])[:, None, :, None]
+
+        def heard(array: Any) -> Any:
+            return None if array is None else array * present[(None,) * (array.ndim - 4)]
+
+        with keeping_dtypes():
+            prior = drops.prior and drops.prior._replace(
+                root=heard(drops.prior.root), mean=heard(drops.prior.mean)
+            )
+            return drops._replace(channel=heard(drops.channel), prior=prior)
 
     @property
     def _traced_layout(self) -> Layout | None:
@@ -70,7 +86,8 @@ class _GeneratedSource(Source):
                 f"the scenario has a cell that hardly any user joins{where or ''}: check its "
                 "antenna gains, path losses and minimum distances"
             )
-        sizes = "{} cells, {} users, {} x {} antennas".format(*self.shape)
+        counts = " or ".join(map(str, np.unique(self.antenna_counts)))
+        sizes = f"{self.shape[0]} cells, {self.shape[1]} users, {counts} x {self.shape[3]} antennas"
         sizes += f", {self.subbands} subbands" * (self.subbands > 1)
         found = Inspection(
             [sizes + f", {self.fading_draws} fading draws a drop" * (self.fading_draws > 1)],
@@ -79,6 +96,11 @@ class _GeneratedSource(Source):
         if self.sites is not None:
             found.description.insert(0, self.sites.description)
             found.warnings.extend(self.sites.warnings)
+            scenario = self.scenario
+            found.description.append(
+                f"The noise density is {scenario.noise_dbm_per_hz:g} dBm/Hz (thermal noise is "
+                f"-174), with a noise figure of {scenario.noise_figure_db:g} dB"
+            )
             if (mbps := self.sites.fronthaul_mbps) is not None:
                 found.description.append(
                     f"Its links have a mean of {round(mbps.mean(), 1):g} Mbps. They are scaled "
@@ -102,7 +124,7 @@ class NetworkSource(_GeneratedSource):
             self.layout = place_sites(network, self.sites)
         self.cells, self.unit_m = self.layout.cooperating, network.site_spacing_m
         users = self.cells * network.users_per_cell
-        self.shape = self.cells, users, network.bs_antennas, network.user_antennas
+        self.shape = self.cells, users, self.scenario.bs_antennas, network.user_antennas
         self.generating_bytes = 80 * len(self.layout.positions) ** 2 * (network.users_per_cell + 4)
 
     @property
@@ -121,6 +143,7 @@ class NetworkSource(_GeneratedSource):
             radii_m = self.layout.spacings * self.unit_m / 3**0.5
             span = " to ".join(dict.fromkeys(f"{r:.0f}" for r in (radii_m.min(), radii_m.max())))
             found.description.append(f"Users lie within {span} m of a site")
+            found.description.extend(self._pointing())
         elif network.wraparound and network.cooperating_sites < network.sites:
             found.warnings.append(
                 f"scenario.wraparound wraps all {network.sites} sites, but only "
@@ -128,6 +151,17 @@ class NetworkSource(_GeneratedSource):
                 "Make scenario.sites and scenario.cooperating_sites equal"
             )
         return found
+
+    def _pointing(self) -> list[str]:
+        """What a site of one sector does with its azimuth, which may be meant as its first."""
+        network, count = self.scenario, int(self.layout.is_sector.sum())
+        if self.sites is None or self.sites.listed_by_sector or network.sectors > 1 or not count:
+            return []
+        return [
+            f"With scenario.sectors=1, each of the {count} sites with an azimuth is one sector "
+            f"of {network.beamwidth_deg:g} degrees, {network.front_to_back_db:g} dB weaker to the "
+            "back. For sites that hear all round, set scenario.columns.azimuth=none"
+        ]
 
 
 class CellFreeSource(_GeneratedSource):
@@ -137,8 +171,9 @@ class CellFreeSource(_GeneratedSource):
         super().__init__(scenario, seed, double)
         self.layout, self.unit_m = place_in_square(scenario, self.sites), scenario.side_m
         stations = scenario.stations if self.layout is None else self.layout.cooperating
-        self.shape = stations, scenario.users, scenario.bs_antennas, scenario.user_antennas
-        per_link = 6 * scenario.bs_antennas * (scenario.bs_antennas + scenario.user_antennas)
+        antennas = self.scenario.bs_antennas
+        self.shape = stations, scenario.users, antennas, scenario.user_antennas
+        per_link = 6 * antennas * (antennas + scenario.user_antennas)
         self.generating_bytes = 16 * scenario.users * (stations * per_link + 8 * scenario.users)
 
     def _inspect_channels(self, drops: int) -> Inspection:

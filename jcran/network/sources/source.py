@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jcran.compute.execution import Calls, has_float64, keeping_dtypes, run_batch
 from jcran.network import link_budget, pilots
@@ -34,6 +34,7 @@ class Source:
         cells: The number of equal groups that the users are listed in.
         layout: Where the BSs stand, in units of `unit_m`, if that is known and never changes.
         sites: What a sites file says of each BS.
+        antennas: Those of each BS, if they differ. N is then the most.
         generating_bytes: The memory for making one drop's channels.
     """
 
@@ -46,6 +47,7 @@ class Source:
     layout: Layout | None = None
     unit_m = 1.0
     sites: Sites | None = None
+    antennas: Int[np.ndarray, " L"] | None = None
     generating_bytes = 0
 
     def __init__(self, scenario: Scenario, seed: int, double: bool) -> None:
@@ -66,6 +68,10 @@ class Source:
     def samples_a_drop(self) -> int:
         """The flat channels of a drop: one for each subband of each fading draw."""
         return self.fading_draws * self.subbands
+
+    @property
+    def antenna_counts(self) -> Int[np.ndarray, " L"]:
+        return np.full(self.shape[0], self.shape[2]) if self.antennas is None else self.antennas
 
     @property
     def link_shares(self) -> Float[np.ndarray, " L"]:

@@ -66,7 +66,7 @@ class _Polar(NamedTuple):
         return Design(within_power(beamformers), self.quantizers)
 
 
-class _Memory(NamedTuple):
+class Memory(NamedTuple):
     """The candidate lies beyond `stepped` by the momentum.
 
     Attributes:
@@ -96,12 +96,12 @@ class FirstOrderStep(Step):
     def _sharpness(self) -> float:
         return 0.0 if self.problem.utility.smooth else _SHARPNESS
 
-    def init(self, start: Design) -> _Memory:
+    def init(self, start: Design) -> Memory:
         weights = self.problem.weights
         start = start._replace(beamformers=scaled(start.beamformers, weights > 0))
         unknown, one = jnp.full_like(weights, -jnp.inf), jnp.ones((), weights.dtype)
         shares = weights if self.problem.utility.smooth else jnp.sign(weights)
-        return _Memory(
+        return Memory(
             start, _Polar.of(start), jnp.log(shares / shares.sum()), unknown, jnp.int32(0), one
         )
 
@@ -112,7 +112,7 @@ class FirstOrderStep(Step):
         log_ratios = jnp.where(served, jnp.log(rates / weights), 0)
         shares = jax.nn.softmax(memory.log_shares - self._sharpness * log_ratios)
         multipliers = jnp.where(served, found.objective * shares / rates, 0)
-        rise = self._smooth(memory, log_ratios) - self._smooth(memory, memory.log_ratios)
+        rise = self.smooth(memory, log_ratios) - self.smooth(memory, memory.log_ratios)
         # The mean of ln r at these shares estimates the optimum, which the best minimum nears.
         best = jnp.maximum(found.objective, state.best.objective)
         gap = (shares @ log_ratios - jnp.log(best)) * bool(self._sharpness)
@@ -125,11 +125,23 @@ class FirstOrderStep(Step):
         )
         return Trial(found.design, objective, rates, multipliers, details, gain=gain)
 
-    def back(self, state: Ascent, trial: Trial) -> _Memory:
+    def without(self, memory: Memory, users: Bool[Array, " K"]) -> Memory:
+        """The memory with these users silent. They must have no weight from then on."""
+        kept = _Polar.of(
+            Design(scaled(memory.stepped.design().beamformers, ~users), memory.stepped.quantizers)
+        )
+        beamformers = scaled(memory.candidate.beamformers, ~users)
+        return memory._replace(
+            candidate=memory.candidate._replace(beamformers=beamformers),
+            stepped=kept,
+            log_shares=jax.nn.log_softmax(jnp.where(users, -jnp.inf, memory.log_shares)),
+        )
+
+    def back(self, state: Ascent, trial: Trial) -> Memory:
         best = state.best.design
         return self.init(best)._replace(length=state.memory.length / 2)
 
-    def propose(self, state: Ascent, trial: Trial, usual: bool) -> _Memory:
+    def propose(self, state: Ascent, trial: Trial, usual: bool) -> Memory:
         (found, log_ratios, shares, rise), memory = trial.details, state.memory
         rose = ~(rise < 0)
         factor = jnp.where(rose, _LONGER, jnp.where(memory.rises == 0, _SHORTER, 1))
@@ -149,7 +161,7 @@ class FirstOrderStep(Step):
         kept = jnp.maximum(rises - 1, 0).astype(length.dtype)
         momentum = jnp.minimum(kept / (kept + 1.5), _MOST_MOMENTUM)
         ahead = jax.tree.map(lambda new, old: new + momentum * (new - old), stepped, before)
-        return _Memory(ahead.design(), stepped, log_shares, log_ratios, rises, length)
+        return Memory(ahead.design(), stepped, log_shares, log_ratios, rises, length)
 
     def has_converged(self, state: Ascent, tolerance: Float[Array, ""] | float) -> Bool[Array, ""]:
         return super().has_converged(state, tolerance) | ~self.problem.weights.any()
@@ -157,7 +169,7 @@ class FirstOrderStep(Step):
     def must_stop(self, state: Ascent) -> Bool[Array, ""]:
         return ~(state.best.objective > 0)
 
-    def _smooth(self, memory: _Memory, log_ratios: Float[Array, " K"]) -> Float[Array, ""]:
+    def smooth(self, memory: Memory, log_ratios: Float[Array, " K"]) -> Float[Array, ""]:
         """The logarithm of the objective that a step ascends."""
         if not self._sharpness:
             return jnp.exp(memory.log_shares) @ log_ratios
@@ -180,6 +192,9 @@ class FirstOrderStep(Step):
                     links = links._replace(prices=_even_prices(flat, found, model, links))
                 load = priced_load(links)
                 quantizers = turned_quantizers(flat, quantizers, links, rose)
+                if self._sharpness:  # The multipliers push back, as they do against the powers.
+                    part = length / (1 + self._sharpness)
+                    quantizers = own.quantizers + part * (quantizers - own.quantizers)
             beamformers, benefit, cost = _turned(flat.weights, own.beamformers, model, load, length)
             return Design(beamformers, quantizers), benefit, cost
 
