@@ -12,6 +12,7 @@ from benchmarks import (
     defaults,
     devices,
     dimensions,
+    downlink,
     effort,
     peers,
     quality,
@@ -33,9 +34,10 @@ PARTS = {
         quantizers,
         dimensions,
         wideband,
+        downlink,
     )
-}
-_ON_ONE_CORE = ("peers", "wideband")
+} | {"downlink_peer": downlink.against_cvxpy}
+_ON_ONE_CORE = ("peers", "wideband", "downlink_peer")
 _ROOT = Path(__file__).parents[1]
 
 

@@ -13,6 +13,7 @@ report: standard
 
 # Each of these takes a value or a list. Every combination runs on the same drops.
 # jcran --help lists the choices.
+link: uplink # or downlink
 method: sca # or your own, as package.module.function
 compression: single_user
 receiver: sic

@@ -17,8 +17,8 @@ def inverse_gain(problem: jcran.Problem, gains: Any) -> tuple[Any, Any]:
 def main(stations: tuple[int, ...] = (4, 8, 16, 32), drops: int = 32) -> Any:
     network = jcran.CellFree(users=8, side_m=500, pilot_length=4, fading_draws=64)
     methods = inverse_gain, "l_mmse", "small_cells"
-    schemes = [jcran.Scheme(method, receiver="mmse", clustering="dcc") for method in methods]
-    study = jcran.Study(network, schemes, total_fronthaul_mbps=1200, drops=drops)
+    schemes = tuple(jcran.Scheme(each, receiver="mmse", clustering="dcc") for each in methods)
+    study = jcran.Study(network, schemes, total_fronthaul_mbps=(1200,), drops=drops)
     axes = jcran.plot_sweep(jcran.sweep(study, stations=stations))
     plt.savefig("access_points.png")
     return axes

@@ -1,4 +1,5 @@
 from . import api as api
+from . import downlink as downlink
 from . import network as network
 from .api import (
     evaluate,
@@ -51,6 +52,7 @@ __all__ = [
     "Status",
     "Study",
     "add_rates",
+    "downlink",
     "draw_problem",
     "evaluate",
     "figure_style",

@@ -2,7 +2,7 @@
 
 import copy
 import dataclasses
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import jax
 import numpy as np
@@ -19,9 +19,50 @@ BY_SUBBAND = ("channel", "noise", "channel_error", "beamformers", "quantizers", 
 _OPTIONAL = ("clusters", "total_capacity", "channel_error", "antennas")
 
 
+class Problems(Batch):
+    """What the problems of the uplink and the downlink share: named arrays, and static fields.
+
+    Attributes:
+        RANKS: Each array, with the number of its axes that follow the batch.
+        USER_AXES: Where the users lie, in those that have them.
+    """
+
+    RANKS: ClassVar[dict[str, int]]
+    USER_AXES: ClassVar[dict[str, int]]
+    COMPLEX: ClassVar[tuple[str, ...]]
+    STATIC: ClassVar[tuple[str, ...]]
+    DESIGN_NAMES: ClassVar[tuple[str, str]]
+
+    def arrays(self) -> dict[str, Tensor]:
+        """The array attributes that are present, by name."""
+        return {name: array for name in self.RANKS if (array := getattr(self, name)) is not None}
+
+    def with_arrays(self, **arrays: Tensor | None) -> Self:
+        """A copy with some arrays swapped, without checks or broadcasting."""
+        problem = copy.copy(self)
+        problem.__dict__.update(arrays)
+        return problem
+
+    def of_users(self, users: Int[np.ndarray, " k"]) -> Self:
+        """The problem of these users alone."""
+        axes, arrays = self.USER_AXES, self.arrays()
+        names = axes.keys() & arrays.keys()
+        return self.with_arrays(**{name: arrays[name].take(users, axes[name]) for name in names})
+
+    def tree_flatten(self) -> tuple[list, tuple]:
+        static = tuple(getattr(self, name) for name in self.STATIC)
+        return [getattr(self, name) for name in self.RANKS], static
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple, arrays: list) -> Self:
+        problem = object.__new__(cls)
+        problem.__dict__.update(zip((*cls.RANKS, *cls.STATIC), (*arrays, *static), strict=True))
+        return problem
+
+
 @jax.tree_util.register_pytree_node_class
 @dataclasses.dataclass(frozen=True, init=False, eq=False, repr=False)
-class Problem(Batch):
+class Problem(Problems):
     r"""L base stations (BSs) of N antennas hear K users of M antennas.
 
     BS l receives :math:`\sum_k H_{lk} V_k s_k` plus Gaussian noise. User k sends d streams s of
@@ -65,6 +106,12 @@ class Problem(Batch):
     wideband: bool
     antennas: Int[Tensor, "*batch L"] | None
 
+    RANKS = RANKS
+    USER_AXES: ClassVar = dict(channel=-3, channel_error=-3, power=-1, weights=-1, clusters=-2)
+    COMPLEX = "channel", "noise", "channel_error"
+    STATIC = "streams", "cluster_size", "wideband"
+    DESIGN_NAMES = "beamformers", "quantizers"
+
     def __init__(
         self,
         channel: Any,
@@ -80,18 +127,10 @@ class Problem(Batch):
         wideband: bool = False,
         antennas: Any = None,
     ) -> None:
-        channel = checks.numeric("channel", channel, "iufc")
         if not isinstance(wideband, bool | np.bool_):
             raise ValueError(f"wideband must be true or false, not {wideband!r}")
-        if channel.ndim < 4 + wideband or channel.size == 0:
-            raise ValueError(
-                f"channel must have shape [..., {'F, ' * wideband}L, K, N, M] and not be empty, "
-                f"not {list(channel.shape)}"
-            )
-        stations, users, size, user_antennas = channel.shape[-4:]
-        streams = checks.whole_number("streams", streams, 1)
-        checks.sizes(stations, users, size, user_antennas, streams)
-        checks.everywhere("channel", channel, np.isfinite, "finite")
+        channel, streams = channel_and_streams(channel, streams, wideband)
+        stations, users, size, _ = channel.shape[-4:]
         arrays = {
             "channel": channel,
             "power": amounts("power", power, users, "K"),
@@ -186,25 +225,6 @@ class Problem(Batch):
         axes = [f"F={self.subbands}"] * self.wideband + [f"{axis}={size}" for axis, size in sizes]
         return [*axes, str(self.channel.dtype), *optional]
 
-    def arrays(self) -> dict[str, Tensor]:
-        """The array attributes that are present, by name."""
-        return {name: getattr(self, name) for name in RANKS if getattr(self, name) is not None}
-
-    def with_arrays(self, **arrays: Tensor | None) -> "Problem":
-        """A copy with some arrays swapped, without checks or broadcasting."""
-        problem = copy.copy(self)
-        problem.__dict__.update(arrays)
-        return problem
-
-    def of_users(self, users: Int[np.ndarray, " k"]) -> "Problem":
-        """The problem of these users alone."""
-        axes, arrays = (
-            dict(channel=-3, channel_error=-3, power=-1, weights=-1, clusters=-2),
-            self.arrays(),
-        )
-        names = axes.keys() & arrays.keys()
-        return self.with_arrays(**{name: arrays[name].take(users, axes[name]) for name in names})
-
     @classmethod
     def unchecked(
         cls, streams: int, cluster_size: int | None, wideband: bool = False, **arrays: Any
@@ -212,17 +232,6 @@ class Problem(Batch):
         """From arrays of full shape, which are neither checked nor taken off their device."""
         static = streams, cluster_size, wideband
         return cls.tree_unflatten(static, [arrays.get(name) for name in RANKS])
-
-    def tree_flatten(self) -> tuple[list, tuple]:
-        static = self.streams, self.cluster_size, self.wideband
-        return [getattr(self, name) for name in RANKS], static
-
-    @classmethod
-    def tree_unflatten(cls, static: tuple, arrays: list) -> "Problem":
-        problem = object.__new__(cls)
-        names = *RANKS, "streams", "cluster_size", "wideband"
-        problem.__dict__.update(zip(names, (*arrays, *static), strict=True))
-        return problem
 
 
 def with_subbands(ranks: dict[str, int], wideband: bool) -> dict[str, int]:
@@ -238,6 +247,20 @@ def overlap(clusters: Bool[Tensor, "*batch K L"]) -> Bool[Tensor, "*batch"]:
     together = counts.swapaxes(-1, -2) @ counts
     users = xp.diagonal(together, axis1=-2, axis2=-1)[..., None]
     return ((together > 0) & (together != users)).any((-2, -1))
+
+
+def channel_and_streams(channel: Any, streams: Any, wideband: bool = False) -> tuple[Tensor, int]:
+    channel = checks.numeric("channel", channel, "iufc")
+    if channel.ndim < 4 + wideband or channel.size == 0:
+        raise ValueError(
+            f"channel must have shape [..., {'F, ' * wideband}L, K, N, M] and not be empty, "
+            f"not {list(channel.shape)}"
+        )
+    stations, users, antennas, user_antennas = channel.shape[-4:]
+    streams = checks.whole_number("streams", streams, 1)
+    checks.sizes(stations, users, antennas, user_antennas, streams)
+    checks.everywhere("channel", channel, np.isfinite, "finite")
+    return channel, streams
 
 
 def amounts(name: str, value: Any, size: int, axis: str, unlimited: bool = False) -> Tensor:

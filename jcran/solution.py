@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 
@@ -105,7 +106,7 @@ class Solution(Batch):
         sizes = [f"L={self.decompression_order.shape[-1]}", f"K={self.decoding_order.shape[-1]}"]
         if is_traced(self.status):
             return sizes
-        return [*sizes, *_outcomes(self.objective, self.status)]
+        return [*sizes, *outcomes(self.objective, self.status)]
 
     @property
     def quantization_noise(self) -> Complex[Tensor, "*batch L N N"]:
@@ -126,12 +127,7 @@ class Solution(Batch):
     @property
     def message(self) -> str:
         """The status in words; for a batch, how many drops ended in each way."""
-        codes, counts = np.unique(np.asarray(self.status), return_counts=True)
-        if np.ndim(self.status) == 0:
-            return Status(codes[0]).message
-        return "; ".join(
-            f"{n} {Status(code).message}" for code, n in zip(codes, counts, strict=True)
-        )
+        return status_in_words(self.status)
 
 
 @jax.tree_util.register_dataclass
@@ -238,7 +234,7 @@ class Schedule(Batch):
         return [
             *sizes,
             *_mean("gap", np.asarray(self.gap)),
-            *_outcomes(self.objective, self.status),
+            *outcomes(self.objective, self.status),
         ]
 
 
@@ -283,16 +279,33 @@ class Provision(Batch):
         return f"no fronthaul meets the targets, because of the users {users}"
 
 
-for _record in (Solution, Schedule):  # so that a kernel which returns them can be stored
+def storable(record: type, name: str) -> None:
+    """Let a kernel that returns such records be stored."""
     jax.export.register_pytree_node_serialization(
-        _record,
-        serialized_name=f"jcran.{_record.__name__}",
+        record,
+        serialized_name=f"jcran.{name}",
         serialize_auxdata=lambda _: b"",
         deserialize_auxdata=lambda _: (),
     )
 
 
-def _outcomes(objective: Any, status: Int[Tensor, "*batch"]) -> list[str]:
+storable(Solution, "Solution")
+storable(Schedule, "Schedule")
+
+
+def status_of(feasible: Bool[Tensor, ""], converged: Bool[Tensor, ""]) -> Int[jax.Array, ""]:
+    status = jnp.where(converged, Status.CONVERGED.value, Status.OUT_OF_ITERATIONS.value)
+    return jnp.where(feasible, status, Status.FAILED.value).astype(jnp.int32)
+
+
+def status_in_words(status: Int[Tensor, "*batch"]) -> str:
+    codes, counts = np.unique(np.asarray(status), return_counts=True)
+    if np.ndim(status) == 0:
+        return Status(codes[0]).message
+    return "; ".join(f"{n} {Status(code).message}" for code, n in zip(codes, counts, strict=True))
+
+
+def outcomes(objective: Any, status: Int[Tensor, "*batch"]) -> list[str]:
     counts = {code.name.lower().replace("_", " "): np.sum(status == code) for code in Status}
     return [
         *_mean("objective", np.asarray(objective, float)),

@@ -106,7 +106,12 @@ def test_the_documented_defaults_are_those_of_a_bare_command():
 
 @pytest.mark.parametrize(
     "function",
-    [jcran.solve, jcran.evaluate, jcran.fill_links, slow(jcran.measure), slow(jcran.schedule)],
+    [
+        jcran.solve,
+        jcran.evaluate,
+        jcran.fill_links,
+        *map(slow, (jcran.measure, jcran.schedule, jcran.least_fronthaul)),
+    ],
 )
 def test_docstring_examples_run(function):
     (examples,) = doctest.DocTestFinder().find(function)

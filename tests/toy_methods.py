@@ -42,3 +42,8 @@ def overloading(problem):
 
 def broken(problem):
     return 1 / 0
+
+
+def matched_filter(problem):
+    """For the downlink: towards each user's first antenna."""
+    return jcran.downlink.fill_links(problem, jnp.asarray(problem.channel[..., :1]))

@@ -24,6 +24,8 @@ bandwidth_mhz: 20.0
 power_dbm: 20.0
 noise_dbm_per_hz: -174.0
 noise_figure_db: 7.0
+bs_power_dbm: 23.0 # in the downlink
+user_noise_figure_db: 7.0
 path_loss_at_1km_db: 140.6
 path_loss_db_per_decade: 36.7
 shadowing_db: 4.0

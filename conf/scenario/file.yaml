@@ -16,6 +16,8 @@ bandwidth_mhz: 10.0
 power_dbm: 23.0
 noise_dbm_per_hz: -169.0
 noise_figure_db: 7.0
+bs_power_dbm: 43.0 # in the downlink
+user_noise_figure_db: 9.0
 pilot_length: null # samples of pilots in each block; null means exact channels
 coherence_length: 200
 pilot_power_dbm: null # null is power_dbm

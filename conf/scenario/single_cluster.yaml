@@ -12,6 +12,8 @@ bandwidth_mhz: 10.0
 power_dbm: 23.0
 noise_dbm_per_hz: -169.0
 noise_figure_db: 7.0
+bs_power_dbm: 43.0 # in the downlink
+user_noise_figure_db: 9.0
 antenna_gain_dbi: 14.0
 path_loss_at_1km_db: 128.1
 path_loss_db_per_decade: 37.6
@@ -42,6 +44,7 @@ radius_m: null
 coverage_radius_m: null
 wraparound: false
 bs_height_m: 0.0
+pico_power_dbm: 30.0 # in the downlink
 pico_height_m: null # null is bs_height_m
 user_height_m: 0.0
 fading: rayleigh

@@ -78,10 +78,10 @@ def orders(problem: Problem, decoding: Any, decompression: Any) -> dict[str, Ten
     }
 
 
-def design(problem: Problem, prefix: str = "", **parts: Any) -> dict[str, Tensor]:
-    """The `beamformers` and `quantizers` among `parts`. `prefix` names them in a message."""
+def design(problem: Any, prefix: str = "", **parts: Any) -> dict[str, Tensor]:
+    """Check these parts of a design. `prefix` names them in a message."""
     shapes_and_axes = zip(problem.design_shapes, problem.design_axes, strict=True)
-    shapes = dict(zip(("beamformers", "quantizers"), shapes_and_axes, strict=True))
+    shapes = dict(zip(problem.DESIGN_NAMES, shapes_and_axes, strict=True))
     arrays = {}
     for name, value in parts.items():
         arrays[name] = checks.numeric(prefix + name, value, "iufc")

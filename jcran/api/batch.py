@@ -13,16 +13,16 @@ from jcran.compute import execution, primitives
 from jcran.compute.compiler import Kernel, map_drops, on_cpu
 from jcran.compute.execution import UNOBSERVED, Calls
 from jcran.methods.method import STATISTICS
-from jcran.problem import RANKS, Problem, with_subbands
+from jcran.problem import Problem, with_subbands
 
 # The arrays that may come with each drop, and their axes after the batch.
-_RANKS = RANKS | dict(beamformers=3, quantizers=3)
+_RANKS = dict(beamformers=3, quantizers=3, precoders=4, quantization_noise=2)
 _RANKS |= dict(decoding_order=1, decompression_order=1)
 _RANKS |= dict(start_decoding_order=1, start_decompression_order=1)
 _RANKS |= dict(objective=0, bits=2, first_bits=1, cost=1)
 _RANKS |= dict(estimates=5, true_channels=5, mean_gains=3, output_power=2, heeded_power=2)
 _RANKS |= STATISTICS
-_COMPLEX = {"channel", "noise", "channel_error", "beamformers", "quantizers", "covariances"}
+_COMPLEX = {"beamformers", "quantizers", "precoders", "quantization_noise", "covariances"}
 _COMPLEX |= {"estimates", "true_channels", "mean_gains"}
 
 
@@ -42,8 +42,11 @@ class Drops(NamedTuple):
         kinds = (float, complex) if self.double else (np.float32, np.complex64)
         for name, array in arrays.items():
             if name not in ("clusters", "pilots", "antennas") and not name.endswith("order"):
-                arrays[name] = array.astype(kinds[name in _COMPLEX], copy=False)
-        arrays = broadcast(arrays, with_subbands(_RANKS, self.problem.wideband))
+                is_complex = name in _COMPLEX or name in self.problem.COMPLEX
+                arrays[name] = array.astype(kinds[is_complex], copy=False)
+        arrays = broadcast(
+            arrays, with_subbands(_RANKS | self.problem.RANKS, self.problem.wideband)
+        )
         if not math.prod(arrays["channel"].shape[:-4]):
             raise ValueError("the batch is empty: it must hold at least one drop")
         others = {name: arrays.pop(name) for name in self.arrays}

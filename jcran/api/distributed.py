@@ -19,7 +19,7 @@ from jcran.model.whitening import NATS_PER_BIT
 from jcran.optimisation.ascent import MAX_ITERATIONS, TOLERANCE, Stopping
 from jcran.optimisation.utilities import UTILITIES
 from jcran.problem import Problem
-from jcran.solution import Status
+from jcran.solution import status_of
 from jcran.solvers.bit_sharing import share_bits
 
 
@@ -109,10 +109,9 @@ def decode_drop(drop: Drops, shared: tuple[Decoding, Stopping]) -> dict[str, Arr
     )
     found = share_bits(outputs, decoding, weights, capacity_nats, stopping)
     valid = jnp.isfinite(found.objective) & jnp.isfinite(found.rates_nats).all()
-    status = jnp.where(found.converged, Status.CONVERGED.value, Status.OUT_OF_ITERATIONS.value)
     return {
         "rates": jnp.where(valid, found.rates_nats / NATS_PER_BIT, jnp.nan),
         "bits": found.design / NATS_PER_BIT,
         "iterations": found.iterations,
-        "status": jnp.where(valid, status, Status.FAILED.value).astype(jnp.int32),
+        "status": status_of(valid, found.converged),
     }

@@ -110,7 +110,7 @@ class _Search:
             self.best.status == Status.FAILED,
         )
         added = np.where(feasible[:, None], self.added, np.where(failed[:, None], np.nan, np.inf))
-        capacity, spent = self.problem.capacity + added, (self.cost * added).sum(1)
+        capacity, spent = np.asarray(self.problem.capacity) + added, (self.cost * added).sum(1)
         return Provision(
             capacity, feasible, self.best, spent, limiting & ~(feasible | failed)[:, None]
         )
@@ -134,7 +134,7 @@ class _Search:
         return np.where(left_out.any(1, keepdims=True), left_out, found.rates < targets)
 
     def _cheapen(self, drops: Int[np.ndarray, " n"]) -> None:
-        """Start with bits on every link, and then without each upgrade, for as long as that pays."""
+        """Start with bits on every link, and then without each upgrade for as long as that pays."""
         if not drops.size:
             return
         self._from_start(drops, self.cost[drops])
@@ -172,12 +172,12 @@ class _Search:
                 quantizers=design[1],
                 decompression_order=arrays["decompression_order"],
             )
-            self._along(drops[promising], added[promising], start[promising])
+            self._along(drops[promising], np.asarray(added)[promising], start[promising])
 
     def _along(
         self, drops: Int[np.ndarray, " n"], added: Float[np.ndarray, "n L"], start: Solution
     ) -> None:
-        """Find the least multiple of `added` that has the targets, by Newton's method or bisection."""
+        """Find the least multiple of `added` that will do, by Newton's method or bisection."""
         added = np.where(added.any(1, keepdims=True), added, 1e-3)
         double = self.problem.channel.dtype == complex
         precision = 1e-2 if self.integer_bits else 1e-6 if double else 1e-3
@@ -193,6 +193,7 @@ class _Search:
             low, high = np.where(level >= 1, low, step), np.where(level >= 1, step, high)
             with np.errstate(all="ignore"):
                 newton = step + (1 - level) / (found.prices * added).sum(1)
+            newton = np.nan_to_num(newton, posinf=0, neginf=0)
             trusted = (count < _NEWTON_SOLVES and not self.integer_bits) & (newton > low)
             done = (high - low < precision * step) | (trusted & (high - newton < precision * step))
             done |= (level < 1) & ((self.cost[drops] * extra).sum(1) > self._spent(drops))
@@ -202,9 +203,8 @@ class _Search:
             if done.all():
                 return
             start = _put(start, (usable := np.flatnonzero(level > 0)), found[usable])
-            drops, added, start, low, high, step = (
-                each[~done] for each in (drops, added, start, low, high, step)
-            )
+            drops, added, start = drops[~done], added[~done], start[~done]
+            low, high, step = low[~done], high[~done], step[~done]
 
     def _remove_spare_bits(self, drops: Int[np.ndarray, " n"]) -> None:
         """Lower each upgraded link by one step of its integer bits, for as long as that will do."""

@@ -2,14 +2,17 @@
 
 from omegaconf import OmegaConf
 
+from jcran.base.choices import Table
 from jcran.command.reports import REPORTS
 from jcran.network.fading import FADINGS
 from jcran.network.priors import PRIORS
+from jcran.precoding.methods import METHODS
 from jcran.report.sizes import FIGURE_SIZES
 from jcran.schemes.scheme import TABLES
 from jcran.simulation.schedulers import SCHEDULERS
 
-ALL_TABLES = [*TABLES.values(), SCHEDULERS, FADINGS, PRIORS, REPORTS, FIGURE_SIZES]
+_OF_DOWNLINK = Table("method, in the downlink", *METHODS.values())
+ALL_TABLES = [*TABLES.values(), _OF_DOWNLINK, SCHEDULERS, FADINGS, PRIORS, REPORTS, FIGURE_SIZES]
 
 
 def choices() -> str:

@@ -80,6 +80,7 @@ class Method(Choice):
         scheme_keys: The fields of `Scheme` that few methods read, and it does.
         receiver: The name of the only receiver that it has, whatever a scheme says.
         maximises: Its powers and beams are chosen for the utility.
+        has_white_noise: It uses no correlation that the downlink's compression may allow.
         cooperative: BSs forward signals. If not, each decodes its own users, and a study's
             compression, clusters and shared budget do not apply.
         joint: It ascends the objective itself, in beamformers and quantizers together. So it can
@@ -98,6 +99,7 @@ class Method(Choice):
     scheme_keys: tuple[str, ...] = ()
     receiver: str | None = None
     maximises: bool = True
+    has_white_noise: bool = False
     cooperative: bool = True
     joint: bool = False
     shares_budget: bool = False

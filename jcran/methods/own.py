@@ -19,7 +19,7 @@ from jax import Array
 from jcran.base import checks, functions
 from jcran.methods import reporting
 from jcran.methods.local import isolated_problem
-from jcran.methods.method import DESIGN_PAIR, STATISTICS, Example, Given, Method, Options
+from jcran.methods.method import STATISTICS, Example, Given, Method, Options
 from jcran.model import filling
 from jcran.model.whitened import Design
 from jcran.problem import Problem
@@ -83,16 +83,7 @@ class OwnMethod(Method):
         return functions.needed_arguments(self.imported(), STATISTICS)
 
     def prepared(self, example: Example, options: Options) -> Options:
-        model, quantization = options.model, options.model.quantization
-        function = functions.with_needed_arguments(
-            self.imported(),
-            receiver=model.receiver.name,
-            compression=model.compression.name,
-            utility=model.utility.name,
-            quantizer=quantization.quantizer.name,
-            transform=quantization.transform.name,
-            max_dimensions=quantization.max_dimensions,
-        )
+        function = functions.with_needed_arguments(self.imported(), **options.model.choices())
         on_host = dataclasses.replace(self, function=function, on_host=True, code_hash="host")
         problem, statistics = example()
         if missing := set(self.wanted_statistics()) - statistics.keys():
@@ -125,14 +116,21 @@ class OwnMethod(Method):
     def solve(self, problem: Problem, given: Given, options: Options) -> Solution:
         seen = isolated_problem(problem) if options.local else problem, given.statistics or {}
         design = self._on_host(*seen) if self.on_host else self._compiled(seen, options.captured)
-        design = design._replace(quantizers=problem.on_present_antennas(design.quantizers))
+        solution = self.scored(problem, design, given, options)
+        if (blank := options.stopping.history) is None:
+            return solution
+        return dataclasses.replace(
+            solution, history=jnp.zeros_like(blank) + jnp.asarray(solution.objective)
+        )
+
+    def scored(self, problem: Problem, design: Design, given: Given, options: Options) -> Solution:
+        design = design._replace(
+            quantizers=jnp.asarray(problem.on_present_antennas(design.quantizers))
+        )
         if options.local:
             quantizers = _refill(problem, options.model, *design, given.orders)
             design = design._replace(quantizers=quantizers)
-        solution = reporting.of_design(problem, options.model, design, given.orders, options.local)
-        if (blank := options.stopping.history) is None:
-            return solution
-        return dataclasses.replace(solution, history=jnp.full_like(blank, solution.objective))
+        return reporting.of_design(problem, options.model, design, given.orders, options.local)
 
     def _compiled(self, seen: tuple[Problem, dict], captured: tuple[Array, ...]) -> Design:
         assert self.program is not None
@@ -163,12 +161,13 @@ class OwnMethod(Method):
                 "and go on, return None"
             ) from error
         what = f"what method {self.name} returns"
-        pair = (None, None) if returned is None else checks.pair(what, returned, DESIGN_PAIR)
+        wanted = f"a pair ({', '.join(problem.DESIGN_NAMES)})"
+        pair = (None, None) if returned is None else checks.pair(what, returned, wanted)
         if pair[0] is None:
             return _no_design(problem)
         arrays: list[Any] = []
         for name, value, shape, axes in zip(
-            Design._fields, pair, shapes, problem.design_axes, strict=True
+            problem.DESIGN_NAMES, pair, shapes, problem.design_axes, strict=True
         ):
             array = checks.numeric(what := f"the {name} of method {self.name}", value, "iufc")
             if array.shape != shape:

@@ -15,7 +15,7 @@ from jcran.model.whitened import Design, Whitened
 from jcran.model.whitening import NATS_PER_BIT, Model, Orders, Scaling, whiten_for_any_power
 from jcran.optimisation.ascent import Outcome
 from jcran.problem import Problem
-from jcran.solution import Solution, Status
+from jcran.solution import Solution, status_of
 from jcran.solvers import surrogate, working_set
 
 
@@ -92,7 +92,6 @@ def of_outcome(
         & jnp.isfinite(final.rates).all()
         & scoring.within_links(problem, whitened, loads)
     )
-    status = jnp.where(outcome.converged, Status.CONVERGED.value, Status.OUT_OF_ITERATIONS.value)
     beamformers, quantizers = scaling.to_physical(final.design)
     rates = jnp.where(feasible, scaling.by_user(whitened.mean(final.rates)), jnp.nan)
     utility, history, marginal = whitened.utility, outcome.history, final.marginal_weights
@@ -113,7 +112,7 @@ def of_outcome(
         decoding_order=scaling.decoding_order,
         decompression_order=scaling.decompression_order,
         iterations=outcome.iterations,
-        status=jnp.where(feasible, status, Status.FAILED.value).astype(jnp.int32),
+        status=status_of(feasible, outcome.converged),
         history=history,
         gap=None if outcome.gap_nats is None else outcome.gap_nats * in_bits,
         objective=objective,
@@ -164,7 +163,7 @@ def of_design(
         decoding_order=scaling.decoding_order,
         decompression_order=scaling.decompression_order,
         iterations=jnp.int32(0),
-        status=jnp.where(feasible, Status.CONVERGED.value, Status.FAILED.value).astype(jnp.int32),
+        status=status_of(feasible, jnp.array(True)),
         objective=utility.of_rates(weights, rates),
         marginal_weights=marginal,
         bits=evaluation.bits,

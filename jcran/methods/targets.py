@@ -63,7 +63,7 @@ def cheapest_capacities(
     given: Given,
     options: Options,
 ) -> tuple[Float[Array, " L"], Design]:
-    """From a first guess to about the cheapest additions, and a design that nearly has the targets."""
+    """About the cheapest additions, from a first guess, and a design near the targets."""
     whitened, scaling = _with_targets(problem.with_arrays(capacity=first_bits), given, options)
     order, ceiling = scaling.decompression_order, whitened.fronthaul.capacities.ceiling
     own = NATS_PER_BIT * jnp.asarray(problem.capacity)[order]

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -44,6 +44,13 @@ class Model:
 
     def for_sum_rate(self) -> "Model":
         return dataclasses.replace(self, utility=WEIGHTED_SUM)
+
+    def choices(self) -> dict[str, Any]:
+        """By the names that a user's own method may ask for."""
+        quantizer, transform, most = self.quantization
+        rows = dict(compression=self.compression, receiver=self.receiver, utility=self.utility)
+        rows |= dict(quantizer=quantizer, transform=transform)
+        return {key: row.name for key, row in rows.items()} | {"max_dimensions": most}
 
     def needs_disjoint_clusters(self, local: bool = False) -> bool:
         return self.receiver.cancels or self.compression.side_information or local

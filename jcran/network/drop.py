@@ -43,6 +43,7 @@ class Drop(NamedTuple):
 
     With pilots, estimation takes the `prior`. It gives the `estimate`, each user's `pilot`, and
     `dcc`, which says which BSs serve each user under dynamic cooperation clustering.
+    In the downlink, `interference_mw` reaches each user from the BSs that do not cooperate.
     """
 
     channel: Complex[Tensor, "L K N M"]
@@ -55,6 +56,7 @@ class Drop(NamedTuple):
     estimate: Estimate | None = None
     dcc: Bool[Tensor, "K L"] | None = None
     pilot: Int[Tensor, " K"] | None = None
+    interference_mw: Float[Tensor, " K"] | None = None
 
 
 for _record in (Prior, Estimate, Drop):

@@ -127,6 +127,8 @@ def generate(
             fading_key, draw, network, links, antennas, network.bandwidth_mhz
         )
     outside = network.outside_users_per_cell * network.power_mw * gain[stations:].mean(1).sum(0)
+    sent_dbm = jnp.where(layout.is_pico[stations:], network.pico_power_dbm, network.bs_power_dbm)
+    heard_mw = 10 ** ((placed.gain_db[:stations, :, stations:] + sent_dbm[None, None]) / 10)
     return Drop(
         channel,
         power_mw=jnp.asarray(network.power_mw),
@@ -135,4 +137,5 @@ def generate(
         closeness=-jnp.abs(propagation.offsets(layout, positions, layout.centres[:stations])),
         positions_m=positions * network.site_spacing_m,
         prior=prior,
+        interference_mw=jnp.minimum(network.outside_users_per_cell, 1) * heard_mw.sum(2).ravel(),
     )

@@ -18,6 +18,14 @@ def power_and_noise_mw(scenario: Radio) -> tuple[float, float]:
     return scenario.power_mw, scenario.noise_mw
 
 
+def downlink_power_and_noise_mw(scenario: Radio) -> tuple[float, float]:
+    """A BS's limit, and the thermal noise of a user. Normalised channels have the uplink's."""
+    if isinstance(scenario, FileScenario) and scenario.normalised:
+        return power_and_noise_mw(scenario)
+    at_user = 10 ** ((scenario.user_noise_figure_db - scenario.noise_figure_db) / 10)
+    return 10 ** (scenario.bs_power_dbm / 10), scenario.noise_mw * at_user
+
+
 def pilot_power_mw(scenario: Radio) -> float:
     own_db = scenario.pilot_power_dbm
     if isinstance(scenario, FileScenario) and scenario.normalised:

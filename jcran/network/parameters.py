@@ -12,6 +12,7 @@ from jcran.network.sites import Columns, read_sites
 
 _DECIBELS = "dB, not a ratio"
 _POWER = Usual(-40, 49.9, "dBm, not mW or W: 200 mW is 23 dBm", fractions=False)
+_BS_POWER = Usual(-10, 70, "dBm, not mW or W: 20 W is 43 dBm", fractions=False)
 _NOISE_DENSITY = Usual(-185, -135, "dBm in 1 Hz, not the noise of the whole band")
 _ANTENNA_GAIN = Usual(-20, 35, "dBi, not a ratio")
 _PATH_LOSS = Usual(75, 200, "dB of loss at 1 km, not at 1 m, and not a gain")
@@ -45,6 +46,8 @@ class Radio:
     pilot_length: int | None = None
     coherence_length: int = 200
     pilot_power_dbm: float | None = setting(None, least=-200, most=200, usual=_POWER)
+    bs_power_dbm: float = setting(43.0, least=-200, most=200, usual=_BS_POWER)
+    user_noise_figure_db: float = setting(9.0, least=0, most=100, usual=Usual(0, 30, _DECIBELS))
 
     @property
     def power_mw(self) -> Any:
@@ -99,6 +102,7 @@ class Network(Generated):
         pico_fronthaul_ratio: A pico link's capacity over a sector's.
         pilot_length: Samples of pilots in each block of `coherence_length`. None is no estimation.
         pilot_power_dbm: Each user's. None is `power_dbm`.
+        bs_power_dbm: Each BS's limit in the downlink, where `user_noise_figure_db` sets the noise.
         sites_file: A CSV, workbook or GeoJSON of sites, in place of the grid. They all cooperate.
         columns: The titles of its columns, as in `{"height": "Antenna (m)"}`, on any `sheet`.
         crs: The EPSG code of its positions.
@@ -143,6 +147,7 @@ class Network(Generated):
     _: KW_ONLY
     pico_height_m: float | None = setting(None, least=0, usual=_HEIGHT)
     coverage_radius_m: float | None = setting(None, above=0, usual=_DISTANCE)
+    pico_power_dbm: float = setting(30.0, least=-200, most=200, usual=_BS_POWER)
 
     @property
     def stations(self) -> int:
@@ -184,6 +189,8 @@ class CellFree(Generated):
     shadowing_decorrelation_m: float = setting(9.0, least=0)
     bandwidth_mhz: float = _with_default(Radio, "bandwidth_mhz", 20.0)
     power_dbm: float = _with_default(Radio, "power_dbm", 20.0)
+    bs_power_dbm: float = _with_default(Radio, "bs_power_dbm", 23.0)
+    user_noise_figure_db: float = _with_default(Radio, "user_noise_figure_db", 7.0)
     noise_dbm_per_hz: float = _with_default(Radio, "noise_dbm_per_hz", -174.0)
     pilot_length: int | None = _with_default(Radio, "pilot_length", 10)
     wraparound: bool = _with_default(Generated, "wraparound", True)

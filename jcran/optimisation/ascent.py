@@ -7,6 +7,7 @@ keeps the best design, so an ascent never ends below its start.
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -246,6 +247,14 @@ def _restarted_exactly(state: Ascent) -> Ascent:
         stalled=jnp.array(False),
         exact=jnp.array(True),
     )
+
+
+def with_momentum(before: Any, stepped: Any, kept: Int[Array, ""]) -> Any:
+    """Nesterov's momentum: go on past a step, by more of it the more steps were `kept` in a row."""
+    streak = jnp.maximum(kept, 0).astype(jax.tree.leaves(stepped)[0].real.dtype)
+    momentum = streak / (streak + 1.5)
+    ahead = jax.tree.map(lambda new, old: new + momentum * (new - old), stepped, before)
+    return select(streak > 0, ahead, stepped)
 
 
 def not_started(design: Any, weights: Float[Array, " K"], stopping: Stopping) -> Outcome:

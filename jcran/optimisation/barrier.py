@@ -125,3 +125,21 @@ def follow_path(
     unknown = jnp.array(-jnp.inf, multipliers.dtype)
     state = _State(first, multipliers, unknown, jnp.zeros_like(multipliers), jnp.array(False))
     return lax.while_loop(lambda state: ~state.done, advance, state).result
+
+
+def with_floor(
+    dual: Dual,
+    multipliers: Float[Array, " R"],
+    floors: Float[Array, " R"],
+    weight: Float[Array, ""],
+) -> Dual:
+    """The dual once a variable t, worth `weight` ln t, takes t * floors of the slack."""
+    total = multipliers @ floors
+    level, term = weight / total, weight * jnp.log(total)
+    return Dual(
+        dual.point,
+        dual.value + term,
+        dual.size + jnp.abs(term),
+        dual.slack - level * floors,
+        dual.curvature + level / total * jnp.outer(floors, floors),
+    )

@@ -42,12 +42,15 @@ APPEARANCES = {
         "l_mmse": _distributed("L-MMSE", "#CC3311", "^"),
         "lp_mmse": _distributed("LP-MMSE", "#E69500", "v"),
         "mr": _distributed("MR", "#9B3FA8", "D"),
+        "rzf": Appearance("RZF", "#2F8F6B", "s"),
         "small_cells": Appearance("small cells", "#2B2B2B", "x"),
     },
     "compression": {
         "single_user": Appearance("single-user"),
         "wyner_ziv": Appearance("Wyner-Ziv", "#C43F00", "s"),
         "wyner_ziv_pooled": Appearance("pooled Wyner-Ziv (not achievable)", "#008A63", "D"),
+        "independent": Appearance("independent"),
+        "multivariate": Appearance("multivariate", "#C7500B", "P"),
     },
     "receiver": {"sic": Appearance("SIC"), "mmse": Appearance("linear", dashed=True)},
     "utility": {
@@ -96,6 +99,7 @@ APPEARANCES = {
         "nearly_optimal": Appearance("nearly optimal LSFD", "#3C8D40", "s"),
         "none": Appearance("no LSFD", "#9C2F2F", "x"),
     },
+    "link": {"uplink": Appearance("uplink"), "downlink": Appearance("downlink", "#7B5A12", "v")},
     "power_control": {
         "full": Appearance("full power"),
         "fractional": Appearance("fractional power control", "#B8560F", "P"),

@@ -15,6 +15,7 @@ import xarray as xr
 from matplotlib.colors import to_hex, to_rgb
 
 from jcran.methods import METHODS
+from jcran.precoding.methods import METHODS as PRECODERS
 from jcran.report import colours
 from jcran.report.appearance import APPEARANCES, UNCHECKED, Appearance, appearance
 from jcran.schemes.scheme import SCHEME_KEYS, TABLES, Scheme
@@ -24,8 +25,8 @@ Looks = dict[str, Look]  # by scheme
 
 _MARKERS, _MOST_CURVES = "osD^vP*Xph<>", 7
 # In the order of a legend's words. The last to have a look gives the colour, the first the marker.
-_WORDS = "method lsfd power_control compression clustering split csi quantizer transform limits "
-_WORDS += "receiver max_dimensions utility cluster_size"
+_WORDS = "link method lsfd power_control compression clustering split csi quantizer transform "
+_WORDS += "limits receiver max_dimensions utility cluster_size"
 _FOR_PANELS = "cluster_size max_dimensions receiver utility csi split transform method compression "
 _FOR_PANELS += "clustering quantizer limits power_control lsfd"
 
@@ -62,6 +63,12 @@ def in_panels(fields: pd.DataFrame, shown: Collection[str] = ()) -> dict[str, Lo
 
     A few curves that would each be alone in a panel share one instead.
     """
+    if "link" in _varying(fields, shown):  # whose curves answer different questions
+        return {
+            ", ".join(filter(None, [capitalised(str(link)), title])): looks
+            for link, own in fields.groupby("link", sort=False)
+            for title, looks in in_panels(own, shown).items()
+        }
     keys = [key for key in _FOR_PANELS.split() if key in _varying(fields, shown)]
     for count in range(len(keys) + 1):
         splits = [_split(fields, each, shown) for each in itertools.combinations(keys, count)]
@@ -94,7 +101,7 @@ def _line(look: Look) -> tuple[str, str]:
 
 
 def _varying(fields: pd.DataFrame, shown: Collection[str]) -> list[str]:
-    idle = [_idle_keys(method) for method in fields.method]
+    idle = list(map(_idle_keys, fields.method, fields.link))
     return [
         key
         for key in _WORDS.split()
@@ -102,10 +109,15 @@ def _varying(fields: pd.DataFrame, shown: Collection[str]) -> list[str]:
     ]
 
 
-def _idle_keys(method: str) -> set[str]:
+def _idle_keys(method: str, link: str) -> set[str]:
     """The keys that say nothing about this method's curves, whatever values are stored."""
     if method.endswith(UNCHECKED):
         return set(SCHEME_KEYS) - {"method"}
+    if TABLES["link"][link].downward:
+        unused = (
+            {"compression"} if method in PRECODERS and PRECODERS[method].has_white_noise else set()
+        )
+        return {"receiver", "lsfd", "power_control"} | unused
     if method not in METHODS or METHODS[method].maximises:
         return {"lsfd", "power_control"}
     row = METHODS[method]
@@ -152,15 +164,22 @@ def _words(fields: pd.DataFrame, scheme: str) -> dict[str, str]:
     labels = {key: each.label for key, each in appearances_of(fields, scheme).items()}
     cap, size, clustering = fields.loc[scheme, ["max_dimensions", "cluster_size", "clustering"]]
     method = fields.method[scheme]
-    operations = {each: appearance("method", each).operation for each in fields.method}
-    if operations[method] and len(set(operations.values()) - {""}) > 1:
+    operations = {
+        each: appearance("method", each).operation
+        for each in fields.method[fields.link == Scheme.link]
+    }
+    if (
+        fields.link[scheme] == Scheme.link
+        and operations[method]
+        and len(set(operations.values()) - {""}) > 1
+    ):
         labels["method"] = f"{operations[method]}, {labels['method']}"
     labels |= {
         "utility": ("max. " if maximises(method) else "for the ") + labels["utility"],
         "cluster_size": f"cluster size {size}" if TABLES["clustering"][clustering].sized else "",
         "max_dimensions": f"at most {cap} dimension" + "s" * int(cap > 1) if cap else "",
     }
-    return labels | dict.fromkeys(_idle_keys(method), "")
+    return labels | dict.fromkeys(_idle_keys(method, fields.link[scheme]), "")
 
 
 def capitalised(text: str) -> str:

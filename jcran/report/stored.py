@@ -147,6 +147,8 @@ def _keys_in(name: str) -> dict[str, Any]:
             keys["max_dimensions" if stem or "split" in keys else "cluster_size"] = number
         elif word.startswith("lsfd_") and word[5:] in TABLES["lsfd"]:
             keys |= {"lsfd": word[5:], "receiver": "mmse"}
+        elif word == "downlink":
+            keys |= {"link": word, "receiver": "mmse", "compression": "independent"}
         else:
             keys[next((key for key, table in TABLES.items() if word in table), "method")] = word
     return keys
@@ -194,12 +196,13 @@ def is_cell_free(results: xr.Dataset) -> bool:
 def _consumed_w(
     chosen: xr.Dataset, cells: Int[np.ndarray, " drops"]
 ) -> Float[np.ndarray, " drops"] | float:
-    if "power_mw" not in chosen:
+    sent = [chosen[name] for name in ("power_mw", "bs_power_mw") if name in chosen]
+    if not sent:
         return math.nan
     model = PowerModel(**{key: _number(chosen, key) for key in vars(PowerModel())})
     return model.consumed_w(
-        chosen.power_mw.sum("user", min_count=1).values / 1e3,
-        chosen.power_mw.count("user").values,
+        np.fmax.reduce([each.sum(set(each.dims) - {"drop"}, min_count=1) for each in sent]) / 1e3,
+        chosen.rate_mbps.count("user").values,
         chosen.bs_antennas.sum("station").values,
         cells,
         chosen.load_mbps.sum("station").values / 1e3,

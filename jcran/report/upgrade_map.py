@@ -96,7 +96,7 @@ def _spread_labels(figure: Figure) -> None:
     centres = [axes.transData.transform(label.xy) for label in labels]
     taken = [Bbox([each, each]).padded(figure.dpi / 18) for each in centres]
     for label, centre in zip(labels, centres, strict=True):
-        size = label.get_window_extent().size
+        size = np.array(label.get_window_extent().size)
         boxes = [
             Bbox([at - size / 2, at + size / 2])
             for at in centre[None] + np.array(_PLACES) * figure.dpi / 72

@@ -1,4 +1,4 @@
-"""The tables and figures of a plan of upgrades. All are of drops that had no part in choosing it."""
+"""The tables and figures of a plan of upgrades. All are of drops that did not choose it."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -86,45 +86,34 @@ def _as_text(
     results: xr.Dataset, steps: pd.DataFrame, links: pd.DataFrame, upgrade: Upgrade
 ) -> Iterator[str]:
     allowed, first, last = upgrade.outage_percent, steps.iloc[0], steps.iloc[-1]
-    yield f"\nUpgrades for {upgrade.target_rate_mbps:g} Mbps a user, in order of gain for their cost"
-    ends = steps.filter(regex="^outage").to_numpy()
+    yield f"\nUpgrades for {upgrade.target_rate_mbps:g} Mbps a user, by their gain for their cost"
+    sizes, ends = steps.filter(like="_mbps").to_numpy(), steps.filter(like="outage").to_numpy()
+    columns = {
+        "Mbps": [f"{old:g} to {new:g}" if new > 0 else "" for old, new in sizes],
+        "total cost": steps.total_cost.map("{:g}".format),
+        "outage %": [f"{v:.1f} ({'?' if np.isnan(b) else f'{a:.1f}-{b:.1f}'})" for v, a, b in ends],
+        "admitted": steps.admitted_users.round(1),
+    }
+    table = steps[["step", "site"]].assign(**columns).join(steps[["unconverged", "failed"]])
+    yield table.to_string(index=False)
     yield (
-        steps[["step", "site"]]
-        .assign(
-            Mbps=[
-                f"{old:g} to {new:g}" if new > 0 else ""
-                for old, new in zip(steps.from_mbps, steps.to_mbps, strict=True)
-            ],
-            **{"total cost": steps.total_cost.map("{:g}".format)},
-            **{
-                "outage %": [
-                    f"{v:.1f} " + ("(?)" if np.isnan(b) else f"({a:.1f}-{b:.1f})")
-                    for v, a, b in ends
-                ]
-            },
-            admitted=steps.admitted_users.round(1),
-            unconverged=steps.unconverged,
-            failed=steps.failed,
-        )
-        .to_string(index=False)
-    )
-    yield (
-        f"\nOf {results.sizes['user']} users, {first.admitted_users:.1f} can be admitted today, and "
-        f"{last.admitted_users:.1f} after these upgrades."
+        f"\nOf {results.sizes['user']} users, {first.admitted_users:.1f} can be admitted today"
+        + f", and {last.admitted_users:.1f} after these upgrades" * (len(steps) > 1)
+        + "."
     )
     if (least := results.upgrade_least_outage_percent.item()) > allowed:
         yield (
-            f"No upgrade reaches an outage of {allowed:g} %: with the largest size on every link it "
-            f"is {least:.1f} %. This plan brings at least nine tenths of that gain."
+            f"No upgrade reaches an outage of {allowed:g} %: with the largest size on every link "
+            f"it is {least:.1f} %. The plan stops at nine tenths of that gain."
         )
     elif last.outage_percent > allowed:
         yield (
-            f"The outage was {results.upgrade_training_outage_percent.item():.1f} % on the drops that "
-            f"chose the plan, but is above {allowed:g} % on these. Raise training_drops, or ask for less."
+            f"The outage was {results.upgrade_training_outage_percent.item():.1f} % on the drops "
+            f"that chose the plan, but is above {allowed:g} % on these. Raise training_drops."
         )
+    if names := ", ".join(links.site[links.has_room]):
+        yield f"These links have room, since further bits gain nothing: {names}."
     yield from (f"warning: {text}" for text in stored_warnings(results))
-    if links.has_room.any():
-        yield f"These links have room, since further bits gain nothing: {', '.join(links.site[links.has_room])}."
 
 
 def _draw_outage(axes: Axes, steps: pd.DataFrame, upgrade: Upgrade) -> None:

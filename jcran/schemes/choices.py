@@ -1,4 +1,4 @@
-"""What only a study chooses: clusters, the CSI, the split, the limits' span and fixed powers."""
+"""What only a study chooses: the link, clusters, CSI, split, limits' span and fixed powers."""
 
 import dataclasses
 from collections.abc import Callable
@@ -201,5 +201,23 @@ POWER_CONTROLS = Table(
         name="fractional",
         summary="A user's power falls as the root of its cluster's total gain.",
         exponent=-0.5,
+    ),
+)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Link(Choice):
+    """The direction of the signals."""
+
+    downward: bool = False
+
+
+LINKS = Table(
+    "link",
+    Link(name="uplink", summary="The users send, and the BSs compress what they hear."),
+    Link(
+        name="downlink",
+        summary="The central processor precodes, and compresses what each BS sends.",
+        downward=True,
     ),
 )

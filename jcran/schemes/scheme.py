@@ -26,10 +26,13 @@ from jcran.network import clustering
 from jcran.network.drop import Drop
 from jcran.optimisation.ascent import Stopping
 from jcran.optimisation.utilities import UTILITIES, Utility
+from jcran.precoding import methods as precoders
+from jcran.precoding import model as precoding
 from jcran.schemes.choices import (
     CLUSTERINGS,
     CSI,
     CSI_KINDS,
+    LINKS,
     POWER_CONTROLS,
     SPANS,
     SPLITS,
@@ -39,11 +42,14 @@ from jcran.schemes.choices import (
     Split,
 )
 
+_COMPRESSIONS: Table = Table(
+    "compression", *COMPRESSIONS.values(), *precoding.COMPRESSIONS.values()
+)
 TABLES: dict[str, Table] = {
     table.key: table
     for table in (
         METHODS,
-        COMPRESSIONS,
+        _COMPRESSIONS,
         RECEIVERS,
         CLUSTERINGS,
         SPLITS,
@@ -54,8 +60,18 @@ TABLES: dict[str, Table] = {
         SPANS,
         WEIGHTINGS,
         POWER_CONTROLS,
+        LINKS,
     )
 }
+_ONLY_UPLINK = "clustering", "split", "quantizer", "max_dimensions"
+
+
+def _checked_method(key: str, value: Any) -> str | Method:
+    return (
+        value
+        if isinstance(value, str) and value in precoders.METHODS
+        else methods.checked(key, value)
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,10 +95,11 @@ class Scheme:
             `long_term` the fading draws too.
         lsfd: How a distributed method's outputs are weighed: `optimal`, `nearly_optimal` or `none`.
         power_control: `full` or `fractional`, for the methods that do not design the powers.
+        link: `uplink` or `downlink`. The downlink has its own methods and compressions.
     """
 
-    method: str | Callable | Method = setting("sca", check=methods.checked)  # noqa: RUF009
-    compression: str = setting("single_user", choices=COMPRESSIONS)
+    method: str | Callable | Method = setting("sca", check=_checked_method)  # noqa: RUF009
+    compression: str = setting("single_user", choices=_COMPRESSIONS)
     receiver: str = setting("sic", choices=RECEIVERS)
     clustering: str = setting("none", choices=CLUSTERINGS)
     cluster_size: int | None = None
@@ -95,15 +112,35 @@ class Scheme:
     limits: str = setting("band", choices=SPANS)
     lsfd: str = setting("optimal", choices=WEIGHTINGS)
     power_control: str = setting("full", choices=POWER_CONTROLS)
+    link: str = setting("uplink", choices=LINKS)
+
+    @property
+    def is_downlink(self) -> bool:
+        return LINKS[self.link].downward
 
     @property
     def method_row(self) -> Method:
+        if self.is_downlink:
+            return precoders.method_for(self.method)
+        if (
+            isinstance(self.method, str)
+            and self.method in precoders.METHODS.keys() - METHODS.keys()
+        ):
+            raise ValueError(
+                f"method {self.method} is for the downlink: see jcran.downlink, or link"
+            )
         method = methods.checked("method", self.method)
         return method if isinstance(method, Method) else METHODS[method]
 
     @property
     def compression_row(self) -> Compression:
-        return COMPRESSIONS[self.compression]
+        """The uplink's. As under its default, each link of the downlink has a limit of its own."""
+        return COMPRESSIONS[Scheme.compression if self.is_downlink else self.compression]
+
+    @property
+    def downlink_compression(self) -> precoding.Compression:
+        is_default = self.compression == Scheme.compression
+        return precoding.INDEPENDENT if is_default else precoding.COMPRESSIONS[self.compression]
 
     @property
     def quantization(self) -> Quantization:
@@ -151,6 +188,9 @@ class Scheme:
 
     def options(self, stopping: Stopping, effort: Any, greedy_start: Any, rho: Any) -> Options:
         """What its kernel is given. A setting that is zero or unread is off, and not compiled."""
+        if self.is_downlink:
+            model: Any = precoding.Model(self.downlink_compression, self.utility_row)
+            return Options(self.method_row, model, stopping)
         method, settings = self.method_row, dict(effort=effort, greedy_start=greedy_start, rho=rho)
         used = {
             key: value
@@ -165,6 +205,12 @@ class Scheme:
         """The scheme's label along the `scheme` dimension of results."""
         method = self.method_row
         parts = [method.name, *[self.compression] * method.cooperative, self.receiver]
+        if self.is_downlink:
+            parts = [
+                method.name,
+                self.link,
+                *[self.downlink_compression.name] * method.cooperative,
+            ]
         if self.decoding is not None:
             parts = [method.name, f"lsfd_{self.lsfd}"]
         if self.clustering_row.clusters is not None:
@@ -185,6 +231,8 @@ class Scheme:
         keys += ["receiver"] * bool(method.receiver)
         if self.decoding is not None:
             keys += ["compression", "limits"]
+        if self.is_downlink:
+            keys += ["limits"] + ["compression"] * method.has_white_noise
         if not method.cooperative:
             keys += ["compression", "clustering", "cluster_size", "quantizer", "transform"]
             keys += ["max_dimensions"] + ["split"] * self.split_row.optimised
@@ -198,8 +246,12 @@ class Scheme:
 
     def normalised(self) -> "Scheme":
         """Reset the fields that have no effect, so that equal schemes compare equal."""
-        defaults: dict[str, Any] = {key: getattr(Scheme, key) for key in self.unused_keys()}
-        return dataclasses.replace(self, **defaults | {"receiver": self.receiver_row.name})
+        changes = {key: getattr(Scheme, key) for key in self.unused_keys()}
+        changes["receiver"] = self.receiver_row.name
+        scheme = dataclasses.replace(self, **changes)
+        if not self.is_downlink:
+            return scheme
+        return dataclasses.replace(scheme, compression=scheme.downlink_compression.name)
 
     def sized_for(self, stations: int) -> "Scheme":
         """Ask for a `cluster_size` that is needed and not set, unless there is only one BS."""
@@ -239,6 +291,8 @@ class Scheme:
 
     def check(self, clustered: bool, overlapping: bool, shared_budget: bool) -> None:
         """Refuse choices that do not go together, or that have no meaning for such a problem."""
+        if self.is_downlink:
+            return self._check_downlink()
         method, compression = self.method_row, self.compression_row
         local = self.clustering_row.local
         self._check_quantization(shared_budget)
@@ -275,6 +329,14 @@ class Scheme:
                 f"a shared budget needs method {METHODS.names(lambda row: row.shares_budget)}, "
                 "or your own, and coordination network"
             )
+
+    def _check_downlink(self) -> None:
+        for key in _ONLY_UPLINK:
+            value, default = getattr(self, key), getattr(Scheme, key)
+            if value != default and (key != "split" or self.split_row.optimised):
+                raise ValueError(
+                    f"link downlink does not take {key} {value}: set {key}={default or 'null'}"
+                )
 
     def check_wideband(self, shared_budget: bool, instead: str) -> None:
         """Refuse what cannot share limits among subbands. `instead` is how to do without."""

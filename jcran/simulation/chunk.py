@@ -106,7 +106,7 @@ class ChunkSolver:
             calls = self._calls(scheme, scheme.name)._replace(advance=advance)
             given = Drops(problem, statistics_of(plan, scheme, drops, problem))
             results = self._slot_solver(scheme).rows(given, calls)
-            if plan.study.upper_bound:
+            if plan.study.upper_bound and not scheme.is_downlink:
                 links = (
                     scheme.split,
                     means,

@@ -11,8 +11,10 @@ from jaxtyping import Float
 from jcran.base import checks, input_warnings, schema
 from jcran.base.batches import broadcast
 from jcran.compute import execution
+from jcran.network import link_budget
 from jcran.network.drop import Drop
 from jcran.network.parameters import Scenario
+from jcran.precoding import records as downlink
 from jcran.problem import BY_SUBBAND, RANKS, Problem, with_subbands
 from jcran.schemes.choices import CSI_KINDS
 from jcran.schemes.scheme import Scheme
@@ -27,11 +29,13 @@ def problem_of(
     drops: Drop,
     capacities_mbps: Float[np.ndarray, "means L"],
     weights: Float[np.ndarray, "drops K"],
-) -> Problem:
+) -> Any:
     """The batch [problems, means] that a scheme solves, in milliwatts, without copying channels.
 
     Consecutive samples of `drops` are the subbands of one problem, where the scheme joins them.
     """
+    if scheme.is_downlink:
+        return _downlink_problem(plan, drops, capacities_mbps, weights)
     estimate = drops.estimate if scheme.csi_row.from_pilots else None
     (channel, error), capacity = (
         estimate or (drops.channel, None),
@@ -71,6 +75,27 @@ def problem_of(
         size = None if clusters is None else scheme.largest_cluster or stations
         arrays = broadcast(arrays, with_subbands(RANKS, joined > 1))
         return Problem.unchecked(plan.study.streams, size, joined > 1, **arrays)
+
+
+def _downlink_problem(
+    plan: Plan,
+    drops: Drop,
+    capacities_mbps: Float[np.ndarray, "means L"],
+    weights: Float[np.ndarray, "drops K"],
+) -> downlink.Problem:
+    scenario, weights = plan.study.scenario, weights.repeat(len(drops.channel) // len(weights), 0)
+    noise_mw = np.full(weights.shape, link_budget.downlink_power_and_noise_mw(scenario)[1])
+    noise_mw += 0 if drops.interference_mw is None else np.asarray(drops.interference_mw)
+    with execution.keeping_dtypes():
+        arrays = {
+            "channel": execution.cast(drops.channel, plan.double)[:, None],
+            "power": plan.source.bs_power_mw,
+            "noise": noise_mw[:, None],
+            "capacity": capacities_mbps / scenario.bandwidth_mhz,
+            "weights": weights[:, None],
+        }
+        arrays = broadcast(arrays, downlink.Problem.RANKS)
+    return downlink.Problem.tree_unflatten((plan.study.streams,), list(arrays.values()))
 
 
 def statistics_of(plan: Plan, scheme: Scheme, drops: Drop, problem: Problem) -> dict[str, Any]:
@@ -118,7 +143,8 @@ def draw_problem(
     cluster_size: int | None = None,
     csi: str = "estimated",
     limits: str = "band",
-) -> Problem:
+    link: str = "uplink",
+) -> Any:
     """The first drops that a study of this scenario and seed sees.
 
     Args:
@@ -132,6 +158,7 @@ def draw_problem(
         csi: With pilots, `estimated` gives the estimates and their `channel_error`, and `perfect`
             the true channels.
         limits: As in `Scheme`. The problem is wideband where that joins subbands or draws.
+        link: `downlink` gives a `jcran.downlink.Problem` of the same channels.
 
     Returns:
         A batch of shape [drops], or [means, drops] for a list, which keeps its order. Power and
@@ -144,8 +171,13 @@ def draw_problem(
     )
     checks.one_of("csi", csi, [name for name, row in CSI_KINDS.items() if not row.ignores_error])
     # The linear receiver takes any clusters.
-    asked = dict(receiver="mmse", clustering=clustering, cluster_size=cluster_size, csi=csi)
-    asked["limits"] = limits
+    asked = dict(
+        receiver="mmse" if link == Scheme.link else Scheme.receiver,
+        clustering=clustering,
+        cluster_size=cluster_size,
+        csi=csi,
+    )
+    asked |= dict(limits=limits, link=link)
     values |= dict(scenario=scenario, precision=precision, schemes=[schema.build(Scheme, asked)])
     study = schema.build(Study, values)
     plan = make_plan(study)
@@ -170,4 +202,6 @@ def draw_problem(
     }
     capacity = capacities.reshape(len(means), *(1,) * len(batch), -1) / study.scenario.bandwidth_mhz
     arrays["capacity"] = capacity if np.ndim(values["fronthaul_mbps"]) else capacity.ravel()
+    if scheme.is_downlink:
+        return downlink.Problem(**arrays, streams=study.streams)
     return Problem(**arrays, streams=study.streams, wideband=problem.wideband)

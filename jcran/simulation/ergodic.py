@@ -8,7 +8,8 @@ Rows = dict[str, np.ndarray]
 
 _LEAST_SAMPLES_AT_ONCE = 64
 _WORST = ("status", "overload_mbps", "gap")
-_OF_SLOTS = "share scheduled beamformers quantizers bits decoding_order decompression_order"
+_OF_SLOTS = "share scheduled beamformers quantizers bits decoding_order decompression_order "
+_OF_SLOTS += "precoders quantization_noise compression_order"
 
 
 def _draws_at_once(plan: Plan, drops: int) -> int:

@@ -62,6 +62,8 @@ def _design_numbers(plan: Plan) -> int:
     """The real numbers in the designs of all slots."""
     stations, users, antennas, user_antennas = plan.source.shape
     of_users = 2 * users * (user_antennas * plan.study.streams + 1)
+    if any(scheme.is_downlink for scheme in plan.cases):
+        of_users += 2 * stations * antennas * (users * plan.study.streams + stations * antennas)
     return plan.slots.count * (of_users + stations * (2 * antennas**2 + antennas + 1))
 
 
@@ -99,6 +101,12 @@ def eigh_scratch_bytes(plan: Plan, tasks: int) -> int:
 def _solver_numbers(plan: Plan, scheme: Scheme) -> float:
     """The complex numbers that a kernel holds. XLA reuses memory, so the largest stage counts."""
     study, (stations, users, antennas, user_antennas) = plan.study, plan.source.shape
+    if scheme.is_downlink:  # the references' candidates, or the barrier solver's pairs of rows
+        sent, streams = stations * antennas, users * study.streams
+        rows = sent + streams * scheme.utility_row.fair
+        paired = scheme.downlink_compression.correlated or rows > sent
+        solving = 8 * (sent + streams) ** 2 + 3 * stations * rows**2 * paired
+        return 4 * users * user_antennas * (sent + streams) + 24 * sent * streams + solving
     if scheme.decoding is not None:  # a few copies of the moments
         return 8 * stations * users**2 + 4 * plan.source.draws_a_block * stations * users * antennas
     method, channel, rows = scheme.method_row, math.prod(plan.source.shape), stations * antennas

@@ -19,6 +19,7 @@ ADDED_SCHEME_KEYS: dict[str, Any] = {
     "limits": "band",
     "lsfd": "optimal",
     "power_control": "full",
+    "link": "uplink",
 }
 
 

@@ -13,6 +13,7 @@ from jaxtyping import Float, Int
 
 from jcran.base import checks, schema
 from jcran.methods import readers_of
+from jcran.methods.own import OwnMethod
 from jcran.model.lsfd import FEWEST_DRAWS
 from jcran.network.clustering import disjoint_groups
 from jcran.network.sources import Source, open_source
@@ -189,6 +190,8 @@ def _check_sizes(plan: Plan) -> None:
 
 def _check_scheme(plan: Plan, scheme: Scheme) -> None:
     stations, clustering, split = plan.source.shape[0], scheme.clustering_row, scheme.split_row
+    if scheme.is_downlink:
+        _check_downlink(plan, scheme)
     clustered = clustering.clusters is not None
     partial = scheme.cluster_size not in (1, stations)
     overlapping = clustered and not clustering.grouped and partial
@@ -225,6 +228,21 @@ def _check_scheme(plan: Plan, scheme: Scheme) -> None:
         raise ValueError(f"split {split.name} needs a positive, finite fronthaul_mbps")
 
 
+def _check_downlink(plan: Plan, scheme: Scheme) -> None:
+    scheme.check(False, False, False)
+    for refused, what in (
+        (plan.data_share(scheme), "estimated channels: set csi=perfect"),
+        (plan.source.subbands > 1, "subbands: unset scenario.subbands"),
+        (plan.slots.sharing is not None, "time sharing: use scheduler=all with a fair utility"),
+        (
+            plan.source.antennas is not None,
+            "BSs that differ in their antennas: set scenario.columns.antennas=none",
+        ),
+    ):
+        if refused:
+            raise ValueError(f"link downlink does not take {what}")
+
+
 def _check_distributed(plan: Plan, scheme: Scheme) -> None:
     source, method = plan.source, f"method {scheme.method_row.name}"
     if source.fading_draws < FEWEST_DRAWS:
@@ -241,15 +259,16 @@ def _check_distributed(plan: Plan, scheme: Scheme) -> None:
 def _numbered(schemes: tuple[Scheme, ...]) -> tuple[Scheme, ...]:
     """Different functions of one name are all numbered, so that the bare name picks none."""
     namesakes = collections.defaultdict(list)
-    for method in dict.fromkeys(scheme.method_row for scheme in schemes):
-        namesakes[method.name].append(method)
-    numbered = {
+    for method in dict.fromkeys(scheme.method for scheme in schemes):
+        if isinstance(method, OwnMethod):
+            namesakes[method.name].append(method)
+    numbered: dict[Any, OwnMethod] = {
         method: dataclasses.replace(method, name=f"{name}#{number}")
         for name, methods in namesakes.items()
         for number, method in enumerate(methods, 1)
         if len(methods) > 1
     }
     return tuple(
-        dataclasses.replace(scheme, method=numbered.get(scheme.method_row, scheme.method))
+        dataclasses.replace(scheme, method=numbered.get(scheme.method, scheme.method))
         for scheme in schemes
     )

@@ -32,6 +32,7 @@ _CASE_AXES = ("scheme", "fronthaul_mbps", "drop")
 _OTHER_AXES = {
     "rate_mbps": ("user",),
     "power_mw": ("user",),
+    "bs_power_mw": ("station",),
     "load_mbps": ("station",),
     "subband_load_mbps": ("subband", "station"),
     "price": ("station",),
@@ -43,6 +44,9 @@ _OTHER_AXES = {
     "bits": ("slot", "station", "output"),
     "decoding_order": ("slot", "sender"),
     "decompression_order": ("slot", "station"),
+    "precoders": ("slot", "station", "sender", "bs_antenna", "stream", "part"),
+    "quantization_noise": ("slot", "antenna", "other_antenna", "part"),
+    "compression_order": ("slot", "station"),
 }
 
 

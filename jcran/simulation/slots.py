@@ -14,6 +14,7 @@ from jcran.compute import execution
 from jcran.compute.execution import Calls
 from jcran.methods.method import Options
 from jcran.optimisation.ascent import trim_history
+from jcran.precoding import records as downlink
 from jcran.problem import BY_SUBBAND, Problem
 from jcran.simulation.ergodic import Rows
 from jcran.simulation.schedulers import Slots
@@ -65,20 +66,18 @@ class SlotSolver:
 
     def _in_turn(self, drops: Drops, calls: Calls) -> Rows:
         problem, slots = drops.problem, []
-        sent_mbps, power_mw = np.zeros((2, *problem.weights.shape), problem.channel.real.dtype)
+        sent_mbps = np.zeros(problem.weights.shape, problem.channel.real.dtype)
         for slot in range(self.slots.count):
             told = calls if slot == self.slots.count - 1 else Calls(calls.size, calls.compiling)
             senders, own = self.slots.senders(slot), self.of_slot(drops, slot, sent_mbps)
             solution = kernels.solve(own, self.options, told)
-            power_mw[..., senders] += _power(solution, problem.wideband)
             sent_mbps[..., senders] += solution.rates * self._mbps_a_bit
             slots.append(self._of_design(own.problem, solution, senders))
         axis = len(problem.batch_shape) + problem.wideband
         stacked = jax.tree.map(lambda *each: np.stack(each, axis), *slots)
         shares = np.full(stacked["status"].shape, 1 / self.slots.count, sent_mbps.dtype)
-        rows = {"rate_mbps": sent_mbps, "power_mw": power_mw}
-        rows = {name: for_each_subband(problem, rows[name] / self.slots.count) for name in rows}
-        return rows | _over_slots(stacked, shares)
+        rate_mbps = for_each_subband(problem, sent_mbps / self.slots.count)
+        return {"rate_mbps": rate_mbps} | _over_slots(stacked, shares)
 
     def _of_schedule(self, problem: Problem, found: Schedule) -> Rows:
         """The rows of a schedule. Its history is a level line, since rounds are no iterations."""
@@ -88,7 +87,6 @@ class SlotSolver:
             problem.with_arrays(channel=None, channel_error=None),
         )
         rows = {"rate_mbps": found.rates * self._mbps_a_bit}
-        rows["power_mw"] = (shares[..., None] * _power(found.designs)).sum(-2)
         rows |= _over_slots(self._of_design(for_each, found.designs, senders), shares)
         iterations = (found.iterations / found.rounds).astype(shares.dtype)
         rows |= {"status": found.status, "iterations": iterations, "gap": found.gap}
@@ -102,7 +100,7 @@ class SlotSolver:
         if problem.total_capacity is not None:
             excess = (loads.sum(-1) - problem.total_capacity)[..., None]
         overload = np.maximum(np.fmax.reduce(excess, -1), 0).astype(loads.dtype)
-        if found.subband_fronthaul is not None:
+        if problem.wideband and found.subband_fronthaul is not None:
             loads = found.subband_fronthaul
         rows = {
             "load_mbps": loads * self.bandwidth_mhz,
@@ -110,23 +108,28 @@ class SlotSolver:
             "overload_mbps": overload * self.bandwidth_mhz,
             "iterations": found.iterations.astype(loads.dtype),
             "status": found.status,
-        }
+        } | self._powers_mw(found, senders)
         if found.history is not None:
             # Only a joint scheme has a feasible design before its last. Others get a level line.
             values = found.history if self.options.joint else np.asarray(found.objective)[..., None]
             rows["history_mbps"] = self._history_mbps(problem, values)
         if self.save_designs:
-            rows |= {
-                "scheduled": np.broadcast_to(senders.astype(np.int32), found.rates.shape),
-                "beamformers": np.stack([found.beamformers.real, found.beamformers.imag], -1),
-                "quantizers": np.stack([found.quantizers.real, found.quantizers.imag], -1),
-                "decoding_order": found.decoding_order,
-                "decompression_order": found.decompression_order,
-            } | ({} if found.bits is None else {"bits": found.bits})
+            rows |= {"scheduled": np.broadcast_to(senders.astype(np.int32), found.rates.shape)}
+            rows |= _stored_design(found, problem.DESIGN_NAMES)
         return {
             name: array if name in (*BY_SUBBAND, "load_mbps") else for_each_subband(problem, array)
             for name, array in jax.device_get(rows).items()
         }
+
+    def _powers_mw(
+        self, found: Solution | downlink.Solution, senders: Int[np.ndarray, " k"]
+    ) -> Rows:
+        if isinstance(found, downlink.Solution):
+            return {"bs_power_mw": np.asarray(found.power)}
+        sent = (np.abs(found.beamformers) ** 2).sum((-2, -1))
+        power = np.zeros((*found.batch_shape, self.slots.users), sent.dtype)
+        power[..., senders] = sent if found.subband_rates is None else sent.mean(-2)
+        return {"power_mw": power}
 
     def _history_mbps(
         self, problem: Problem, objectives: Float[Tensor, "*batch n"]
@@ -141,9 +144,13 @@ class SlotSolver:
         return rates.repeat(entries, -1) if rates.shape[-1] == 1 else trim_history(rates, entries)
 
 
-def _power(found: Solution, wideband: bool = False) -> Float[np.ndarray, "*batch K"]:
-    power = (np.abs(found.beamformers) ** 2).sum((-2, -1))
-    return power.mean(-2) if wideband else power
+def _stored_design(found: Solution | downlink.Solution, names: tuple[str, str]) -> Rows:
+    """Complex arrays get a last axis for their two parts."""
+    rows = {
+        name: np.stack([(array := getattr(found, name)).real, array.imag], -1) for name in names
+    }
+    others = "decoding_order", "decompression_order", "compression_order", "bits"
+    return rows | {name: array for name in others if (array := vars(found).get(name)) is not None}
 
 
 def for_each_subband(problem: Problem, array: np.ndarray) -> np.ndarray:
@@ -157,7 +164,7 @@ def for_each_subband(problem: Problem, array: np.ndarray) -> np.ndarray:
 def _over_slots(slots: Rows, shares: Float[np.ndarray, "*batch slots"]) -> Rows:
     """Join the slots, each with its share of the time. Their designs stay apart."""
     axis, rows = shares.ndim - 1, dict(slots)
-    for name in slots.keys() & {"load_mbps", "price", "history_mbps"}:
+    for name in slots.keys() & {"load_mbps", "price", "history_mbps", "power_mw", "bs_power_mw"}:
         rows[name] = (slots[name] * shares[..., None]).sum(axis)
     rows["iterations"], rows["status"] = slots["iterations"].mean(axis), slots["status"].max(axis)
     # The slots after a failed one may have no loads, which must not hide why it failed.

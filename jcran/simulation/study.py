@@ -66,7 +66,7 @@ class PowerModel:
     """What a network consumes. Its energy efficiency is the sum rate over this.
 
     Args:
-        amplifier_efficiency: A user draws its transmit power over this.
+        amplifier_efficiency: A sender draws its transmit power over this.
         user_w: For each user's circuits.
         antenna_w: For each antenna of a BS.
         link_w: For each fronthaul link.

@@ -28,7 +28,11 @@ _PICO_KEYS = " ".join(f.name for f in dataclasses.fields(Network) if f.name.star
 def unused_keys(plan: Plan) -> dict[str, str]:
     """Each key that no result of this study depends on, with the reason."""
     scenario = plan.study.scenario
-    of_scenario = [*_pilots(plan), *_OF_SCENARIO[type(scenario)](scenario, plan.source)]
+    of_scenario = [
+        *_directions(plan),
+        *_pilots(plan),
+        *_OF_SCENARIO[type(scenario)](scenario, plan.source),
+    ]
     return from_rules(_study(plan)) | from_rules(of_scenario, "scenario.")
 
 
@@ -127,6 +131,7 @@ def _study(plan: Plan) -> Iterator[Rule]:
         "upper_bound save_designs solver.history",
         "every scheme is distributed",
     )
+    yield all(scheme.is_downlink for scheme in schemes), "upper_bound", "the downlink has no bound"
     for key in schemes[0].unused_keys():
         reasons = [scheme.unused_keys().get(key) for scheme in schemes]
         yield all(reasons), key, " or ".join(dict.fromkeys(filter(None, reasons)))
@@ -163,6 +168,16 @@ def _study(plan: Plan) -> Iterator[Rule]:
     )
     yield study.scenario.pilot_length is None, "csi", _NO_PILOTS
     yield plan.source.samples_a_drop == 1, "limits", _ONE_SUBBAND
+
+
+def _directions(plan: Plan) -> Iterator[Rule]:
+    downward = [scheme.is_downlink for scheme in plan.cases]
+    yield (
+        not any(downward),
+        "bs_power_dbm pico_power_dbm user_noise_figure_db",
+        "no scheme has link downlink",
+    )
+    yield all(downward), "power_dbm noise_figure_db", "every scheme has link downlink"
 
 
 def _pilots(plan: Plan) -> Iterator[Rule]:
@@ -219,7 +234,8 @@ def _file(scenario: FileScenario, source: Source) -> Iterator[Rule]:
     yield not scenario.normalised, "pilot_snr_db", "the channels are not normalised"
     yield (
         scenario.normalised,
-        "power_dbm pilot_power_dbm noise_dbm_per_hz noise_figure_db",
+        "power_dbm pilot_power_dbm noise_dbm_per_hz noise_figure_db "
+        "bs_power_dbm user_noise_figure_db",
         "the channels are normalised: scenario.snr_db sets their SNR",
     )
     yield (

@@ -1,4 +1,4 @@
-"""The study behind a plan of upgrades: it admits users, at whatever capacities the search asks for."""
+"""The study behind a plan of upgrades: it admits users, on the links that the search asks for."""
 
 import dataclasses
 import hashlib
@@ -44,6 +44,7 @@ def plan(study: Study, upgrade: Upgrade) -> Plan:
             (scheme.method, scheme.utility) != (Scheme.method, Scheme.utility),
             "method and utility unset, since it designs for the target",
         ),
+        (scheme.is_downlink, "link=uplink"),
         (scheme.split_row.optimised, "the links that exist: use split=given"),
         (scheme.clustering_row.local, "all clusters designed together: use disjoint_network"),
         (scheme.csi_row.ignores_error, "a design that knows of the error: use csi=estimated"),

@@ -33,8 +33,8 @@ class Upgrade:
         trials: The most cheaper combinations to try after the first plan. None suits the size.
     """
 
-    target_rate_mbps: float = setting(5.0, above=0, usual=USUAL_RATE)
-    outage_percent: float = setting(5.0, least=0, most=100)
+    target_rate_mbps: float = setting(10.0, above=0, usual=USUAL_RATE)
+    outage_percent: float = setting(15.0, least=0, most=100)
     sizes_mbps: tuple[float, ...] | None = setting(None, above=0, usual=USUAL_FRONTHAUL)
     link_costs: tuple[float, ...] | None = setting(None, above=0)
     trials: int | None = setting(None, least=0)
@@ -112,7 +112,7 @@ class Search:
         return _with(combination, link, min(combination[link] + self.stride, self.top[link]))
 
     def _greedy(self) -> Combination:
-        """Raise the link that gains most for its cost. A gain is measured again only if it leads."""
+        """Raise the link that gains most for its cost. Only a leading gain is measured again."""
         now, worth = self.today, np.full(len(self.top), np.inf)
         while not self._suffices(now):
             fresh = np.equal(now, self.top)

@@ -8,18 +8,18 @@ estimated by adding sum_l (p_l e_l - |p_l| e_l^2).
 from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Complex, Float, Int
 
 from jcran.compute import linalg
 from jcran.compute.linalg import adjoint, matmul
-from jcran.compute.loops import branch, select
+from jcran.compute.loops import branch
 from jcran.model.fronthaul.vector import feasible_loads
 from jcran.model.receivers.receiver import Reception
 from jcran.model.reception import receive
 from jcran.model.whitened import Design, Forwarded, Whitened, within_power
+from jcran.optimisation.ascent import with_momentum
 from jcran.solvers.convex_step import quantizers_at_prices
 from jcran.solvers.surrogate import Links, build_links
 
@@ -97,11 +97,7 @@ def shared_links(problem: Whitened, found: Evaluated) -> Links:
 
 
 def extrapolate(before: Design, stepped: Design, kept: Int[Array, ""]) -> Design:
-    """Nesterov's momentum: go on past a step, by more of it the more steps were `kept` in a row."""
-    streak = jnp.maximum(kept, 0).astype(stepped.beamformers.real.dtype)
-    momentum = streak / (streak + 1.5)
-    ahead = jax.tree.map(lambda new, old: new + momentum * (new - old), stepped, before)
-    ahead = select(streak > 0, ahead, stepped)
+    ahead = with_momentum(before, stepped, kept)
     return ahead._replace(beamformers=within_power(ahead.beamformers))
 
 

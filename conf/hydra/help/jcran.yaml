@@ -17,6 +17,7 @@ template: |
     jcran experiment=paper                             the figures of Zhou and Yu (2016)
     jcran experiment=planning                          where a fronthaul budget should go
     jcran experiment=upgrade                           which links to upgrade, and by how much
+    jcran experiment=downlink                          precoding and compression for the downlink
     jcran experiment=quantizers                        what quantizers that can be built deliver
     jcran experiment=cell_free                         centralised or distributed, at equal fronthaul
     jcran experiment=wideband                          subbands that share each power and link

@@ -7,7 +7,7 @@ has an SQNR of (1 - D) / D.
 import math
 from dataclasses import dataclass
 from functools import cache
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,7 +19,7 @@ from jcran.compute import linalg
 from jcran.compute.indexing import interpolated
 from jcran.model.quantizers.quantizer import IDEAL, Quantizer
 
-Count = TypeVar("Count", int, Array)
+Count = int | Int[Array, " L"]  # the same for every BS, or each one's own
 NATS_PER_REAL_BIT = 2 * math.log(2)  # of a complex sample, for one bit on each of its parts
 _LEAST_LOG_SQNR, _GRID_STEP, _GRID_POINTS = -30.0, 1 / 128, 64 * 128
 
@@ -58,7 +58,7 @@ class Quantization(NamedTuple):
         """Whether some A within the paper's fronthaul limits cannot be sent."""
         return self != Quantization()
 
-    def dimensions(self, antennas: Count) -> Count:
+    def dimensions(self, antennas: Count) -> Any:
         """The most outputs of a BS with so many antennas, or of each."""
         if isinstance(antennas, int):
             return min(antennas, self.max_dimensions or antennas)

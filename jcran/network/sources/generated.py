@@ -133,6 +133,11 @@ class NetworkSource(_GeneratedSource):
         return None if self.sites is None else self.layout
 
     @property
+    def bs_power_mw(self) -> Float[np.ndarray, " L"]:
+        is_pico = self.layout.is_pico[: self.cells]
+        return np.where(is_pico, 10 ** (self.scenario.pico_power_dbm / 10), super().bs_power_mw)
+
+    @property
     def link_shares(self) -> Float[np.ndarray, " L"]:
         is_pico = self.layout.is_pico[: self.cells]
         return np.where(is_pico, self.scenario.pico_fronthaul_ratio, super().link_shares)

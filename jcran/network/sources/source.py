@@ -74,6 +74,10 @@ class Source:
         return np.full(self.shape[0], self.shape[2]) if self.antennas is None else self.antennas
 
     @property
+    def bs_power_mw(self) -> Float[np.ndarray, " L"]:
+        return np.full(self.shape[0], link_budget.downlink_power_and_noise_mw(self.scenario)[0])
+
+    @property
     def link_shares(self) -> Float[np.ndarray, " L"]:
         """The relative capacity of each link."""
         if self.sites is not None and self.sites.fronthaul_mbps is not None:

@@ -17,7 +17,7 @@ from jcran.model.fronthaul import vector
 from jcran.model.fronthaul.scalar import FixedBits
 from jcran.model.noise import filter_gains
 from jcran.model.whitened import Whitened
-from jcran.optimisation.barrier import Accuracy, Dual, PathPoint, Result, follow_path
+from jcran.optimisation.barrier import Accuracy, Dual, PathPoint, Result, follow_path, with_floor
 from jcran.solvers.candidates import Evaluated
 from jcran.solvers.convex_step import cold_multipliers, is_pinned, signal_loads
 from jcran.solvers.lagrangian import Minimiser, Proximal, as_real, best_beamformers, best_quantizers
@@ -116,24 +116,15 @@ def solve(
         stations = Minimiser(jnp.zeros(0), jnp.zeros_like(weight), offset, jnp.zeros_like(weight))
         if links is not None:
             stations = best_quantizers(links, per_row, proximal, (rates.noise_load, rates.offset))
-        total = multipliers @ floors
-        floor = of_floor * scored.objective / total  # t, eliminated
-        terms = jnp.stack(
-            [
-                users.value,
-                stations.value,
-                per_row @ offset - multipliers @ bounds,
-                of_floor * scored.objective * jnp.log(total),
-            ]
-        )
-        curvature = _of_rows(rows, users.curvature + stations.curvature, len(weights))
-        return Dual(
+        terms = jnp.stack([users.value, stations.value, per_row @ offset - multipliers @ bounds])
+        dual = Dual(
             (users.point, None if links is None else stations.point),
             terms.sum(),
             jnp.abs(terms).sum(),
-            bounds - rows @ (users.loads + stations.loads) - floor * floors,
-            curvature + floor / total * jnp.outer(floors, floors),
+            bounds - rows @ (users.loads + stations.loads),
+            _of_rows(rows, users.curvature + stations.curvature, len(weights)),
         )
+        return with_floor(dual, multipliers, floors, of_floor * scored.objective)
 
     like = beamformers, None if links is None else quantizers
     start = start._replace(multipliers=multipliers)

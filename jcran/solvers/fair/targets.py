@@ -150,7 +150,7 @@ class CheapestStep(Step):
         prices, level = mean(links.prices) / found.objective, shares @ log_ratios
         move = self._moved(now, prices, outputs, -level) - now
         spent = self.cost @ (now - self.floor_nats) + jnp.finfo(level.dtype).tiny
-        residual = jnp.abs(level) + level - jnp.log(found.objective) + jnp.abs(rise).clip(max=1)
+        residual = jnp.abs(level) + level - jnp.log(found.objective) + jnp.fmin(jnp.abs(rise), 1)
         residual += self.cost @ jnp.abs(move) / spent
         move *= inner.length
         least_rise = prices @ (move - _PESSIMISM * move**2 / outputs)

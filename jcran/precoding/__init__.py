@@ -1,0 +1,1 @@
+"""The downlink for one drop: its model, its convex step, and its methods."""
