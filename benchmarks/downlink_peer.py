@@ -17,7 +17,7 @@ def convex_step(
     correlated: bool = False,
     utility: str = "sum",
 ) -> tuple[Complex[np.ndarray, "LN K"], Complex[np.ndarray, "LN LN"], cp.Problem]:
-    """One step of WMMSE with tangents on the loads, for single streams. BS 0 is compressed first."""
+    """One step of WMMSE with tangents on the loads, for single streams. BS 0 comes first."""
     (size, users), stations = precoders.shape, len(capacity_nats)
     antennas, sent = size // stations, precoders @ precoders.conj().T + noise
     own = np.einsum("kmr,rk->km", heard, precoders)

@@ -119,6 +119,8 @@ def _solving(chosen: xr.Dataset, case: Case) -> dict[str, Any]:
 
 def _mean(name: str, values: ByDrop, case: Case, measure: Measure) -> dict[str, float]:
     mean = mean_interval(values, case.realisation, measure.fewest, floor=0.0)
+    if mean.value == measure.most:  # As with samples that are all 0, these show no spread.
+        return _columns(name, Interval(mean.value))
     return _columns(name, mean._replace(high=float(np.minimum(mean.high, measure.most))))
 
 
