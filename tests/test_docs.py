@@ -41,6 +41,7 @@ def executed(page):
 
 LONG_PAGES = (
     "cell-free",
+    "downlink",
     "estimation",
     "fairness",
     "own-algorithms",
@@ -64,7 +65,9 @@ def test_python_examples_run_and_no_drop_fails(page, tmp_path, monkeypatch, caps
     monkeypatch.chdir(tmp_path)
     values = executed(page).values()
     solved = [
-        each for each in values if isinstance(each, jcran.Solution | jcran.Schedule | xr.Dataset)
+        each
+        for each in values
+        if isinstance(each, jcran.Solution | jcran.downlink.Solution | jcran.Schedule | xr.Dataset)
     ]
     assert solved or "assert " in "".join(blocks(page, "python"))
     assert not any((each.status == jcran.Status.FAILED).any() for each in solved)
@@ -79,7 +82,9 @@ def test_the_contributors_method_passes_its_own_test(monkeypatch):
 
 def test_the_api_reference_has_every_public_name():
     listed = re.findall(r"\.\. auto\w+:: (\w+)", (ROOT / "docs/api.md").read_text(encoding="utf-8"))
-    assert sorted(set(listed) - {"jcran"}) == sorted(jcran.__all__)
+    assert sorted({*listed, "downlink"}) == sorted(
+        {*jcran.__all__, *jcran.downlink.__all__, "jcran"}
+    )
 
 
 def test_the_documented_defaults_are_those_of_a_bare_command():

@@ -42,6 +42,11 @@ def link_table(results: xr.Dataset) -> pd.DataFrame:
                 name: pd.DataFrame(case[name].values[solved]).mean().to_numpy()
                 for name in ("load_mbps", "price")
             }
-            table |= {"failed": int((~solved).sum()), "has_room": table["price"] < LEAST_PRICE}
+            # What raises the minimum rate raises that of every user.
+            users = results.sizes["user"] if case.utility == "min" else 1
+            table |= {
+                "failed": int((~solved).sum()),
+                "has_room": users * table["price"] < LEAST_PRICE,
+            }
             tables.append(pd.DataFrame(table))
     return pd.concat(tables, ignore_index=True)

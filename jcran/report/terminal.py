@@ -58,12 +58,14 @@ def as_text(
 
 
 def _heading(rows: pd.DataFrame, utility: str) -> str:
-    methods = rows.scheme.str.partition("/")[0].unique()
-    label, some = appearance("utility", utility).label, list(filter(maximises, methods))
-    if not some:
+    label, known = appearance("utility", utility).label, _maximising(rows)
+    if not known.any():
         return f"The {label}"
-    by = f" by {' and '.join(some)}" * (len(some) < len(methods))
-    return f"Maximised{by}: the {label}"
+    return f"Maximised{', where a method optimises' * (not known.all())}: the {label}"
+
+
+def _maximising(rows: pd.DataFrame) -> pd.Series:
+    return rows.scheme.str.partition("/")[0].map(maximises)
 
 
 def _table(rows: pd.DataFrame, columns: Columns) -> str:
@@ -148,7 +150,7 @@ def _notes(summary: pd.DataFrame, rounds_key: str) -> Iterator[str]:
         yield "gap: the estimated gain from more rounds of time sharing, in the worst drop."
     fair = [name for name, utility in UTILITIES.items() if utility.fair]
     unfair = ~summary.utility.isin(fair) & (summary.cell_rate_mbps > 0)
-    unfair &= summary.scheme.str.partition("/")[0].map(maximises)
+    unfair &= _maximising(summary)
     if (silent := summary.silent_share[unfair].max()) > 0:
         yield (
             f"Maximising the sum rate left up to {100 * silent:.3g} % of the users silent. "

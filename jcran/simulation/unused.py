@@ -131,7 +131,6 @@ def _study(plan: Plan) -> Iterator[Rule]:
         "upper_bound save_designs solver.history",
         "every scheme is distributed",
     )
-    yield all(scheme.is_downlink for scheme in schemes), "upper_bound", "the downlink has no bound"
     for key in schemes[0].unused_keys():
         reasons = [scheme.unused_keys().get(key) for scheme in schemes]
         yield all(reasons), key, " or ".join(dict.fromkeys(filter(None, reasons)))
@@ -148,6 +147,12 @@ def _study(plan: Plan) -> Iterator[Rule]:
         all(plan.designer(scheme).utility_row.fair for scheme in schemes),
         "solver.greedy_start",
         "a fair utility serves every user",
+    )
+    only_downlink = all(scheme.is_downlink for scheme in schemes)
+    yield (
+        only_downlink,
+        "upper_bound solver.effort solver.greedy_start",
+        "every scheme has link downlink",
     )
     yield (
         study.solver.max_iterations == 0,

@@ -117,6 +117,7 @@ def search(
     rows = [_read(chunks) for chunks in (own, *later)]
     axes = {"rate_mbps": ["user"], "status": [], "load_mbps": ["station"], "price": ["station"]}
     return {
+        "step": ("step", np.arange(len(steps))),
         "upgrade_capacity_mbps": (("step", "station"), capacities),
         "upgrade_cost": ("step", [found.cost(step) for step in steps]),
         "upgrade_training_outage_percent": found.outage(steps[-1]),
