@@ -1,4 +1,8 @@
-"""Compiling a function of one drop into a program for several, and keeping it for the next call."""
+"""Compiling a function of one drop into a program for several, and keeping it for the next call.
+
+A process keeps the programs that it used last, and fewer where they would fill most of Linux's
+`vm.max_map_count`. If that is not enough, as with host code on many shapes, it clears JAX's caches.
+"""
 
 import contextlib
 import functools

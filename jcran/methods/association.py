@@ -2,6 +2,10 @@
 
 Each trial picks an association by one rule, and designs for it. The best by the reported utility is
 kept. All trials are passes of one loop, so that the solver is compiled once.
+
+The rules are the strongest BS, the BS of the highest rate, and from there moves of one user at a
+time, which under `min` go by `log`. Each is scored at full power and after a rough ascent. The last
+two are then made anew from the best ascent's rates, and the winner gets the final ascent.
 """
 
 import dataclasses

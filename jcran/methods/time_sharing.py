@@ -4,6 +4,11 @@ The pool begins with the method's one design for the utility, which the schedule
 Each later round asks the method for the highest weighted sum rate, at the marginal weights of the
 schedule so far. That design takes the place of the least used, and the time is shared anew.
 The early rounds only fill the pool, with the weights of a proportional-fair scheduler.
+
+For `min` the weights are multipliers from some way before the end of the central path, where they
+change less between rounds. A method that exchanges users goes on from the designs in use, in turn.
+While the gap is wide, designs are rough and short. When rounds gain nothing, every other one starts
+afresh, at weights moved at random.
 """
 
 import dataclasses

@@ -4,6 +4,9 @@ Let X be the whitened signal, last decoded user first, and C the Cholesky factor
 rate that any user would have at any place in the order is a partial sum of squares of C or of its
 inverse. Both come from one pass of the receiver: off the diagonal, they are Z^H X.
 All subbands share one order, which goes by the users' mean rates.
+
+For `min`, the next user is always the one whose rate over its weight is then highest. For `log`,
+users then move one at a time to the place that gains most. Many users go in overlapping windows.
 """
 
 from collections.abc import Callable

@@ -1,4 +1,9 @@
-"""What a user's beam costs the other users: its part of the convex step's curvature."""
+"""What a user's beam costs the other users: its part of the convex step's curvature.
+
+WMMSE holds the other users' filters fixed, and so overstates this curvature. The true one divides
+that out, with a margin because all users move at once. With clusters each pair of users has a
+factor of its own, which is used once the ascent has slowed.
+"""
 
 import functools
 

@@ -3,6 +3,10 @@
 The plain step is the paper's: the optimum of the convex model around the current design. Without
 quantizers it is WMMSE. The accelerated step also fills every link, takes the links' prices for
 their multipliers, and while candidates are kept adds the true curvature, a step in A and momentum.
+
+Prices are exact multipliers at an optimum, so Newton steps are made only after two rejections in a
+row, or where links can pass capacity on. In float32 the accelerated step forms covariances, which
+is faster, until their rounding shows. It then changes to square roots for good.
 """
 
 import dataclasses

@@ -1,4 +1,8 @@
-"""Choosing the exchanges to try: who leaves, who comes, and on which beam."""
+"""Choosing the exchanges to try: who leaves, who comes, and on which beam.
+
+A rough score shortlists pairs. Each of those gets a beam, the best of a few powers, and its exact
+gain. A round makes the best pairs that share no user.
+"""
 
 from typing import NamedTuple
 

@@ -2,6 +2,10 @@
 
 Each newcomer is the one who adds most to the weighted sum rate without quantization. That is a
 rank-one update of the whitener of the total covariance.
+
+Only the most promising candidates are scored exactly. It stops when nobody adds anything. If that
+would overflow the working set, as at low SNR, every user starts. Under estimation error, each user
+is judged at a power low enough for its error to stay below the thermal noise.
 """
 
 from typing import NamedTuple
