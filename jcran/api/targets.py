@@ -27,6 +27,7 @@ from jcran.solution import Provision, Solution, Status
 
 _Batch = TypeVar("_Batch")
 _MOST_SOLVES, _NEWTON_SOLVES = 40, 6  # along one direction
+_FORBIDDING = 1e3  # times its cost, for a link that a start is to do without
 _LEAST_GAIN = 1e-3  # of the cost, for a further round of starts
 
 
@@ -105,10 +106,8 @@ class _Search:
         if (short := self.every[~(self._level(self.every, self.best) >= 1)]).size:
             limiting[short] = self._without_limits(short)
             self._cheapen(short[self._level(short, self.best[short]) >= 1])
-        feasible, failed = (
-            self._level(self.every, self.best) >= 1,
-            self.best.status == Status.FAILED,
-        )
+        feasible = self._level(self.every, self.best) >= 1
+        failed = self.best.status == Status.FAILED
         added = np.where(feasible[:, None], self.added, np.where(failed[:, None], np.nan, np.inf))
         capacity, spent = np.asarray(self.problem.capacity) + added, (self.cost * added).sum(1)
         return Provision(
@@ -143,10 +142,9 @@ class _Search:
             before, upgraded = self._spent(again), self.added[again] > 0
             for link in np.flatnonzero(upgraded.any(0)):
                 some = again[upgraded[:, link]]
-                self._from_start(
-                    some,
-                    self.cost[some] * np.where(np.arange(upgraded.shape[1]) == link, 1e3, 1)[None],
-                )
+                cost = self.cost[some]
+                cost[:, link] *= _FORBIDDING
+                self._from_start(some, cost)
             again = again[self._spent(again) < (1 - _LEAST_GAIN) * before]
         if self.integer_bits:
             self._remove_spare_bits(drops)
@@ -184,9 +182,7 @@ class _Search:
         low, high, step = np.zeros(len(drops)), np.full(len(drops), np.inf), np.ones(len(drops))
         for count in range(_MOST_SOLVES):
             # Where those links alone do not suffice, all others are raised too.
-            extra = step[:, None] * added + np.maximum(step - 2, 0)[:, None] * added.max(
-                1, keepdims=True
-            )
+            extra = step[:, None] * added + (np.maximum(step - 2, 0) * added.max(1))[:, None]
             found = self._solve(drops, self.problem.capacity[drops] + extra, start)
             level = self._level(drops, found)
             self._keep_cheaper(drops, found)

@@ -125,32 +125,27 @@ def _minimiser(
     amplitudes = jnp.sqrt(of_rates)
     weighted = linalg.materialize(step.filters * amplitudes.repeat(streams)[None])
     cost = linalg.gram(weighted)
-    load_cost, of_rates_alone = (
-        of_loads[:, None] / step.row_powers,
-        linalg.diagonal(cost).reshape(stations, -1),
-    )
-    power_cost = of_powers[:, None] + 8 * jnp.finfo(cost.dtype).eps * of_rates_alone
+    load_cost = of_loads[:, None] / step.row_powers
+    rate_cost = linalg.diagonal(cost).reshape(stations, -1)
+    power_cost = of_powers[:, None] + 8 * jnp.finfo(cost.dtype).eps * rate_cost
     cost += jnp.diag((load_cost + power_cost).ravel())
     inverse = linalg.materialize(adjoint(linalg.invert_lower(linalg.cholesky(cost))))
     beams = linalg.materialize(matmul(inverse, matmul(adjoint(inverse), weighted)))
     softness = jnp.where(np.eye(streams, dtype=bool)[None], step.softness.reshape(users, 1, -1), 1)
     pull = amplitudes[:, None, None] * softness * step.targets
-    precoders = contract("rkd,kde->rke", beams.reshape(-1, users, streams), pull).reshape(
-        beams.shape
-    )
+    precoders = contract("rkd,kde->rke", beams.reshape(-1, users, streams), pull)
+    precoders = precoders.reshape(beams.shape)
     own = jnp.minimum((weighted.conj() * beams).real.sum(0), 1)
     boost = (1 - step.softness) / (1 - own + step.softness * own)
     precoders += beams * (boost * (weighted.conj() * precoders).sum(0))[None]
     if correlated:
-        root = (
-            inverse.reshape(stations, antennas, -1)
-            * jnp.sqrt(of_loads).repeat(antennas)[None, None]
-        )
+        root = inverse * jnp.sqrt(of_loads).repeat(antennas)[None]
+        root = root.reshape(stations, antennas, -1)
     else:
         blocks = linalg.cholesky(diagonal_blocks(cost.reshape(stations, antennas, -1)))
         root = adjoint(linalg.invert_lower(blocks)) * jnp.sqrt(of_loads)[:, None, None]
     precoders = linalg.materialize(precoders).reshape(stations, antennas, -1)
-    return Minimiser(precoders, root, inverse, load_cost, of_rates_alone + power_cost), beams, boost
+    return Minimiser(precoders, root, inverse, load_cost, rate_cost + power_cost), beams, boost
 
 
 def _dual(
@@ -159,10 +154,8 @@ def _dual(
     """Any multipliers after the first 2L are the rates'. Without them, the `weights` are."""
     (stations, antennas), users = step.row_powers.shape, len(weights)
     size, fair = stations * antennas, len(multipliers) > 2 * stations
-    of_links, of_rates = (
-        multipliers[: 2 * stations],
-        multipliers[2 * stations :] if fair else weights,
-    )
+    of_links = multipliers[: 2 * stations]
+    of_rates = multipliers[2 * stations :] if fair else weights
     found, beams, boost = _minimiser(step, of_links, of_rates, correlated)
     (precoders, root, *_), seen, of_loads = found, adjoint(step.filters), of_links[:stations]
     columns = precoders.reshape(size, -1)
@@ -171,10 +164,8 @@ def _dual(
     if correlated:
         own, passed = diagonal_blocks(root), matmul(seen, root.reshape(size, size))
     else:
-        own, passed = (
-            root,
-            contract("lns,lnp->slp", step.filters.reshape(precoders.shape).conj(), root),
-        )
+        by_station = step.filters.reshape(precoders.shape)
+        own, passed = root, contract("lns,lnp->slp", by_station.conj(), root)
     passed = passed.reshape(-1, stations, antennas)
     powers = squared(precoders).sum(-1) + squared(root).sum(-1)
     errors = (missed.conj() * softened).real.sum(1) + squared(passed).sum((1, 2))
@@ -182,9 +173,8 @@ def _dual(
     loads = (jnp.log(step.row_powers) + powers / step.row_powers - 1).sum(1) - linalg.log_det(own)
     slack = jnp.concatenate([step.capacity_nats - loads, 1 - powers.sum(1)])
     value = -of_rates @ bounds - of_links @ slack
-    magnitude = (
-        of_rates @ step.rate_offset + of_loads @ (step.capacity_nats + antennas) + of_links.sum()
-    )
+    magnitude = of_rates @ step.rate_offset + of_loads @ (step.capacity_nats + antennas)
+    magnitude += of_links.sum()
 
     def of_rows(
         array: Complex[Array, "LN n"], for_rates: Array | None = None
@@ -204,6 +194,7 @@ def _dual(
             parts.append(rows[size:].reshape(users, -1, rows.shape[1]).sum(1))
         return jnp.concatenate(parts)
 
+    # A row's weight moves W through the inverse of each column, and G through its own blocks.
     residuals = of_rows(columns, softened)
     by_rows = 2 * (linalg.gram(of_rows(found.inverse_root)).conj() * linalg.gram(residuals)).real
     boosted = of_rows(beams).conj() * residuals * jnp.sqrt(2 * boost)[None]
@@ -215,10 +206,9 @@ def _dual(
     by_rows += _noise_curvature(noise, of_loads, correlated, fair)
     others = len(multipliers) - stations
     across = jnp.pad(summed(squared(noise).sum(2)), ((0, 0), (0, others)))
-    curvature = (
-        summed(summed(linalg.materialize(by_rows)).T) + boosted @ boosted.T - across - across.T
-    )
-    curvature += jnp.diag(jnp.pad(antennas / of_loads, (0, others)))
+    curvature = summed(summed(linalg.materialize(by_rows)).T) + boosted @ boosted.T
+    # A load's multiplier also weighs its log det(G_ll G_ll^H).
+    curvature += jnp.diag(jnp.pad(antennas / of_loads, (0, others))) - across - across.T
     return Dual(found, value, magnitude, jnp.append(slack, bounds) if fair else slack, curvature)
 
 
@@ -228,9 +218,8 @@ def _noise_curvature(
     """G's part of the curvature in the rows' weights, given P^H C^-H."""
     if not correlated and not fair:  # Only the rows of one BS then meet.
         blocks = diagonal_blocks(rows.reshape(len(of_loads), rows.shape[2], -1))
-        return block_diagonal(of_loads[:, None, None] * squared(linalg.gram(blocks))).reshape(
-            len(rows), -1
-        )
+        blocks = of_loads[:, None, None] * squared(linalg.gram(blocks))
+        return block_diagonal(blocks).reshape(len(rows), -1)
     pairs = linalg.materialize(contract("icp,jcp->cij", rows, rows.conj()))
     # Under multivariate compression, column block c of G moves along the blocks 1 to c of C^-H.
     others = 2 * pairs.cumsum(0) - pairs if correlated else pairs
@@ -267,28 +256,19 @@ def solve(
     )
 
 
-def prices(
+def link_prices(
     design: Design, reception: Reception, of_rates: Float[Array, " K"]
-) -> Float[Array, " 2L"]:
-    """The multipliers at which no scaling of a BS's rows, or of its own noise, would gain."""
+) -> Float[Array, " L"]:
+    """The loads' multipliers at which no scaling of a BS's rows or own noise would gain."""
     columns = design.precoders.shape[2]
+    rows = jnp.concatenate([design.precoders, design.noise_root], -1)
     filters = reception.filters.reshape(-1, columns)
-    weighted = filters * of_rates.repeat(columns // len(of_rates))[None]
-    missed = matmul(adjoint(filters), design.precoders.reshape(filters.shape))
-    missed -= block_diagonal(reception.targets).reshape(columns, columns)
-    push = matmul(weighted, missed).reshape(design.precoders.shape)
-    gain = -(design.precoders.conj() * push).real.sum((1, 2))
-    if design.cross_noise is None:
-        passed = contract("lns,lnp->lps", reception.filters.conj(), design.own_noise)
-        own = (squared(passed) * of_rates.repeat(columns // len(of_rates))[None, None]).sum((1, 2))
-        gain -= own
-    else:
-        root = design.noise_root
-        push = matmul(weighted, matmul(adjoint(filters), root.reshape(len(filters), -1)))
-        costs = (root.conj() * push.reshape(root.shape)).real
-        own, gain = diagonal_blocks(costs).sum((1, 2)), gain - costs.sum((1, 2))
-    of_powers = jnp.maximum(gain / design.power, 0)
-    total = roots.triangular_root(jnp.concatenate([design.signal, design.own_noise], -1))
-    outputs = squared(linalg.solve_lower(total, design.signal)).sum((1, 2))
-    of_loads = (own + of_powers * squared(design.own_noise).sum((1, 2))) / outputs
-    return jnp.concatenate([of_loads, of_powers])
+    missed = matmul(adjoint(filters), rows.reshape(len(filters), -1))
+    targets = block_diagonal(reception.targets).reshape(columns, columns)
+    missed -= jnp.pad(targets, ((0, 0), (0, len(filters))))
+    push = matmul(filters * of_rates.repeat(columns // len(of_rates))[None], missed)
+    costs = (rows.conj() * push.reshape(rows.shape)).real
+    of_powers = jnp.maximum(-costs.sum((1, 2)) / design.power, 0)
+    own = diagonal_blocks(costs[..., columns:]).sum((1, 2))
+    outputs = squared(linalg.solve_lower(roots.triangular_root(rows), design.signal)).sum((1, 2))
+    return (own + of_powers * squared(design.own_noise).sum((1, 2))) / outputs

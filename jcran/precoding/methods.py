@@ -55,16 +55,14 @@ def evaluate(
     whitened, scaling = whiten(problem.with_arrays(power=ones, capacity=ones), WEIGHTED_SUM, order)
     design = scaling.to_whitened(precoders, noise)
     rates, loads = _in_bits(whitened.receive(design).rates_nats), _in_bits(design.loads_nats())
-    power = linalg.squared(precoders).sum((1, 2, 3)) + linalg.diagonal(noise).reshape(
-        len(ones), -1
-    ).sum(1)
+    power = linalg.squared(precoders).sum((1, 2, 3))
+    power += linalg.diagonal(noise).reshape(len(power), -1).sum(1)
     feasible = _within_limits(problem, power, loads := scaling.by_station(loads), rates)
     if not model.compression.correlated:
         own = block_diagonal(jnp.ones_like(design.own_noise)).reshape(noise.shape)
         feasible &= (noise * own == noise).all()
-    return Evaluation(rates, loads, power, feasible, order), scaling.to_physical(
-        design, problem.streams
-    )[1]
+    _, root = scaling.to_physical(design, problem.streams)
+    return Evaluation(rates, loads, power, feasible, order), root
 
 
 def _reported(
@@ -78,12 +76,11 @@ def _reported(
     """Restore the caller's units and order. A design that is not feasible fails."""
     utility, weights = whitened.utility, jnp.asarray(problem.weights)
     precoders, root = scaling.to_physical(found.design, problem.streams)
-    power, rates = (
-        scaling.by_station(found.design.power * scaling.amplitude**2),
-        _in_bits(found.rates_nats),
-    )
-    feasible = _within_limits(problem, power, loads := scaling.by_station(_in_bits(loads)), rates)
-    objective = utility.of_rates(weights, rates := jnp.where(feasible, rates, jnp.nan))
+    power = scaling.by_station(found.design.power * scaling.amplitude**2)
+    rates, loads = _in_bits(found.rates_nats), scaling.by_station(_in_bits(loads))
+    feasible = _within_limits(problem, power, loads, rates)
+    rates = jnp.where(feasible, rates, jnp.nan)
+    objective = utility.of_rates(weights, rates)
     if (history := found.history) is not None:
         share = jnp.where(found.objective > 0, history / found.objective, 1)
         history = utility.objective(weights, share * utility.equivalent_rate(weights, rates))
@@ -114,10 +111,8 @@ def _finished(
     problem: Whitened, design: Design, rates_nats: Float[Array, " K"], options: Options
 ) -> Outcome:
     """A design that needed no ascent."""
-    outcome, objective = (
-        not_started(design, problem.weights, options.stopping),
-        problem.objective(rates_nats),
-    )
+    outcome = not_started(design, problem.weights, options.stopping)
+    objective = problem.objective(rates_nats)
     history = None if outcome.history is None else jnp.full_like(outcome.history, objective)
     return outcome._replace(
         objective=objective, converged=jnp.array(True), rates_nats=rates_nats, history=history
@@ -137,23 +132,18 @@ class _Joint(Method):
             )
 
         found = ascent(references.zero_forcing(whitened, references.REGULARISERS[::2]))
-        if model.compression.correlated:
+        if model.compression.correlated and len(whitened.live) > 1:
             start = found.design._replace(cross_noise=0 * found.design.noise_root)
             found = followed_by(found._replace(design=start), ascent(start))
         design = _as_sent(whitened, found.design)
         reception, weights = whitened.receive(design), jnp.asarray(problem.weights)
         rates = reception.rates_nats
         marginal = whitened.utility.slopes(weights, _in_bits(rates), found.multipliers)
-        prices = convex_step.prices(design, reception, marginal)[: len(whitened.live)]
-        found = found._replace(design=design, rates_nats=rates)
-        return _reported(
-            problem,
-            whitened,
-            scaling,
-            found,
-            design.loads_nats(),
-            jnp.where(whitened.live, prices, jnp.nan),
+        prices = jnp.where(
+            whitened.live, convex_step.link_prices(design, reception, marginal), jnp.nan
         )
+        found = found._replace(design=design, rates_nats=rates)
+        return _reported(problem, whitened, scaling, found, design.loads_nats(), prices)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -186,10 +176,8 @@ class OwnPrecoding(OwnMethod):
         scored, root = evaluate(problem, options.model, *design, given.orders.decompression)
         rates = jnp.where(scored.feasible, scored.rates, jnp.nan)
         objective = options.model.utility.of_rates(jnp.asarray(problem.weights), rates)
-        prices, status = (
-            jnp.full_like(scored.power, jnp.nan),
-            status_of(scored.feasible, jnp.array(True)),
-        )
+        prices = jnp.full_like(scored.power, jnp.nan)
+        status = status_of(scored.feasible, jnp.array(True))
         return Solution(
             design[0],
             root,

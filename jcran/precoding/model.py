@@ -241,16 +241,16 @@ def whiten(
     )
     capacity, power = capacity[stations] * NATS_PER_BIT, power[stations]
     live, amplitude = (capacity > least_load(capacity)) & (power > 0), jnp.sqrt(power)
-    gain = jnp.where(live, amplitude, 0)[None] * lax.rsqrt(jnp.asarray(problem.noise))[:, None]
+    gain = amplitude[None] * lax.rsqrt(jnp.asarray(problem.noise))[:, None]
     channel = jnp.asarray(problem.channel)[stations].transpose(1, 3, 0, 2).conj()
-    channel = linalg.materialize(channel * gain[:, None, :, None])
-    snr = squared(channel).sum((1, 3))
-    least = linalg.by_precision(snr, 1e-8, 1e-4) / snr.max(0)
-    least = least.clip(*(linalg.by_precision(snr, *each) for each in ((1e-12, 1e-9), (1e-8, 1e-4))))
+    snr = squared(channel := channel * gain[:, None, :, None]).sum((1, 3))
+    channel = linalg.materialize(jnp.where(live[None, None, :, None], channel, 0))
+    least = linalg.by_precision(snr, 1e-8, 1e-4) / jnp.maximum(snr.max(0), 1)
+    least = jnp.maximum(least, jnp.where(live, linalg.by_precision(snr, 1e-12, 1e-9), 0))
     ceiling = -channel.shape[3] * jnp.log(least)
     capacity = jnp.where(live, jnp.minimum(capacity, ceiling), 1)
     if utility.fair:  # A user whom no design can serve would make all designs as bad.
-        weights = jnp.where(snr.any(1), weights, 0)
+        weights = jnp.where(channel.any((1, 2, 3)), weights, 0)
     weights /= jnp.where(weights.any(), weights.max(), 1)
     whitened = Whitened(channel, weights, capacity, live, least, problem.streams, utility)
     return whitened, Scaling(stations, amplitude)

@@ -64,14 +64,12 @@ TABLES: dict[str, Table] = {
     )
 }
 _ONLY_UPLINK = "clustering", "split", "quantizer", "max_dimensions"
+_DOWNLINK_METHODS = precoders.METHODS.keys() - METHODS.keys()
 
 
 def _checked_method(key: str, value: Any) -> str | Method:
-    return (
-        value
-        if isinstance(value, str) and value in precoders.METHODS
-        else methods.checked(key, value)
-    )
+    is_precoder = isinstance(value, str) and value in precoders.METHODS
+    return value if is_precoder else methods.checked(key, value)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -122,12 +120,10 @@ class Scheme:
     def method_row(self) -> Method:
         if self.is_downlink:
             return precoders.method_for(self.method)
-        if (
-            isinstance(self.method, str)
-            and self.method in precoders.METHODS.keys() - METHODS.keys()
-        ):
+        if isinstance(self.method, str) and self.method in _DOWNLINK_METHODS:
             raise ValueError(
-                f"method {self.method} is for the downlink: see jcran.downlink, or link"
+                f"method {self.method} is for the downlink: set link=downlink in a study, "
+                "or call jcran.downlink.solve"
             )
         method = methods.checked("method", self.method)
         return method if isinstance(method, Method) else METHODS[method]
@@ -206,11 +202,7 @@ class Scheme:
         method = self.method_row
         parts = [method.name, *[self.compression] * method.cooperative, self.receiver]
         if self.is_downlink:
-            parts = [
-                method.name,
-                self.link,
-                *[self.downlink_compression.name] * method.cooperative,
-            ]
+            parts = [method.name, self.link] + [self.downlink_compression.name] * method.cooperative
         if self.decoding is not None:
             parts = [method.name, f"lsfd_{self.lsfd}"]
         if self.clustering_row.clusters is not None:

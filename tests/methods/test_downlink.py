@@ -90,6 +90,7 @@ def hard_drops(dtype):
     ]
     changes += [dict(channel=0 * twins), dict(channel=usual.channel[:, :, [0, 0, 0, 0]])]
     parts += [dataclasses.replace(usual, **each) for each in changes]
+    parts += [drops(1, 90, capacity=[0, 40, 40])]
     problem = jax.tree.map(lambda *each: np.concatenate(each), *parts)
     return dataclasses.replace(problem, channel=problem.channel.astype(dtype))
 
@@ -218,6 +219,12 @@ def test_without_cooperation_each_user_has_one_bs_and_no_link_is_over():
     share = np.minimum(problem.capacity / np.maximum((serves * on_air[:, None]).sum(2), 1e-9), 1)
     assert_allclose(found.rates, on_air * (serves * share[..., None]).sum(1))
     assert share[:, 0].min() < 1
+
+
+@pytest.mark.slow
+def test_one_bs_of_one_antenna_has_nothing_to_correlate():
+    problem = downlink.Problem(np.ones((1, 1, 1, 1)), power=15, noise=1, capacity=2)
+    assert downlink.solve(problem, "multivariate").objective == pytest.approx(np.log2(16 / 4.75))
 
 
 @pytest.mark.slow
