@@ -130,7 +130,7 @@ def test_adam_gives_feasible_designs_that_near_jcrans():
     with jax.enable_x64():
         drops = adam.whitened(problem)
         early, late = (
-            adam.score(problem, adam.solve(drops, adam.Tuning(n, 0.1, 0.6))) for n in (0, 60)
+            adam.score(problem, adam.solve(drops, adam.Tuning(n, 0.1, 0.6))) for n in (0, 300)
         )
     assert early.feasible.all() and late.feasible.all()
     shares = [

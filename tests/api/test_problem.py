@@ -61,7 +61,7 @@ OVERLAPPING = {"clusters": [[1, 1, 0], [0, 1, 1], [1, 1, 0], [0, 0, 1]]}
 @pytest.mark.parametrize(
     ("changes", "options", "message"),
     [
-        ({}, {"method": "cvx"}, "sca, sca_plain, separate, lbfgs, baseline, not 'cvx'"),
+        ({}, {"method": "cvx"}, "sca, sca_plain, separate, lbfgs, baseline, .* not 'cvx'"),
         ({}, {"receiver": "zf"}, "mmse, sic"),
         ({}, {"compression": "wz"}, "single_user, wyner_ziv"),
         ({}, {"max_iterations": -1}, "max_iterations"),

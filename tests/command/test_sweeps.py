@@ -105,9 +105,9 @@ def test_a_job_without_a_utility_merges_with_newer_ones_under_the_same_names(tmp
     pd.testing.assert_frame_equal(merged.summary, expected.summary)
 
 
-def test_a_sweep_over_utilities_lines_up_and_says_what_each_job_maximised(tmp_path):
+def test_a_sweep_over_utilities_lines_up_and_leads_with_each_jobs_measure(tmp_path):
     text = run(tmp_path, "-m", *TINY, CLOSED_FORM, "utility=sum,log", HERE).stdout
-    assert "Maximised: the sum rate" in text and "Maximised: the geometric mean" in text
+    assert "\nThe sum rate\n" in text and "\nThe geometric mean" in text
     merged = jcran.merge_sweep(tmp_path / "sweep")
     assert (merged.results.sizes["utility"], merged.results.sizes["scheme"]) == (2, 1)
     by_utility = merged.summary.set_index("utility")

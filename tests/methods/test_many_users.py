@@ -95,7 +95,7 @@ def test_memory_is_linear_in_the_users(utility):
 @pytest.mark.parametrize("utility", ["log", slow("min")])
 def test_windows_find_nearly_the_best_decoding_order(utility, patch_tracing):
     problem = dataclasses.replace(oracle.problem(0, (2, 90, 2, 1)), capacity=np.inf)
-    design = np.sqrt(problem.power)[:, None, None], np.tile(np.eye(2), (2, 1, 1))
+    design = np.sqrt(problem.power)[:, None, None], np.tile(1e7 * np.eye(2), (2, 1, 1))
 
     def value(**keys):
         scored = jcran.evaluate(problem, *design, **keys)

@@ -4,6 +4,7 @@ import dataclasses
 import json
 import re
 import shlex
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -175,6 +176,19 @@ def test_a_workbook_gives_its_numbers_its_text_and_its_merged_cells():
     assert_allclose(sites.positions_m, [1255, 1255, 1e3j])
     assert_allclose(sites.height_m, [12.5, 20, np.nan])
     assert sites.names.tolist() == ["7", "7", "B"] and sites.places[2] == "row 6"
+
+
+def test_an_open_document_sheet_is_read():
+    cell = '<table:table-cell office:value-type="string"><text:p>{}</text:p></table:table-cell>'
+    rows = "".join(
+        f"<table:table-row>{''.join(map(cell.format, row))}</table:table-row>"
+        for row in (["x", "y", "height"], [0, 0, 12], [900, 0, 20])
+    )
+    with zipfile.ZipFile("sites.ods", "w") as file:
+        file.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
+        file.writestr("META-INF/manifest.xml", "<manifest:manifest/>")
+        file.writestr("content.xml", f'<table:table table:name="sites">{rows}</table:table>')
+    assert_allclose(read_sites("sites.ods", 1).height_m, [12, 20])
 
 
 def test_a_workbook_of_two_lists_asks_which():

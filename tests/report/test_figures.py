@@ -21,6 +21,7 @@ from numpy.testing import assert_allclose
 
 import jcran
 from jcran import Scheme
+from jcran.precoding import methods as precoders
 from jcran.report import colours, figures, layout, looks, standard, sweep_figure
 from jcran.report.appearance import APPEARANCES
 from jcran.report.sizes import FIGURE_SIZES
@@ -115,9 +116,11 @@ def test_every_choice_has_its_words_and_no_two_share_a_colour():
     ]
     assert len(set(map(to_hex, used))) == len(used)
     for key, table in TABLES.items():
-        assert APPEARANCES[key].keys() == table.keys()
+        downlink = precoders.METHODS.keys() if key == "method" else set()
+        assert APPEARANCES[key].keys() == table.keys() | downlink
         plain = [name for name, each in APPEARANCES[key].items() if not each.colour]
-        assert key == "receiver" or plain == [getattr(Scheme, key)]
+        defaults = [getattr(Scheme, key)] + ["independent"] * (key == "compression")
+        assert key == "receiver" or plain == defaults
 
 
 @pytest.mark.parametrize("schemes", [CROWD[:2], CROWD[:8]], ids=["few", "many"])

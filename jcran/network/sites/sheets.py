@@ -3,7 +3,7 @@
 import csv
 import io
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -64,19 +64,24 @@ def _csv(raw: bytes, may_be_header: Callable[[str], bool]) -> Sheet:
 def _workbook(path: Path) -> dict[str, Sheet]:
     import python_calamine as calamine
 
+    merges = path.suffix.lower() != ".ods"  # The reader knows of none in that format.
     try:
         with calamine.load_workbook(path) as book:
             shown = calamine.SheetVisibleEnum.Visible
             names = [each.name for each in book.sheets_metadata if each.visible == shown]
-            return {name: _worksheet(book.get_sheet_by_name(name)) for name in names}
+            sheets = (book.get_sheet_by_name(name, load_merged_cells=merges) for name in names)
+            return {
+                sheet.name: _worksheet(sheet, sheet.merged_cell_ranges if merges else ())
+                for sheet in sheets
+            }
     except calamine.CalamineError as error:
         raise ValueError(f"it is damaged, locked, or no workbook ({error})") from None
 
 
-def _worksheet(sheet: Any) -> Sheet:
+def _worksheet(sheet: Any, merged: Iterable[tuple[tuple[int, int], ...]]) -> Sheet:
     """Read a worksheet. A cell that is merged over several rows holds for each of them."""
     values = sheet.to_python(skip_empty_area=False)
-    for (top, left), (bottom, _) in sheet.merged_cell_ranges or ():
+    for (top, left), (bottom, _) in merged:
         for row in values[top + 1 : bottom + 1]:
             row[left : left + 1] = values[top][left : left + 1]
     rows = [Row(f"row {i}", list(map(as_cell, row))) for i, row in enumerate(values, 1)]
