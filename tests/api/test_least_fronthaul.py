@@ -7,7 +7,6 @@ import direct_search
 import numpy as np
 import oracle
 import pytest
-from kernels import slow
 from numpy.testing import assert_allclose
 
 import jcran
@@ -50,7 +49,8 @@ def test_one_user_on_one_link_needs_the_closed_form_or_is_named_as_the_cause():
     assert found[5].message == "no fronthaul meets the targets, because of the users [2]"
 
 
-@pytest.mark.parametrize("shape", [SHAPE, slow((3, 4, 2, 1))], ids=str)
+@pytest.mark.slow
+@pytest.mark.parametrize("shape", [SHAPE, (3, 4, 2, 1)], ids=str)
 def test_small_networks_cost_what_a_direct_search_finds(shape):
     problem, targets, cost = network(3, shape)
     found = jcran.least_fronthaul(problem, targets, cost, receiver="mmse")
@@ -83,6 +83,7 @@ def test_other_options_meet_the_targets_with_nothing_to_spare(options):
     assert (jcran.solve(less, utility="min", effort=0, **options).objective < 1).all()
 
 
+@pytest.mark.slow
 def test_admission_serves_as_many_users_as_the_best_set_does():
     problem, targets, _ = network(12)
     problem = dataclasses.replace(problem, capacity=problem.capacity + 0.5, weights=targets)

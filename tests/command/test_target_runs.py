@@ -114,7 +114,7 @@ def test_the_map_shows_long_names_and_small_prices_within_its_panel(tmp_path):
     names = [f"{side} rooftop of the old\ncentral market hall {n}" for n, side in enumerate("WE")]
     sites = pd.DataFrame({"name": [*names, "C"], "x": [0, 4000, 2000], "y": [0, 0, 900]})
     sites.to_csv(tmp_path / "sites.csv", index=False)
-    keys = ["scenario.sites_file=sites.csv", "scenario.sectors=1", "fronthaul_mbps=200", "drops=2"]
+    keys = ["scenario.sites_file=sites.csv", "scenario.sectors=1", "fronthaul_mbps=180", "drops=2"]
     with saved_figures() as figures:
         run(
             tmp_path, *FILE[4:], *keys, "figure_size=ieee_column", "hydra.run.dir=run", figures=True

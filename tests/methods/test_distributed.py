@@ -108,7 +108,8 @@ def test_limited_links_give_the_rates_of_quantized_symbols_and_none_is_over():
     assert (found["bits"].sum(0) <= capacity * (1 + 1e-12)).all()
 
 
-@pytest.mark.parametrize("utility", ["sum", pytest.param("min", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("utility", ["sum", "min"])
 def test_the_bits_are_shared_as_well_as_a_direct_search_does(utility):
     for seed in range(3):
         problem, channel = placement(seed, 3.0)
@@ -145,6 +146,7 @@ def test_what_is_not_one_placement_with_enough_draws_is_refused():
 
 
 @pytest.mark.parametrize("method", ["p_mmse", "small_cells"])
+@pytest.mark.slow
 def test_the_books_references_have_their_textbook_rates(method):
     problem = placement(3)[0][:4]
     found = jcran.solve(problem, method, receiver="mmse")

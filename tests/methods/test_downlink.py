@@ -158,9 +158,9 @@ def test_multivariate_beats_independent_which_beats_the_references():
     assert np.median(abs(slopes / wider[1].prices[:, 1] - 1)) < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    ("correlated", "utility"),
-    [(True, "sum"), slow(False, "sum"), slow(True, "min"), slow(False, "log")],
+    ("correlated", "utility"), [(True, "sum"), (False, "sum"), (True, "min"), (False, "log")]
 )
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")  # The comparison says how.
 def test_the_convex_step_is_that_of_cvxpy(correlated, utility):

@@ -43,6 +43,7 @@ def test_the_minimum_rate_is_that_of_balanced_powers(users):
     assert found.objective == pytest.approx(brentq(excess_power, 0, 1, xtol=1e-14), rel=3e-4)
 
 
+@pytest.mark.slow
 def test_the_geometric_mean_is_that_of_an_independent_optimiser():
     problem, _, rates = one_antenna(USERS)
     best = minimize(
@@ -92,7 +93,8 @@ def test_memory_is_linear_in_the_users(utility):
     assert planned_bytes(8000) < 12 * planned_bytes(1000)
 
 
-@pytest.mark.parametrize("utility", ["log", slow("min")])
+@pytest.mark.slow
+@pytest.mark.parametrize("utility", ["log", "min"])
 def test_windows_find_nearly_the_best_decoding_order(utility, patch_tracing):
     problem = dataclasses.replace(oracle.problem(0, (2, 90, 2, 1)), capacity=np.inf)
     design = np.sqrt(problem.power)[:, None, None], np.tile(1e7 * np.eye(2), (2, 1, 1))

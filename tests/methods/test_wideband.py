@@ -69,7 +69,7 @@ def values(kernel, problems, rates):
     return (weights * rates).sum(1) if utility == "sum" else (rates / weights).min(1)
 
 
-@pytest.mark.parametrize("kernel", [SUM, LOG, *map(slow, OTHERS)], ids=str)
+@pytest.mark.parametrize("kernel", [SUM, *map(slow, [LOG, *OTHERS])], ids=str)
 def test_designs_are_feasible_and_truly_reported(kernel):
     problems = oracle.stacked(band(kernel, seed, snr) for seed, snr in enumerate([-10, 15, 40]))
     for problem, found in zip(problems, kernel.solve(problems), strict=True):
@@ -85,7 +85,7 @@ def test_sharing_beats_each_subband_alone(kernel):
     assert gains.mean() > 1.02 and gains.min() > 0.99
 
 
-@pytest.mark.parametrize("kernel", [SUM, LOG, *map(slow, OTHERS[:2])], ids=str)
+@pytest.mark.parametrize("kernel", [SUM, *map(slow, [LOG, *OTHERS[:2]])], ids=str)
 def test_extreme_bands_give_feasible_designs(kernel):
     usual = band(kernel, 0)
     null, deaf, unheard = (usual.channel.copy() for _ in range(3))

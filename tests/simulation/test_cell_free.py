@@ -99,6 +99,7 @@ def test_outside_rates_join_the_table_and_the_figures_as_unchecked(results):
             jcran.add_rates(joined, name, rates)
 
 
+@pytest.mark.slow
 def test_a_sweep_holds_the_total_fronthaul_and_gives_each_studys_results(results, tmp_path):
     study = jcran.Study(SCENARIO, SCHEMES[:1], total_fronthaul_mbps=80, drops=3)
     swept = jcran.sweep(study, tmp_path, stations=[3, 4], power_dbm=[20])
@@ -114,6 +115,7 @@ def test_a_sweep_holds_the_total_fronthaul_and_gives_each_studys_results(results
             jcran.sweep(study, **values)
 
 
+@pytest.mark.slow
 def test_the_command_leads_with_the_sum_rate_and_refuses_too_few_draws(tmp_path):
     keys = [f"scenario.{key}={getattr(SCENARIO, key)}" for key in ("stations", "users", "side_m")]
     keys += ["scenario=cell_free", "scenario.bs_antennas=2", "scenario.pilot_length=2"]
