@@ -43,7 +43,7 @@ def draw(results: xr.Dataset, links: pd.DataFrame, fronthaul_mbps: float, stem: 
     )
     note += "\nlinks.csv has every label in full"
     figures = layout.draw(panels, note, panel_inches(points(results, "cell_centre_m")))
-    for figure in figures:
+    for figure in figures if links.price.notna().any() else ():
         bar = figure.colorbar(
             prices, ax=figure.axes, location="bottom", aspect=50, pad=0.02, label=_PRICE
         )
@@ -97,20 +97,21 @@ def _draw_links(
             look: dict[str, Any] = {"marker": marker, "ec": "black"}
             x, y, price = centres[kind].real, centres[kind].imag, links.price[kind]
             axes.scatter(x, y, 50, prices.to_rgba(price.to_numpy()), lw=0.5, zorder=3, **look)
-            axes.scatter([], [], fc="white", label=f"{label} link: load (Mbps) | price", **look)
+            shown = "load (Mbps)" + " | price" * bool(price.notna().any())
+            axes.scatter([], [], fc="white", label=f"{label} link: {shown}", **look)
+
+
+def _load_and_price(link: Any) -> str:
+    """The downlink's references have no prices."""
+    load = with_digits(link.load_mbps, 0)
+    return load if np.isnan(link.price) else f"{load} | {with_digits(link.price, 2)}"
 
 
 def _label(axes: Axes, results: xr.Dataset, links: pd.DataFrame) -> None:
     """The dearest link first, and last the sites' names that the font can write."""
     links = links.assign(centre=points(results, "cell_centre_m"), mast=points(results, "mast_m"))
     texts = [
-        (
-            "has room"
-            if link.has_room
-            else f"{with_digits(link.load_mbps, 0)} | {with_digits(link.price, 2)}",
-            link.centre,
-            -13,
-        )
+        ("has room" if link.has_room else _load_and_price(link), link.centre, -13)
         for link in links.sort_values("price", ascending=False).itertuples()
     ]
     if "site" in links:

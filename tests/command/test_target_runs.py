@@ -110,6 +110,16 @@ def test_the_search_compiles_nothing_on_an_accelerator(planned, tmp_path):
     assert row.total_fronthaul_mbps == pytest.approx(total_mbps(50), rel=2e-3)
 
 
+@pytest.mark.slow
+def test_the_map_of_a_method_without_prices_shows_the_loads_alone(tmp_path):
+    keys = ["experiment=planning", "link=downlink", "method=mr", "split=equal", "drops=2"]
+    keys += ["scenario.cooperating_sites=1", "fronthaul_mbps=80", "hydra.run.dir=run"]
+    with saved_figures() as figures:
+        run(tmp_path, *keys, figures=True)
+    (axes,) = figures["map"].axes
+    assert {label.get_text() for label in axes.texts} == {"80"}
+
+
 def test_the_map_shows_long_names_and_small_prices_within_its_panel(tmp_path):
     names = [f"{side} rooftop of the old\ncentral market hall {n}" for n, side in enumerate("WE")]
     sites = pd.DataFrame({"name": [*names, "C"], "x": [0, 4000, 2000], "y": [0, 0, 900]})
