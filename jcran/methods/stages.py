@@ -1,12 +1,13 @@
 """The stages of every built-in method: whiten, start, ascend, search, round and score."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
 from jcran.compute import linalg
 from jcran.compute.loops import select, when
@@ -101,11 +102,13 @@ class BuiltIn(Method):
         given: Design | None,
         options: Options,
         order: Int[Array, " K"] | None = None,
+        go_on: Callable[[Outcome], Outcome] | None = None,
     ) -> Outcome:
         """Start, ascend, search and round. A `given` design has its users in `order`.
 
         The search compares the objective that it ascends, but what counts is the reported one. So
-        each promising attempt is rounded, and the best of those is kept.
+        each promising attempt is rounded, any further stage may `go_on` from it, and the best of
+        those is kept. More effort therefore never ends lower.
         """
         if order is None and order_matters(problem):
             order = jnp.arange(len(problem.weights), dtype=jnp.int32)
@@ -113,7 +116,8 @@ class BuiltIn(Method):
         start = self.start(simpler.of_users(order), given, options)
         if not self.searches(simpler, options):
             found = self.ascend(simpler.of_users(order), start, options)
-            return self._round(problem, found._replace(order=order), options)
+            found = self._round(problem, found._replace(order=order), options)
+            return found if go_on is None else go_on(found)
 
         def ascend_from(problem: Whitened, start: Design, stopping: Stopping) -> Outcome:
             return self.ascend(problem, start, options.replace(stopping=stopping))
@@ -133,6 +137,8 @@ class BuiltIn(Method):
                     & jnp.not_equal(jnp.asarray(rounded.order), jnp.asarray(found.order)).any()
                 )
                 state = search.resume(state, rounded, reordered)
+            if go_on is not None:
+                rounded = when(promising, go_on, rounded)
             best = select(first | (rounded.objective > best.objective), rounded, best)
             return state, best._replace(iterations=rounded.iterations)
 
@@ -195,22 +201,19 @@ class BuiltIn(Method):
         """
         links, _, total, *_ = problem.fronthaul.capacities
         equal = problem.with_capacities(links=equal_split(links, jnp.asarray(total)), total=None)
-        split = self._optimise(equal, None, options)
 
-        def from_start(fresh: Bool[Array, ""]) -> Outcome:
-            onward = repaired(problem.of_users(split.order), split.design)
-            start = select(fresh, initial_design(equal.of_users(split.order)), onward)
-            effort = None if options.effort is None else jnp.where(fresh, options.effort, 0)
-            found = self._optimise(problem, start, options.replace(effort=effort), split.order)
-            return found._replace(
-                iterations=found.iterations + jnp.where(fresh, 0, split.iterations)
-            )
+        def shared(split: Outcome) -> Outcome:
+            start = repaired(problem.of_users(split.order), split.design)
+            found = self._optimise(problem, start, options.replace(effort=None), split.order)
+            iterations = split.iterations + found.iterations
+            if problem.fronthaul.is_scalar:
+                found = select(split.objective > found.objective, split, found)
+            return found._replace(iterations=iterations)
 
-        shared = lax.map(from_start, jnp.array([False, True]))
-        best = jax.tree.map(lambda leaf: leaf[jnp.nanargmax(shared.objective)], shared)
-        if not problem.fronthaul.is_scalar:
-            return best
-        return select(split.objective > best.objective, split, best)
+        from_equal = self._optimise(equal, None, options, go_on=shared)
+        fresh = self._optimise(problem, initial_design(equal), options)
+        better = (fresh.objective > from_equal.objective) | jnp.isnan(from_equal.objective)
+        return select(better, fresh, from_equal)
 
 
 def _suggested_start(

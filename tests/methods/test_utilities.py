@@ -160,8 +160,8 @@ def test_the_search_finds_the_best_decoding_order_and_more_effort_never_ends_low
     orders = np.array(list(itertools.permutations(range(4))))[:, None]
     start = dataclasses.replace(first, decoding_order=orders)
     best = jcran.solve(problems, utility="log", effort=0, start=start).objective.max(0)
-    # The first drop's ascent changes its order on the way. The second's needs the search.
-    assert_allclose(by_effort[0].objective[0], best[0], atol=1e-5)
+    # One ascent keeps its order, so the first two drops need the search.
+    assert best[0] > by_effort[0].objective[0] + 0.1
     assert best[1] > by_effort[0].objective[1] + 0.03
     assert_allclose(by_effort[1].objective, best, atol=5e-3)
 
