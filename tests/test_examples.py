@@ -18,12 +18,12 @@ def test_the_competitor_is_feasible_and_lies_between_separate_and_joint_design(i
 
 @pytest.mark.slow
 def test_among_many_access_points_only_small_cells_are_held_to_one_link_a_user(in_tmp_path):
-    curves = known_results.curves(access_points.main((4, 32), drops=4))
+    curves = known_results.curves(access_points.main((4, 16, 32), drops=4))
     plt.close("all")
     assert list(curves) == ["inverse_gain", "L-MMSE", "Small cells"]
     stations, rates = curves["Small cells"]
-    assert stations.tolist() == [4, 32]
-    assert rates[1] <= 8 * 1200 / 32 < min(rates[0], curves["L-MMSE"][1][1])
+    assert stations.tolist() == [4, 16, 32]
+    assert rates[2] <= 8 * 1200 / 32 < min(rates[0], curves["L-MMSE"][1][2])
 
 
 @pytest.mark.slow

@@ -175,14 +175,9 @@ def test_the_command_names_what_does_not_go_together(arguments, message, tmp_pat
 @pytest.mark.slow
 def test_the_cell_free_experiment_draws_its_figures(tmp_path):
     small = ["scenario.stations=6", "scenario.users=4", "scenario.bs_antennas=2", "drops=2"]
-    run(
-        tmp_path,
-        "experiment=cell_free",
-        *small,
-        "scenario.pilot_length=2",
-        "hydra.run.dir=run",
-        figures=True,
-    )
+    small += ["scenario.pilot_length=2", "scenario.fading_draws=8", "fronthaul_mbps=[50,400]"]
+    schemes = ["method=sca", "csi=[perfect,estimated]", "utility=[sum,min]"]
+    run(tmp_path, "experiment=cell_free", *small, *schemes, "hydra.run.dir=run", figures=True)
     rates = jcran.load_results(tmp_path / "run").rate_mbps.set_index(scheme=["utility", "csi"])
     assert (rates.sel(csi="perfect").sum("user") > rates.sel(csi="estimated").sum("user")).all()
     assert (rates.sel(utility="min").min("user") > rates.sel(utility="sum").min("user")).all()
