@@ -67,8 +67,8 @@ def _sum_rate_mbps(case: Case) -> ByDrop:
 
 
 def _outage_percent(case: Case) -> ByDrop:
-    margins = _over_users(lambda rates: np.heaviside(case.outage_mbps - rates, 0).mean(1))
-    return 100 * margins(case)
+    share_below = _over_users(lambda rates: np.heaviside(case.outage_mbps - rates, 0).mean(1))
+    return 100 * share_below(case)
 
 
 CELL_RATE = Measure(
