@@ -114,6 +114,7 @@ def test_degrees_become_metres_on_the_ellipsoid(text):
         ("x,y,Fronthaul MB/s\n0,0,30", "may be in bytes"),
         ("x,y\n1492000,6894000\n1492500,6894000", "line 2 cannot be UTM. Set scenario.crs"),
         ("x,y\n-14000,6711000", "line 2 cannot be UTM"),
+        ("easting,northing\n1492000,6894000", "line 2 cannot be UTM"),
         ("Breite,Länge\n52.5,13.4", "columns.longitude=.Länge. scenario.columns.latitude=Breite"),
         (
             "name,x,y\nStation,0,0\nMar\0ket,500,0\n" + "Harbour,0,900\n" * 9,
@@ -178,17 +179,26 @@ def test_a_workbook_gives_its_numbers_its_text_and_its_merged_cells():
     assert sites.names.tolist() == ["7", "7", "B"] and sites.places[2] == "row 6"
 
 
-def test_an_open_document_sheet_is_read():
-    cell = '<table:table-cell office:value-type="string"><text:p>{}</text:p></table:table-cell>'
+def open_document(*rows, spanned=1):
+    cell = (
+        f'<table:table-cell office:value-type="string" table:number-rows-spanned="{spanned}">'
+        "<text:p>{}</text:p></table:table-cell>"
+    )
     rows = "".join(
-        f"<table:table-row>{''.join(map(cell.format, row))}</table:table-row>"
-        for row in (["x", "y", "height"], [0, 0, 12], [900, 0, 20])
+        f"<table:table-row>{''.join(map(cell.format, row))}</table:table-row>" for row in rows
     )
     with zipfile.ZipFile("sites.ods", "w") as file:
         file.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
         file.writestr("META-INF/manifest.xml", "<manifest:manifest/>")
         file.writestr("content.xml", f'<table:table table:name="sites">{rows}</table:table>')
-    assert_allclose(read_sites("sites.ods", 1).height_m, [12, 20])
+    return "sites.ods"
+
+
+def test_an_open_document_sheet_is_read_unless_its_merged_cells_would_be_lost():
+    rows = ["x", "y", "height"], [0, 0, 12], [900, 0, 20]
+    assert_allclose(read_sites(open_document(*rows), 1).height_m, [12, 20])
+    with pytest.raises(ValueError, match=r"merged over rows\. Save it as \.xlsx"):
+        read_sites(open_document(*rows, spanned=2), 1)
 
 
 def test_a_workbook_of_two_lists_asks_which():
@@ -213,6 +223,18 @@ def geojson(points, kind="Point", **members):
 
 def mercator_m(latitude, longitude):
     return 6378137 * np.radians(longitude), 6378137 * np.arctanh(np.sin(np.radians(latitude)))
+
+
+def test_web_mercator_is_not_taken_for_utm_where_their_numbers_look_alike():
+    paris = [(48.8566, 2.3522), (48.8606, 2.3376)]
+    rows = "\n".join("{},{}".format(*mercator_m(*each)) for each in paris)
+    with pytest.raises(ValueError, match=r"may be UTM or Web Mercator\. Set scenario\.crs"):
+        read_sites(saved("x,y\n" + rows))
+    first, second = read_sites(saved("x,y\n" + rows), 1, crs=3857).positions_m
+    assert_allclose(abs(second - first), np.hypot(0.0146 * 73.4e3, 0.004 * 111.2e3), rtol=0.01)
+    for header, crs in (("x,y", "local"), ("Easting,Northing", None), ("UTM_X,UTM_Y", None)):
+        sites = read_sites(saved(header + "\n452300,5411700\n452600,5412100"), 1, crs=crs)
+        assert_allclose(np.diff(sites.positions_m), 300 + 400j)
 
 
 def test_geojson_and_web_mercator_give_the_metres_of_the_same_degrees():

@@ -1,5 +1,6 @@
 """From a file's coordinates to metres on the ground. Points are complex numbers, east + i north."""
 
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -74,15 +75,25 @@ def coordinates(table: Table, crs: str | int | None) -> tuple[Frame, Points]:
 
 
 def _require_ground_metres(table: Table, points: Points) -> None:
-    """Refuse a projection that is not true to scale, as Web Mercator is not."""
+    """Refuse a projection that may not be true to scale, as Web Mercator is not.
+
+    Its numbers look like UTM's from 0.9 to 8.1 degrees east, so there the titles must say which.
+    """
     x, y = points.real, points.imag
-    is_utm = (_UTM_EASTINGS_M[0] <= x) & (x <= _UTM_EASTINGS_M[1]) & (y >= 0)
-    other = (np.maximum(abs(x), abs(y)) > _MOST_LOCAL_M) & ~(is_utm & (y <= _MOST_UTM_NORTHING_M))
-    if 2 * other.sum() >= np.isfinite(points).sum():
-        raise ValueError(
-            f"the position on {table.rows[other.argmax()].place} cannot be UTM. Set scenario.crs "
-            f"to its EPSG code, such as 3857 for Web Mercator, or to {LOCAL} for true metres"
-        )
+    large = np.maximum(abs(x), abs(y)) > _MOST_LOCAL_M
+    is_utm = (_UTM_EASTINGS_M[0] <= x) & (x <= _UTM_EASTINGS_M[1])
+    is_utm &= (y >= 0) & (y <= _MOST_UTM_NORTHING_M)
+    is_surveyed = re.search("utm|east", table.used["x"].title, re.IGNORECASE)
+    for doubtful, doubt in (
+        (large & ~is_utm, "cannot be UTM"),
+        (large & (not is_surveyed), "may be UTM or Web Mercator"),
+    ):
+        if 2 * doubtful.sum() >= np.isfinite(points).sum():
+            raise ValueError(
+                f"the position on {table.rows[doubtful.argmax()].place} {doubt}. Set scenario.crs "
+                f"to its EPSG code, such as 3857 for Web Mercator, or to {LOCAL} for UTM and other "
+                "true metres"
+            )
 
 
 def on_ground_m(table: Table, frame: Frame, points: Points) -> Points:

@@ -3,6 +3,8 @@
 import csv
 import io
 import json
+import re
+import zipfile
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,6 +14,7 @@ from jcran.network.sites.cells import as_cell
 GEOMETRY = {"x": "geometry x", "y": "geometry y"}  # the titles of a GeoJSON point's coordinates
 MOST_TITLE_ROWS = 100
 _MOST_BYTES = 2**27
+_MERGED_ROWS = re.compile(rb'number-rows-spanned="(?!1")')  # in an OpenDocument file
 
 
 class Row(NamedTuple):
@@ -70,12 +73,15 @@ def _workbook(path: Path) -> dict[str, Sheet]:
             shown = calamine.SheetVisibleEnum.Visible
             names = [each.name for each in book.sheets_metadata if each.visible == shown]
             sheets = (book.get_sheet_by_name(name, load_merged_cells=merges) for name in names)
-            return {
+            read = {
                 sheet.name: _worksheet(sheet, sheet.merged_cell_ranges if merges else ())
                 for sheet in sheets
             }
     except calamine.CalamineError as error:
         raise ValueError(f"it is damaged, locked, or no workbook ({error})") from None
+    if not merges and _MERGED_ROWS.search(zipfile.Path(path, "content.xml").read_bytes()):
+        raise ValueError("it has cells that are merged over rows. Save it as .xlsx, or split them")
+    return read
 
 
 def _worksheet(sheet: Any, merged: Iterable[tuple[tuple[int, int], ...]]) -> Sheet:
