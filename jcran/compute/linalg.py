@@ -253,6 +253,13 @@ def solve_lower(
     return substitute(root, right, transposed)
 
 
+def solve_cholesky(
+    root: Complex[Array, "*batch n n"], right: Complex[Array, "*batch n p"]
+) -> Complex[Array, "*batch n p"]:
+    """(C C^H)^-1 B, for a lower-triangular C."""
+    return solve_lower(root, solve_lower(root, right), transposed=True)
+
+
 def substitute(
     root: Complex[Array, "*batch n n"],
     right: Complex[Array, "*batch n p"],

@@ -61,7 +61,7 @@ def _partial_mmse_nats(problem: Whitened, design: Design) -> Float[Array, " K"]:
         white = white.reshape(stations * antennas, -1)
         root, own = roots.covariance_root(adjoint(white)), user * streams + jnp.arange(streams)
         picked = (jnp.arange(len(root))[:, None] == own[None]).astype(root.dtype)
-        mix = linalg.solve_lower(root, linalg.solve_lower(root, picked), transposed=True)
+        mix = linalg.solve_cholesky(root, picked)
         filters = matmul(adjoint(whitener), matmul(white, mix).reshape(stations, antennas, -1))
         filters = filters.reshape(-1, streams)
         filters *= lax.rsqrt(squared(filters).sum(0) + jnp.finfo(power.dtype).tiny)[None]

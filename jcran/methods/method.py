@@ -19,6 +19,7 @@ from jcran.solution import Solution
 DESIGN_PAIR = "a pair (beamformers, quantizers)"
 # What a study can tell a user's own method, with the axes of each after the batch.
 STATISTICS = dict(gains=2, covariances=4, pilots=1)
+STATISTICS_USER_AXES = dict(gains=-1, covariances=-3, pilots=-1)
 # A drop like those that are to be solved, with its statistics.
 Example = Callable[[], tuple[Problem, dict[str, Any]]]
 SEARCH_KEYS = ("max_iterations", "tolerance", "effort")

@@ -212,8 +212,7 @@ def _weights(
     white, own = scale[..., None] * others, (scale * signal)[..., None]
 
     def solved(columns: Array, right: Array) -> Array:
-        root = roots.covariance_root(columns)
-        return linalg.solve_lower(root, linalg.solve_lower(root, right), transposed=True)
+        return linalg.solve_cholesky(roots.covariance_root(columns), right)
 
     if white.shape[1] <= white.shape[2]:
         leaked = matmul(adjoint(white), solved(white, own))

@@ -37,7 +37,7 @@ def _inverted(
 ) -> Complex[Array, "*batch n Kd"]:
     rounding = 8 * jnp.finfo(cost.dtype).eps * linalg.trace(cost)
     root = linalg.cholesky(linalg.plus_identity(cost, regulariser + rounding))
-    return linalg.solve_lower(root, linalg.solve_lower(root, directions), transposed=True)
+    return linalg.solve_cholesky(root, directions)
 
 
 def with_white_noise(problem: Whitened, precoders: Complex[Array, "L N Kd"]) -> Design:

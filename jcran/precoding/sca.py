@@ -1,7 +1,6 @@
 """The downlink's step for the one ascent loop."""
 
 import dataclasses
-from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,30 +9,20 @@ from jaxtyping import Bool, Float
 from jcran.base.schema import STATIC, pytree
 from jcran.compute import linalg
 from jcran.compute.loops import select
-from jcran.optimisation.ascent import Ascent, Step, Trial, with_momentum
+from jcran.optimisation import damped_step
+from jcran.optimisation.ascent import Ascent, Trial, with_momentum
 from jcran.optimisation.barrier import Accuracy, PathPoint, Result
+from jcran.optimisation.damped_step import DampedStep, Memory
 from jcran.precoding import convex_step
 from jcran.precoding.convex_step import ConvexStep
 from jcran.precoding.model import Design, Whitened
 
 _MOST_NEWTON_STEPS = 40
-_MORE_DAMPING, _LESS_DAMPING = 4.0, 1.2
 _STEERING = 0.5  # of the step that would be best if no other BS steered
-_ERROR_SHARE = 0.1  # of the recent gain: how far a convex step may be from its optimum
-
-
-class _Memory(NamedTuple):
-    """`stepped` is the last convex step's answer, and `before` the one before it."""
-
-    candidate: Design
-    stepped: Design
-    before: Design
-    warm_start: PathPoint
-    damping: Float[Array, ""]
 
 
 @pytree
-class PrecodingStep(Step):
+class PrecodingStep(DampedStep):
     """A convex step by the barrier solver, with momentum.
 
     A step beyond the answer would upset the balance between the users, which the minimum rate feels
@@ -45,11 +34,11 @@ class PrecodingStep(Step):
 
     accelerated = True
 
-    def init(self, start: Design) -> _Memory:
+    def init(self, start: Design) -> Memory:
         weights = self.problem.weights
         rows = 2 * len(start.precoders) + len(weights) * self.problem.utility.fair
         cold = PathPoint(jnp.full(rows, jnp.nan, weights.dtype), jnp.ones((), weights.dtype))
-        return _Memory(start, start, start, cold, cold.barrier)
+        return Memory(start, start, start, cold, cold.barrier)
 
     def evaluate(self, state: Ascent, usual: bool) -> Trial:
         design = self.problem.feasible(state.memory.candidate)
@@ -66,17 +55,12 @@ class PrecodingStep(Step):
             multipliers = select(jnp.isfinite(known).all(), known, cold)
         return Trial(design, objective, rates, multipliers, reception)
 
-    def back(self, state: Ascent, trial: Trial) -> _Memory:
-        best = state.best.design
-        return _Memory(best, best, best, state.memory.warm_start, state.memory.damping)
-
-    def propose(self, state: Ascent, trial: Trial, usual: bool) -> _Memory:
+    def propose(self, state: Ascent, trial: Trial, usual: bool) -> Memory:
         problem, memory, design, reception = self.problem, state.memory, trial.design, trial.details
         if not problem.utility.smooth:
             design = problem.feasible(with_momentum(memory.before, memory.stepped, state.streak))
             reception = problem.receive(design)
-        damping = jnp.where(state.stalled, _MORE_DAMPING * memory.damping, memory.damping)
-        damping = jnp.where(state.streak > 0, jnp.maximum(damping / _LESS_DAMPING, 1), damping)
+        damping = damped_step.next_damping(state)
         step = ConvexStep.at(problem, design, reception, damping)
         found, warm_start, _ = self._solved(state, trial, step)
         stepped = step.design(*found.steered(_STEERING / damping))
@@ -84,7 +68,7 @@ class PrecodingStep(Step):
             candidate = with_momentum(memory.stepped, stepped, state.streak - 1)
         else:
             candidate = step.design(found.precoders, found.root)
-        return _Memory(candidate, stepped, memory.stepped, warm_start, damping)
+        return Memory(candidate, stepped, memory.stepped, warm_start, damping)
 
     def has_converged(self, state: Ascent, tolerance: Float[Array, ""] | float) -> Bool[Array, ""]:
         nothing_to_gain = (state.best.objective == 0) | ~self.problem.weights.any()
@@ -93,10 +77,9 @@ class PrecodingStep(Step):
     def _solved(self, state: Ascent, trial: Trial, step: ConvexStep) -> Result:
         problem, path, size = self.problem, state.memory.warm_start, trial.objective
         share = size / len(path.multipliers)
-        error = _ERROR_SHARE * state.gain
+        error = damped_step.ERROR_SHARE * state.gain
         final = (linalg.by_precision(size, 1e-10, 1e-6) + error / 10) * share
-        # The minimum rate loses the root of the decrement.
-        decrement = linalg.by_precision(size, 1e-15, 1e-8) + error ** (2 - problem.utility.smooth)
+        decrement = damped_step.relative_decrement(error, problem.utility.smooth)
         first = jnp.full(2 * len(step.capacity_nats), share)
         if problem.utility.fair:
             first = jnp.concatenate([first, trial.multipliers])

@@ -17,7 +17,7 @@ from jcran.report.looks import Looks, fields_of, label_of
 from jcran.report.marks import Series
 from jcran.report.statistics import mean_interval
 from jcran.report.stored import capacities_run
-from jcran.schemes.choices import SPANS
+from jcran.schemes.choices import LIMITS
 from jcran.solution import Status
 
 _LABEL = "Load / link's mean"
@@ -26,7 +26,7 @@ _LABEL = "Load / link's mean"
 def panels(shown: Shown, capacities: Sequence[float]) -> list[Panel]:
     """Of the schemes that share: maps of the first one's first drop, and means over the drops."""
     results, fields = shown.results, fields_of(shown.results, shown.schemes)
-    sharing = [scheme for scheme in shown.schemes if SPANS[fields.limits[scheme]].subbands]
+    sharing = [scheme for scheme in shown.schemes if LIMITS[fields.limits[scheme]].subbands]
     if "subband_load_mbps" not in results or not sharing:
         return []
     ends = list(dict.fromkeys([capacities[0], capacities[-1]]))

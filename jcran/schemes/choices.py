@@ -147,25 +147,25 @@ SPLITS = Table(
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Span(Choice):
+class Limits(Choice):
     """What of a drop is one wideband problem, and so shares the limits and the utility."""
 
     subbands: bool = True
     fading_draws: bool = False
 
 
-SPANS = Table(
+LIMITS = Table(
     "limits",
-    Span(
+    Limits(
         name="band",
         summary="A drop's subbands share each power, each link and the utility.",
     ),
-    Span(
+    Limits(
         name="per_subband",
         summary="Each subband is designed alone, with an even share of each power and link.",
         subbands=False,
     ),
-    Span(
+    Limits(
         name="long_term",
         summary="A drop's fading draws share them too.",
         fading_draws=True,

@@ -32,13 +32,13 @@ from jcran.schemes.choices import (
     CLUSTERINGS,
     CSI,
     CSI_KINDS,
+    LIMITS,
     LINKS,
     POWER_CONTROLS,
-    SPANS,
     SPLITS,
     Clustering,
+    Limits,
     PowerControl,
-    Span,
     Split,
 )
 
@@ -57,7 +57,7 @@ TABLES: dict[str, Table] = {
         CSI_KINDS,
         QUANTIZERS,
         TRANSFORMS,
-        SPANS,
+        LIMITS,
         WEIGHTINGS,
         POWER_CONTROLS,
         LINKS,
@@ -107,7 +107,7 @@ class Scheme:
     quantizer: str = setting("ideal", choices=QUANTIZERS)
     transform: str = setting("designed", choices=TRANSFORMS)
     max_dimensions: int | None = None
-    limits: str = setting("band", choices=SPANS)
+    limits: str = setting("band", choices=LIMITS)
     lsfd: str = setting("optimal", choices=WEIGHTINGS)
     power_control: str = setting("full", choices=POWER_CONTROLS)
     link: str = setting("uplink", choices=LINKS)
@@ -164,8 +164,8 @@ class Scheme:
         return CSI_KINDS[self.csi]
 
     @property
-    def limits_row(self) -> Span:
-        return SPANS[self.limits]
+    def limits_row(self) -> Limits:
+        return LIMITS[self.limits]
 
     @property
     def power_control_row(self) -> PowerControl:

@@ -213,3 +213,21 @@ class ChunkSolver:
         bits = np.asarray(kernels.upper_bound(drops, stopping, self._calls(scheme, "the bound")))
         bits = for_each_subband(problem, bits)
         return bits * self.plan.study.scenario.bandwidth_mhz * (self.plan.data_share(scheme) or 1)
+
+
+class Rerun(ChunkSolver):
+    """A changed plan, with another solver's prepared methods and progress bar.
+
+    It keeps only the variables in `kept`, and its chunks go to `folder`.
+    """
+
+    kept: tuple[str, ...]
+
+    def __init__(self, solver: ChunkSolver, plan: Plan, folder: str) -> None:
+        super().__init__(plan)
+        self.progress, self._slot_solver = solver.progress, solver._slot_solver
+        self.folder = folder
+
+    def compute(self, start: int, stop: int) -> Rows:
+        rows = super().compute(start, stop)
+        return {name: rows[name] for name in self.kept}

@@ -95,7 +95,8 @@ def _downlink_problem(
             "weights": weights[:, None],
         }
         arrays = broadcast(arrays, downlink.Problem.RANKS)
-    return downlink.Problem.tree_unflatten((plan.study.streams,), list(arrays.values()))
+    leaves = [arrays[name] for name in downlink.Problem.RANKS]
+    return downlink.Problem.tree_unflatten((plan.study.streams,), leaves)
 
 
 def statistics_of(plan: Plan, scheme: Scheme, drops: Drop, problem: Problem) -> dict[str, Any]:

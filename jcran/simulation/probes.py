@@ -1,35 +1,29 @@
 """One scheme of a study on the same drops, at a capacity that the search for a target asks for."""
 
 import dataclasses
-import functools
 
 import numpy as np
 
 from jcran.simulation.checkpoint import Chunks
-from jcran.simulation.chunk import ChunkSolver
-from jcran.simulation.ergodic import Rows
+from jcran.simulation.chunk import ChunkSolver, Rerun
 from jcran.simulation.plan import Plan, Target
 from jcran.simulation.targets import Solved, candidates_mbps
 from jcran.solution import Status
 
 
-class Probe(ChunkSolver):
-    """A solver for one case, which runs the study's kernels and keeps only rates and status."""
+class Probe(Rerun):
+    """One scheme at one capacity."""
+
+    kept = "rate_mbps", "status"
 
     def __init__(self, solver: ChunkSolver, scheme_index: int, candidate_index: int) -> None:
         plan, scheme = solver.plan, list(solver.plan.cases)[scheme_index]
         means = (float(candidates_mbps(plan, scheme)[candidate_index]),)
         study = dataclasses.replace(plan.study, fronthaul_mbps=means, upper_bound=False)
-        vars(self).update(vars(solver))  # with its prepared methods and its progress bar
-        self.plan = dataclasses.replace(plan, study=study, cases={scheme: means})
-        self.capacities_mbps = functools.cache(self._capacities_mbps)
+        changed = dataclasses.replace(plan, study=study, cases={scheme: means})
+        super().__init__(solver, changed, f"search/{scheme_index}_{means[0]:.12g}")
         # An accelerator's kernel was compiled for all of the scheme's listed capacities at once.
         self.padded_drops = solver.padded_drops * len(plan.cases[scheme])
-        self.folder = f"search/{scheme_index}_{means[0]:.12g}"
-
-    def compute(self, start: int, stop: int) -> Rows:
-        rows = super().compute(start, stop)
-        return {name: rows[name] for name in ("rate_mbps", "status")}
 
 
 def read(plan: Plan, chunks: Chunks, scheme_index: int = 0, capacity_index: int = 0) -> Solved:

@@ -27,7 +27,7 @@ from jcran.simulation import (
     upgrade_runs,
 )
 from jcran.simulation.checkpoint import Chunks, claim
-from jcran.simulation.chunk import ChunkSolver
+from jcran.simulation.chunk import ChunkSolver, Rerun
 from jcran.simulation.pacing import Pacer
 from jcran.simulation.plan import Plan, make_plan
 from jcran.simulation.progress import progress_bar
@@ -179,9 +179,7 @@ def _probe(run: Run, name: str, scheme_index: int, candidate_index: int) -> targ
         return probes.read(probe.plan, chunks)
 
 
-def _completed(
-    run: Run, name: str, probe: probes.Probe | upgrade_runs.Trial, word: tuple[int, int] = _FINISHED
-) -> Chunks:
+def _completed(run: Run, name: str, probe: Rerun, word: tuple[int, int] = _FINISHED) -> Chunks:
     """A further solver's chunks, with no drop missing. `word` tells other processes of it."""
     plan, chunks = probe.plan, Chunks(run.directory, f"{name}/{probe.folder}")
     if missing := sum(stop - start for start, stop in chunks.missing(plan.drops)):

@@ -12,7 +12,7 @@ from jcran.api.batch import Drops
 from jcran.base.checks import Tensor
 from jcran.compute import execution
 from jcran.compute.execution import Calls
-from jcran.methods.method import Options
+from jcran.methods.method import STATISTICS_USER_AXES, Options
 from jcran.optimisation.ascent import trim_history
 from jcran.precoding import records as downlink
 from jcran.problem import BY_SUBBAND, Problem
@@ -55,8 +55,10 @@ class SlotSolver:
         senders = self.slots.senders(slot)
         if np.array_equal(senders, np.arange(self.slots.users)):
             return Drops(problem, statistics)
-        axes = dict(gains=-1, covariances=-3, pilots=-1)
-        statistics = {name: array.take(senders, axes[name]) for name, array in statistics.items()}
+        statistics = {
+            name: array.take(senders, STATISTICS_USER_AXES[name])
+            for name, array in statistics.items()
+        }
         with execution.keeping_dtypes():
             return Drops(problem.of_users(senders), statistics)
 

@@ -12,7 +12,7 @@ from jcran.methods.targets import ADMISSION
 from jcran.network.parameters import FileScenario
 from jcran.schemes.scheme import Scheme
 from jcran.simulation.checkpoint import Chunks
-from jcran.simulation.chunk import FIRST_TRAINING_DROP, ChunkSolver
+from jcran.simulation.chunk import FIRST_TRAINING_DROP, ChunkSolver, Rerun
 from jcran.simulation.ergodic import Rows
 from jcran.simulation.plan import Plan, make_plan
 from jcran.simulation.study import Scheduler, Study
@@ -73,27 +73,27 @@ def plan(study: Study, upgrade: Upgrade) -> Plan:
     )
 
 
-class Trial(ChunkSolver):
+class OtherLinks(Rerun):
     """The study on other links, for its own drops or for the training drops."""
+
+    kept = _KEPT
 
     def __init__(
         self, solver: ChunkSolver, links_mbps: Float[np.ndarray, " L"], training: bool
     ) -> None:
-        vars(self).update(vars(solver))  # with its prepared method and its progress bar
-        self._first = FIRST_TRAINING_DROP * training
+        plan, name = solver.plan, hashlib.sha256(links_mbps.tobytes()).hexdigest()[:16]
         if training:
-            self.plan = dataclasses.replace(self.plan, drops=self.plan.study.training_drops)
+            plan = dataclasses.replace(plan, drops=plan.study.training_drops)
+        super().__init__(solver, plan, f"{'training' if training else 'upgraded'}/{name}")
+        self._first, self.padded_drops = FIRST_TRAINING_DROP * training, solver.padded_drops
         self.capacities_mbps: Any = lambda scheme: links_mbps[None]
-        name = hashlib.sha256(links_mbps.tobytes()).hexdigest()[:16]
-        self.folder = f"{'training' if training else 'upgraded'}/{name}"
 
     def compute(self, start: int, stop: int) -> Rows:
-        rows = super().compute(self._first + start, self._first + stop)
-        return {name: rows[name] for name in _KEPT}
+        return super().compute(self._first + start, self._first + stop)
 
 
 def search(
-    solver: ChunkSolver, own: Chunks, completed: Callable[[Trial], Chunks]
+    solver: ChunkSolver, own: Chunks, completed: Callable[[OtherLinks], Chunks]
 ) -> dict[str, Any]:
     """The plan's steps, as variables of the results. `own` holds today's drops."""
     plan, upgrade = solver.plan, solver.plan.upgrade
@@ -101,7 +101,7 @@ def search(
     (scheme,), mhz = plan.cases, plan.study.scenario.bandwidth_mhz
 
     def outage_percent(links_mbps: Float[np.ndarray, " L"]) -> float:
-        rows = _read(completed(Trial(solver, links_mbps, training=True)))
+        rows = _read(completed(OtherLinks(solver, links_mbps, training=True)))
         if (rows["status"] == Status.FAILED).any():
             raise ValueError("a training drop failed numerically: try precision=float64")
         return 100 * float((rows["rate_mbps"] < upgrade.target_rate_mbps).mean())
@@ -113,7 +113,7 @@ def search(
     found = Search(upgrade, ladders, plan.source.shape[1], outage_percent)
     steps = found.steps()
     capacities = np.array([found.capacities_mbps(step) for step in steps])
-    later = (completed(Trial(solver, each, training=False)) for each in capacities[1:])
+    later = (completed(OtherLinks(solver, each, training=False)) for each in capacities[1:])
     rows = [_read(chunks) for chunks in (own, *later)]
     axes = {"rate_mbps": ["user"], "status": [], "load_mbps": ["station"], "price": ["station"]}
     return {

@@ -3,10 +3,10 @@
 Each convex step maximises U(r), subject to r_k <= the concave bound on R_k and to the bounds on the
 loads. A step beyond its answer would upset the balance between the users, which the minimum rate
 feels at once. So the problem is modelled at a point ahead, and the answer itself is the candidate.
+The momentum runs through the answers with a step in A.
 """
 
 import dataclasses
-from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -18,8 +18,10 @@ from jcran.compute.linalg import matmul
 from jcran.compute.loops import select
 from jcran.model.fronthaul.vector import limits
 from jcran.model.whitened import Design, Whitened
-from jcran.optimisation.ascent import Ascent, Step, Trial
+from jcran.optimisation import damped_step
+from jcran.optimisation.ascent import Ascent, Trial
 from jcran.optimisation.barrier import Accuracy, PathPoint
+from jcran.optimisation.damped_step import DampedStep, Memory
 from jcran.solvers import candidates
 from jcran.solvers.candidates import Evaluated, extrapolate, step_in_gain
 from jcran.solvers.convex_step import quantizers_at_prices
@@ -27,22 +29,10 @@ from jcran.solvers.fair import convex_step
 from jcran.solvers.surrogate import build_links
 
 _MOST_NEWTON_STEPS = 60
-_MORE_DAMPING, _LESS_DAMPING = 4.0, 1.2
-_ERROR_SHARE = 0.1  # of the recent gain: how far a convex step may be from its optimum
-
-
-class _Memory(NamedTuple):
-    """`stepped` is the candidate with a step in A, and `before` is the same of the last one."""
-
-    candidate: Design
-    stepped: Design
-    before: Design
-    warm_start: PathPoint
-    damping: Float[Array, ""]
 
 
 @pytree
-class BarrierStep(Step):
+class BarrierStep(DampedStep):
     """Every user with a weight must have a rate at the start. `known` multipliers warm-start it."""
 
     problem: Whitened
@@ -50,13 +40,13 @@ class BarrierStep(Step):
     rho: Float[Array, ""] | None = None
     known: Float[Array, " K"] | None = None
 
-    def init(self, start: Design) -> _Memory:
+    def init(self, start: Design) -> Memory:
         weights, fronthaul = self.problem.weights, self.problem.fronthaul
         start = start._replace(beamformers=start.beamformers * (weights > 0)[:, None, None])
         rows = len(weights) + (len(limits(fronthaul)[1]) if fronthaul.limits_loads else 0)
         one = jnp.ones((), weights.dtype)
         cold = PathPoint(jnp.full(rows, jnp.nan, one.dtype), one)
-        return _Memory(start, start, start, cold, one * (1 if self.accelerated else jnp.inf))
+        return Memory(start, start, start, cold, one * (1 if self.accelerated else jnp.inf))
 
     def evaluate(self, state: Ascent, usual: bool) -> Trial:
         found = candidates.evaluate(self.problem, state.memory.candidate, self.accelerated)
@@ -66,23 +56,14 @@ class BarrierStep(Step):
         multipliers = path.multipliers[-len(rates) :]
         return Trial(found.design, found.objective, rates, multipliers, (found, path))
 
-    def back(self, state: Ascent, trial: Trial) -> _Memory:
-        best = state.best.design
-        return _Memory(best, best, best, state.memory.warm_start, state.memory.damping)
-
-    def propose(self, state: Ascent, trial: Trial, usual: bool) -> _Memory:
+    def propose(self, state: Ascent, trial: Trial, usual: bool) -> Memory:
         (found, path), memory = trial.details, state.memory
-        stepped, eased = (
-            found.follow(memory.stepped),
-            jnp.maximum(memory.damping / _LESS_DAMPING, 1),
-        )
-        damping = jnp.where(state.stalled, _MORE_DAMPING * memory.damping, memory.damping)
-        damping = jnp.where(state.streak > 0, eased, damping)
+        stepped, damping = found.follow(memory.stepped), damped_step.next_damping(state)
         if self.accelerated:
             ahead = extrapolate(found.follow(memory.before), stepped, state.streak)
             found = candidates.evaluate(self.problem, ahead, fill=True)
         answer, further, path = self._convex_step(found, path, state.gain, damping)
-        return _Memory(answer, further, found.follow(stepped), path, damping)
+        return Memory(answer, further, found.follow(stepped), path, damping)
 
     def has_converged(self, state: Ascent, tolerance: Float[Array, ""] | float) -> Bool[Array, ""]:
         return super().has_converged(state, tolerance) | ~self.problem.weights.any()
@@ -98,10 +79,9 @@ class BarrierStep(Step):
         if problem.fronthaul.quantizes:
             priced = problem.replace(weights=path.multipliers[-len(problem.weights) :])
             links = build_links(priced, at.forwarded, at.reception)
-        error = _ERROR_SHARE * gain * self.accelerated
+        error = damped_step.ERROR_SHARE * gain * self.accelerated
         final = (linalg.by_precision(size, 1e-10, 1e-6) + error / 10) * size / len(path.multipliers)
-        # The minimum rate loses the root of the decrement.
-        decrement = linalg.by_precision(size, 1e-15, 1e-8) + error ** (2 - problem.utility.smooth)
+        decrement = damped_step.relative_decrement(error, problem.utility.smooth)
         (beamformers, change), path, _ = convex_step.solve(
             problem,
             at,

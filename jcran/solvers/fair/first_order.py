@@ -259,7 +259,7 @@ def _turned(
     curvature = model.true_leakage + load
     rounding = 64 * jnp.finfo(price.dtype).eps * jnp.abs(linalg.trace(model.leakage + load))
     root = linalg.cholesky(linalg.plus_identity(curvature, softness[:, 0, 0] + rounding))
-    best = beamformers + linalg.solve_lower(root, linalg.solve_lower(root, slope), True)
+    best = beamformers + linalg.solve_cholesky(root, slope)
     turned = beamformers + length * _TURN * (best * (benefit / inner(best, target)) - beamformers)
     turned = jnp.where(jnp.isfinite(turned).all((1, 2), keepdims=True), turned, beamformers)
     return turned, benefit[:, 0, 0], cost[:, 0, 0]
