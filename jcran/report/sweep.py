@@ -129,7 +129,7 @@ def join(datasets: list[xr.Dataset], points: list[dict[str, Any]]) -> xr.Dataset
             for name, coord in dataset.coords.items()
             if coord.dims == ("scheme",) and name != "scheme"
         ]
-        dataset = dataset.assign(
+        dataset = dataset.drop_vars("scheduler_kind", errors="ignore").assign(
             scheme_name=("scheme", dataset.scheme.values), scheduler_kind=scheduler_kind(dataset)
         )
         if set(keys) & set(fields):

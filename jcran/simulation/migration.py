@@ -32,6 +32,8 @@ def migrate(results: "xr.Dataset") -> "xr.Dataset":
     if "bandwidth_mhz" not in results and "bandwidth_mhz" in (scenario := _scenario(results)):
         migrated["bandwidth_mhz"] = float(scenario["bandwidth_mhz"])
         migrated["cell_free"] = int("side_m" in scenario)
+    if "scheduler_kind" not in results:  # Joined runs keep their own coordinates, not attributes.
+        migrated.coords["scheduler_kind"] = migrated.attrs["scheduler"]
     migrated.attrs.setdefault("warnings", "[]")
     migrated.set_close(results.close)
     return migrated

@@ -57,6 +57,15 @@ def assert_same_rows(table, results):
     pd.testing.assert_frame_equal(table[expected.columns].reset_index(drop=True), expected)
 
 
+def test_joined_runs_keep_their_own_schedulers(tmp_path):
+    runs = []
+    for kind in ("all", "proportional_fair"):
+        results = run().assign_attrs(format_version=1, study="main", scheduler=kind)
+        write_dataset(results, tmp_path / f"{kind}.nc")
+        runs.append(jcran.load_results(tmp_path / f"{kind}.nc"))
+    assert jcran.summarize(joined(*runs)).utility.tolist() == 4 * ["sum"] + 4 * ["log"]
+
+
 @pytest.mark.parametrize("padded", SMALLER)
 def test_padding_changes_no_column_and_no_curve(padded):
     runs = SMALLER[padded], run()
