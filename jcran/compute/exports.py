@@ -1,6 +1,8 @@
 """Keeping traced kernels between runs, with `jax.export`.
 
-JAX's persistent cache only saves the compiling, and tracing a solver takes seconds too.
+JAX's persistent cache only saves the compiling, and tracing a solver takes seconds too. Only the
+built-in methods on a CPU are kept, until jcran's source, JAX's settings or a library changes. A
+program that JAX cannot store exactly is traced in every run.
 """
 
 import contextlib

@@ -35,7 +35,7 @@ class Solved(NamedTuple):
 
 
 class Found(NamedTuple):
-    """What the search stores for a scheme. docs/results.md describes each field."""
+    """What the search stores for a scheme. docs/planning.md describes its columns."""
 
     needed_mbps: float
     needed_low_mbps: float
