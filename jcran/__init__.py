@@ -1,4 +1,4 @@
-"""Joint beamforming and fronthaul compression for the uplink of a cloud radio access network."""
+"""Joint beamforming and fronthaul compression for cloud radio access networks."""
 
 import lazy_loader
 

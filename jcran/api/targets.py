@@ -7,7 +7,6 @@ answer always rests on a design that has been scored exactly, whatever the optio
 
 import dataclasses
 import inspect
-import warnings
 from typing import Any, TypeVar
 
 import jax
@@ -17,8 +16,7 @@ from jaxtyping import Bool, Float, Int
 from jcran.api import arguments, kernels
 from jcran.api.batch import Drops
 from jcran.api.solving import solve
-from jcran.base import checks
-from jcran.base.input_warnings import InputWarning
+from jcran.base import checks, input_warnings
 from jcran.methods.method import Options
 from jcran.methods.targets import ADMISSION
 from jcran.model.quantizers.quantization import Quantization
@@ -59,7 +57,7 @@ def least_fronthaul(
     of_solve.apply_defaults()
     if checks.is_traced(problem, target_rates, cost):
         raise ValueError("least_fronthaul does not work inside jit, vmap or grad")
-    with warnings.catch_warnings(action="ignore", category=InputWarning):  # of links yet too narrow
+    with input_warnings.silenced():  # of links yet too narrow
         ready, drops = arguments.options_and_drops(**of_solve.arguments)
     if problem.total_capacity is not None or not ready.model.compression.achievable:
         raise ValueError(

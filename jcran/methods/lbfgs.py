@@ -25,7 +25,14 @@ from jcran.model.filling import condition_on
 from jcran.model.fronthaul.vector import filled
 from jcran.model.reception import receive
 from jcran.model.whitened import Design, Whitened, transmit_power
-from jcran.optimisation.ascent import Outcome, Stopping, not_started, recent_gain, record
+from jcran.optimisation.ascent import (
+    FIRST_GAIN,
+    Outcome,
+    Stopping,
+    not_started,
+    recent_gain,
+    record,
+)
 from jcran.solvers.start import break_symmetry, strongest_directions
 
 _OPTIMISER = optax.lbfgs(memory_size=20)
@@ -190,7 +197,7 @@ def _minimise(problem: Whitened, parameters: Parameters, stopping: Stopping) -> 
         _OPTIMISER.init(parameters),
         loss,
         gradient,
-        jnp.full_like(loss, 0.01),
+        jnp.full_like(loss, FIRST_GAIN),
         first,
         record(stopping.history, first, -loss),
         ~jnp.isfinite(loss) | (stopping.max_iterations == 0),

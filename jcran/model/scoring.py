@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Complex, Float
 
-from jcran.base.checks import MATRIX_ROUNDING
+from jcran.base.checks import MATRIX_ROUNDING, Tensor
 from jcran.compute import linalg
 from jcran.model import decoding_order
 from jcran.model.fronthaul.scalar import at_least_bits
@@ -88,7 +88,7 @@ def evaluation_of(
     quantization = model.quantization
     scored = whitened.each(score, _as_whitened(whitened, scaling, design))
     power, loads = mean_power(design.beamformers), whitened.mean(scored.loads)
-    allowed = (power <= problem.power * (1 + linalg.by_precision(power, 1e-6, 1e-4))).all()
+    allowed = within_powers(power, problem.power)
     rates = scaling.by_user(whitened.mean(scored.rates))
     rates = jnp.where(is_valid(problem, model), rates, jnp.nan)
     if quantization.constrained:
@@ -102,6 +102,10 @@ def evaluation_of(
         decompression_order=scaling.decompression_order,
         bits=None if scored.bits is None else scaling.by_station(scored.bits, -2),
     ), scored
+
+
+def within_powers(power: Float[Array, " n"], limits: Float[Tensor, " n"]) -> Bool[Array, ""]:
+    return (power <= limits * (1 + linalg.by_precision(power, 1e-6, 1e-4))).all()
 
 
 def within_links(

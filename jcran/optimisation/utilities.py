@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -89,6 +90,13 @@ def _ratios(weights: ByUser, rates: ByUser) -> ByUser:
 
 def _minimum(weights: ByUser, rates: ByUser) -> Number:
     return jnp.where(weights.any(), _ratios(weights, rates).min(), 0 * rates.sum())
+
+
+def log_of_soft_minimum(weights: ByUser, rates: ByUser, sharpness: Number | float) -> Number:
+    """A smooth stand-in for the logarithm of min_k R_k / w_k."""
+    served = weights > 0
+    logs = jnp.log(jnp.where(served, rates, 1) / jnp.where(served, weights, 1))
+    return -jax.nn.logsumexp(-sharpness * logs, where=served) / sharpness
 
 
 def _minimum_slopes(weights: ByUser, rates: ByUser, multipliers: ByUser | None) -> ByUser:

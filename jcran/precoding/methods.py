@@ -15,7 +15,7 @@ from jcran.base.choices import Table
 from jcran.compute import linalg
 from jcran.methods.method import Given, Method, Options
 from jcran.methods.own import OwnMethod
-from jcran.model.scoring import MOST_OVERLOAD_BITS
+from jcran.model.scoring import MOST_OVERLOAD_BITS, within_powers
 from jcran.model.whitening import NATS_PER_BIT
 from jcran.optimisation.ascent import Outcome, ascend, followed_by, not_started
 from jcran.optimisation.utilities import WEIGHTED_SUM
@@ -33,7 +33,7 @@ def _within_limits(
     rates: Float[Array, " K"],
 ) -> Bool[Array, ""]:
     valid = (problem.weights >= 0).all() & (problem.noise > 0).all() & jnp.isfinite(rates).all()
-    valid &= (power <= problem.power * (1 + linalg.by_precision(power, 1e-6, 1e-4))).all()
+    valid &= within_powers(power, problem.power)
     return valid & (loads <= problem.capacity + MOST_OVERLOAD_BITS[loads.dtype.name]).all()
 
 

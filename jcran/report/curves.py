@@ -53,7 +53,7 @@ def at_capacity(fronthaul_mbps: float, summary: pd.DataFrame) -> str:
     return f"{fronthaul_mbps:g} Mbps of fronthaul {per_link(summary)}"
 
 
-def _rows_at(summary: pd.DataFrame, looks: Looks, fronthaul_mbps: float) -> pd.DataFrame:
+def rows_at(summary: pd.DataFrame, looks: Looks, fronthaul_mbps: float) -> pd.DataFrame:
     return summary[summary.scheme.isin(looks) & (summary.fronthaul_mbps == fronthaul_mbps)]
 
 
@@ -70,7 +70,7 @@ def rate_cdf(
     fronthaul_mbps: float,
     per_hertz: bool = False,
 ) -> None:
-    rows, right = _rows_at(summary, looks, fronthaul_mbps), 1e-9
+    rows, right = rows_at(summary, looks, fronthaul_mbps), 1e-9
     for position, scheme in enumerate(rows.scheme):
         case = read_case(results, scheme, fronthaul_mbps)
         if not (rates := case.rate_mbps[case.counted]).size:
@@ -137,7 +137,7 @@ def rate_by_cluster_size(
     measure: Measure,
 ) -> None:
     """Plot a rate against cluster size. `looks` must leave the size out of the labels."""
-    rows = _rows_at(summary, looks, fronthaul_mbps)
+    rows = rows_at(summary, looks, fronthaul_mbps)
     rows = rows.assign(cluster_size=rows.scheme.map(results.cluster_size.to_series()))
     marks.curves(axes, series := series_by_label(rows, looks, "cluster_size", measure))
     axes.set(xlabel="Cluster size (cells)", xticks=sorted(set(rows.cluster_size)))
@@ -160,7 +160,7 @@ def convergence(
 
     It has no bands: drops differ far more than iterations do, and all curves share their drops.
     """
-    rows, right = _rows_at(summary, looks, fronthaul_mbps), 1
+    rows, right = rows_at(summary, looks, fronthaul_mbps), 1
     # Each slot's own objective, whatever the scheduler makes of the slots.
     measures = {each: raised_by(results.utility.sel(scheme=each).item()) for each in looks}
     for position, scheme in enumerate(rows.scheme):

@@ -74,7 +74,7 @@ def _map(
 def _by_rank(
     axes: Axes, results: xr.Dataset, summary: pd.DataFrame, looks: Looks, fronthaul_mbps: float
 ) -> None:
-    rows = summary[summary.scheme.isin(looks) & (summary.fronthaul_mbps == fronthaul_mbps)]
+    rows = curves.rows_at(summary, looks, fronthaul_mbps)
     ranks, series = np.arange(1, results.sizes["subband"] + 1), []
     for scheme in rows.scheme:
         ranked = -np.sort(-_relative_loads(results, scheme, fronthaul_mbps), 1)

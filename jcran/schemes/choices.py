@@ -147,7 +147,7 @@ SPLITS = Table(
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Limits(Choice):
+class LimitScope(Choice):
     """What of a drop is one wideband problem, and so shares the limits and the utility."""
 
     subbands: bool = True
@@ -156,16 +156,16 @@ class Limits(Choice):
 
 LIMITS = Table(
     "limits",
-    Limits(
+    LimitScope(
         name="band",
         summary="A drop's subbands share each power, each link and the utility.",
     ),
-    Limits(
+    LimitScope(
         name="per_subband",
         summary="Each subband is designed alone, with an even share of each power and link.",
         subbands=False,
     ),
-    Limits(
+    LimitScope(
         name="long_term",
         summary="A drop's fading draws share them too.",
         fading_draws=True,

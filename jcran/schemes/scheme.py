@@ -37,7 +37,7 @@ from jcran.schemes.choices import (
     POWER_CONTROLS,
     SPLITS,
     Clustering,
-    Limits,
+    LimitScope,
     PowerControl,
     Split,
 )
@@ -164,7 +164,7 @@ class Scheme:
         return CSI_KINDS[self.csi]
 
     @property
-    def limits_row(self) -> Limits:
+    def limits_row(self) -> LimitScope:
         return LIMITS[self.limits]
 
     @property

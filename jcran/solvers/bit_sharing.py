@@ -16,6 +16,7 @@ from jcran.base.schema import pytree
 from jcran.model import lsfd
 from jcran.model.lsfd import OPTIMAL, Decoding, Outputs
 from jcran.optimisation.ascent import Ascent, Outcome, Step, Stopping, Trial, ascend, not_started
+from jcran.optimisation.utilities import log_of_soft_minimum
 
 _MOST_NATS = 40.0  # of an output: as good as no limit
 _LEAST_NATS = 1e-9  # which an output keeps, so that it has a slope
@@ -80,10 +81,8 @@ class _BitStep(Step):
         rates = lsfd.rates_nats(self.outputs, loads, OPTIMAL)
         if self.decoding.utility.smooth:
             return self.decoding.utility.equivalent_rate(self.weights, rates), rates
-        counted = self.weights > 0
-        logs = jnp.log(jnp.where(counted, rates, 1) / jnp.where(counted, self.weights, 1))
-        smooth = -jax.nn.logsumexp(-self.sharpness * logs, where=counted) / self.sharpness
-        return jnp.where(counted.any(), jnp.exp(smooth), 0), rates
+        smooth = log_of_soft_minimum(self.weights, rates, self.sharpness)
+        return jnp.where(self.weights.any(), jnp.exp(smooth), 0), rates
 
 
 def share_bits(

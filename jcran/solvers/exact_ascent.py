@@ -23,7 +23,7 @@ from jcran.model.fronthaul.vector import filled
 from jcran.model.reception import decode, receive
 from jcran.model.whitened import Design, Whitened, scaled, transmit_power
 from jcran.optimisation.ascent import Outcome, Stopping, not_started, recent_gain, record
-from jcran.optimisation.utilities import WEIGHTED_SUM
+from jcran.optimisation.utilities import WEIGHTED_SUM, log_of_soft_minimum
 
 _LEAST_MISMATCH = 0.01  # of the objective. An ascent would win back only a part of it.
 _LEAST_TOLERANCE = 1e-4  # The model of the errors is no more accurate.
@@ -105,8 +105,9 @@ def _refine_flat(problem: Whitened, found: Outcome, stopping: Stopping) -> Outco
         forwarded = forward_with_errors(problem, design, sqnr)
         rates = decode(problem, forwarded.signal, forwarded.coupling).rates_nats
         objective = problem.objective(rates)
-        smooth = jnp.log(objective) if problem.utility.smooth else _log_minimum(problem, rates)
-        return smooth, (design, objective)
+        if problem.utility.smooth:
+            return jnp.log(objective), (design, objective)
+        return log_of_soft_minimum(problem.weights, rates, _SHARPNESS), (design, objective)
 
     def step(state: _State) -> _State:
         trial = optax.tree.add(state.point, state.direction)
@@ -185,10 +186,3 @@ def _signal_root(
     signal, noise = problem.heard_in_white_noise(beamformers)
     root = roots.covariance_root(signal.reshape(*signal.shape[:2], -1), square_root=True)
     return root if noise.root is None else matmul(noise.root, root)
-
-
-def _log_minimum(problem: Whitened, rates: Float[Array, " K"]) -> Float[Array, ""]:
-    """A smooth stand-in for the logarithm of min_k R_k / w_k."""
-    served = problem.weights > 0
-    logs = jnp.log(jnp.where(served, rates, 1) / jnp.where(served, problem.weights, 1))
-    return -jax.nn.logsumexp(-_SHARPNESS * logs, where=served) / _SHARPNESS
