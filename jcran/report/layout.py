@@ -113,7 +113,7 @@ def save(
             drawn = io.BytesIO()
             figure.savefig(drawn, format=path.suffix[1:], metadata=_FORMATS[path.suffix])
             with replacing(path) as scratch:
-                scratch.write_bytes(drawn.getbuffer())
+                scratch.write_bytes(drawn.getvalue())
         paths += files
     return paths
 
