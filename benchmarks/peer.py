@@ -55,7 +55,6 @@ class Step(NamedTuple):
     beamformers: Beamformers
     quantization_noise: Covariances
     value: float
-    solver_seconds: float
 
 
 class _Program(NamedTuple):
@@ -92,13 +91,13 @@ def convex_step(
     build = _refill if lifted and fits and instance.rho == 0 else _build
     program = build(instance, (beams, noise), [beams.data, noise.data, _budgets(instance)])
     quick = lifted and tolerance is None and instance.rho == 0 and not noise.semidefinite
-    seconds = _solve(program.problem, tolerance, (_UNREFINED, *_TUNINGS) if quick else _TUNINGS)
+    _solve(program.problem, tolerance, (_UNREFINED, *_TUNINGS) if quick else _TUNINGS)
 
     new_beamformers = beams.recover(np.asarray(program.variables[0].value))
     new_noise = noise.recover(np.asarray(program.variables[1].value))
     proximal = instance.rho * float(np.sum(np.abs(new_noise - quantization_noise) ** 2))
     value = scale * rate(new_beamformers, new_noise) - proximal
-    return Step(new_beamformers, new_noise, value, seconds)
+    return Step(new_beamformers, new_noise, value)
 
 
 def mac_capacity(
@@ -172,21 +171,19 @@ def _refill(instance: Instance, forms: _Forms, data: Sequence[Mapping[str, Any]]
 
 def _solve(
     problem: cp.Problem, tolerance: float | None, tunings: Sequence[dict[str, Any]] = _TUNINGS
-) -> float:
-    """Solve in place, and return the seconds spent inside Clarabel over all attempts."""
+) -> None:
+    """Solve in place, with each tolerance and tuning in turn until Clarabel succeeds."""
     data, chain, inverse = problem.get_problem_data(cp.CLARABEL, solver_opts={})
     accepted = ("Solved", "AlmostSolved") if tolerance is None else ("Solved",)
-    seconds = 0.0
     for target, tuning in product(_targets(tolerance), tunings):
         settings = {"input_sparse_dropzeros": True, **tuning}
         settings |= dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), target)
         result = chain.solve_via_data(problem, data, warm_start=False, solver_opts=settings)
-        seconds += result.solve_time
         if str(result.status) in accepted:
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Solution may be inaccurate")
                 problem.unpack_results(result, chain, inverse)
-            return seconds
+            return
     raise cp.SolverError(f"Clarabel ended with status {result.status}")
 
 

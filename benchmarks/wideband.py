@@ -39,7 +39,8 @@ def run(directory: Path) -> dict[str, pd.DataFrame]:
             row[f"Iteration, F = {band.subbands}"] = f"{ratio:.2f} F"
         seconds, found = timed(partial(solve, bands[-1]), 1)
         row["Whole solve (s)"] = rounded(seconds) + ", unconverged" * bool(found.status)
-        row["Peak (GB)"] = rounded(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6)
+        peak_kib = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        row["Peak (GB)"] = rounded(peak_kib * 1024 / 1e9)
         rows.append(row)
     return {"wideband": pd.DataFrame(rows)}
 

@@ -64,7 +64,7 @@ def test_steps_are_monotone_and_feasible(variant: str, snr_db: float) -> None:
     instance, v, q = make_case(snr_db=snr_db, **VARIANTS[variant])
     for _ in range(3):
         before = weighted_sum_rate(instance, v, q)
-        v, q, value, _ = convex_step(instance, v, q, tolerance=1e-10)
+        v, q, value = convex_step(instance, v, q, tolerance=1e-10)
         assert before - 1e-7 <= value <= weighted_sum_rate(instance, v, q) + 1e-9
         assert max(limits(instance, list(exact_loads(instance, v, q)))) <= 1e-7
         assert np.linalg.norm(v, axis=(1, 2)).max() <= 1 + 1e-7
