@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 from numpy.testing import assert_allclose
+from oracle import gaussian
 
 import jcran
 from jcran.api import batch
@@ -21,14 +22,10 @@ CLUSTERS = np.array([[1, 1, 0, 0], [0, 1, 1, 0], [0, 0, 1, 1]], bool)
 POWER = np.array([1.0, 2.0, 0.5])
 
 
-def normal(rng, *shape):
-    return (rng.standard_normal(shape) + 1j * rng.standard_normal(shape)) / 2**0.5
-
-
 def placement(seed, capacity=np.inf):
     rng = np.random.default_rng(seed)
     gains = 10 ** rng.uniform(-0.5, 1.5, (L, K, 1, 1))
-    estimates, errors = (np.sqrt(s * gains) * normal(rng, DRAWS, L, K, N, 1) for s in (0.9, 0.1))
+    estimates, errors = (np.sqrt(s * gains) * gaussian(rng, DRAWS, L, K, N, 1) for s in (0.9, 0.1))
     error = 0.1 * gains * np.eye(N)
     problem = jcran.Problem(estimates, POWER, 1.0, capacity, clusters=CLUSTERS, channel_error=error)
     return problem, estimates + errors
@@ -92,15 +89,15 @@ def test_limited_links_give_the_rates_of_quantized_symbols_and_none_is_over():
     problem, channel = placement(1, capacity)
     found, rng, symbols = shared_bits(problem, channel), np.random.default_rng(2), 2000
     assert_allclose(jcran.lsfd_rates(problem, channel), found["rates"], rtol=1e-4)
-    sent = normal(rng, DRAWS, K, symbols)
+    sent = gaussian(rng, DRAWS, K, symbols)
     heard = np.einsum("dlkn,dks->dlns", channel[..., 0] * np.sqrt(POWER)[:, None], sent)
-    heard += normal(rng, *heard.shape)
+    heard += gaussian(rng, *heard.shape)
     outputs = np.einsum("dlnk,dlns->klds", combiners(problem, "l_mmse").conj(), heard)
     outputs, sent = outputs.reshape(K, L, -1), sent.swapaxes(0, 1).reshape(K, -1)
     loads = np.zeros(L)
     for k, own in enumerate(CLUSTERS):
         deviation = outputs[k, own].std(1) / np.sqrt(np.expm1(np.log(2) * found["bits"][k, own]))
-        quantized = outputs[k, own] + deviation[:, None] * normal(rng, 2, sent.shape[1])
+        quantized = outputs[k, own] + deviation[:, None] * gaussian(rng, 2, sent.shape[1])
         loads[own] += np.log2(quantized.var(1) / deviation**2)
         residual = np.linalg.lstsq(quantized.T, sent[k])[1][0] / (abs(sent[k]) ** 2).sum()
         assert -np.log2(residual) == pytest.approx(found["rates"][k], abs=0.02)

@@ -155,7 +155,7 @@ def test_it_cannot_change_the_problem_that_it_is_scored_on():
 
 
 def test_local_design_shows_it_each_cluster_alone():
-    clusters = np.array([[1, 1, 0], [0, 0, 1], [1, 1, 0], [0, 0, 1]], bool)
+    clusters = oracle.DISJOINT
     problem, seen = oracle.problem(2, clusters=clusters), []
 
     def method(alone):

@@ -15,7 +15,6 @@ import jcran
 from jcran.solvers import working_set
 
 ROUNDING = 1e-9  # between the kernel with the search and the one without
-TWO_CLUSTERS = np.array([[1, 1, 0], [0, 0, 1]], bool)[[0, 1, 0, 1]]
 
 
 def drops(count, shape=(3, 4, 2, 2), snr_db=40, **changes):
@@ -29,9 +28,9 @@ def drops(count, shape=(3, 4, 2, 2), snr_db=40, **changes):
         ({}, {}),
         slow({}, {"capacity": np.inf, "total_capacity": 20}),
         slow({"method": "separate"}, {"shape": (3, 8, 2, 2)}),
-        slow({"method": "separate", "receiver": "sic"}, {"clusters": TWO_CLUSTERS}),
+        slow({"method": "separate", "receiver": "sic"}, {"clusters": oracle.DISJOINT}),
         slow({"method": "baseline"}, {}),
-        slow({"coordination": "local"}, {"clusters": TWO_CLUSTERS}),
+        slow({"coordination": "local"}, {"clusters": oracle.DISJOINT}),
     ],
     ids=["sca", "budget", "separate", "separate_sic", "baseline", "local"],
 )

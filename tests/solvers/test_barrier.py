@@ -11,8 +11,6 @@ import jcran
 from benchmarks import peer, peer_model
 from benchmarks.bridge import to_peer
 
-CLUSTERS = [[1, 1, 0], [0, 1, 1], [1, 0, 1], [0, 0, 1]]
-
 
 @pytest.mark.parametrize(
     ("compression", "receiver", "changes", "rho"),
@@ -26,7 +24,7 @@ CLUSTERS = [[1, 1, 0], [0, 1, 1], [1, 0, 1], [0, 0, 1]]
         slow("wyner_ziv", "mmse", {}, 0),
         slow("wyner_ziv", "sic", {"streams": 2}, 0),
         slow("wyner_ziv_pooled", "sic", {}, 0),
-        slow("single_user", "mmse", {"clusters": CLUSTERS}, 0),
+        slow("single_user", "mmse", {"clusters": oracle.OVERLAPPING}, 0),
         ("wyner_ziv", "sic", {}, 0.5),
     ],
 )
@@ -55,7 +53,7 @@ def test_the_step_equals_cvxpy(compression, receiver, changes, rho):
 @pytest.mark.parametrize(
     ("compression", "receiver", "changes"),
     [
-        ("single_user", "mmse", {"clusters": CLUSTERS}),
+        ("single_user", "mmse", {"clusters": oracle.OVERLAPPING}),
         slow("wyner_ziv", "sic", {"streams": 2}),
         slow("wyner_ziv_pooled", "mmse", {"shape": (2, 9, 2, 1)}),
     ],
